@@ -1,0 +1,3 @@
+//! Caching decisions for video CDN edges.
+
+mod model;

@@ -1,0 +1,247 @@
+//! All the videos, by id and by the keys of their parts.
+
+use std::{
+    collections::{BTreeMap, hash_map::Entry},
+    ops::Bound,
+    sync::Arc,
+};
+
+use slab::Slab;
+
+use super::{Fingerprint, Key, Map, Object, Part, Rendition, Video, limits};
+
+#[derive(Debug, Default)]
+pub struct Catalog {
+    videos: BTreeMap<Arc<str>, Video>,
+    gop_count: usize,
+    renditions: Slab<Arc<Rendition>>,
+    slots_by_content: Map<Fingerprint, u32>,
+    /// For each key, the first part that listed it.
+    owners: Map<Fingerprint, Place>,
+    /// For a key that several renditions list, such as an advert's, the next owners in line.
+    heirs: Map<Fingerprint, Vec<Place>>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Place {
+    slot: u32,
+    part: u32,
+}
+
+/// What a put did.
+#[derive(Debug)]
+pub enum Change {
+    Created,
+    Unchanged,
+    /// Caches must be told of the renditions that changed or went.
+    Replaced {
+        retired: Vec<Arc<Rendition>>,
+    },
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the catalogue is full: its limit is {limit} {what}")]
+pub struct CatalogFull {
+    limit: usize,
+    what: &'static str,
+}
+
+impl Catalog {
+    pub fn video(&self, id: &str) -> Option<&Video> {
+        self.videos.get(id)
+    }
+
+    /// The videos whose ids sort after `id`, in order. The empty id gives all.
+    pub fn videos_after<'a>(&'a self, id: &str) -> impl Iterator<Item = &'a Video> + use<'a> {
+        let range = (Bound::Excluded(id), Bound::Unbounded);
+        self.videos.range::<str, _>(range).map(|(_, video)| video)
+    }
+
+    pub fn video_count(&self) -> usize {
+        self.videos.len()
+    }
+
+    pub fn gop_count(&self) -> usize {
+        self.gop_count
+    }
+
+    pub fn resolve(&self, key: Key) -> Object {
+        let fingerprint = key.fingerprint();
+        match self.owners.get(&fingerprint) {
+            Some(&Place { slot, part }) => {
+                Object::Listed(Part::new(&self.renditions[slot as usize], part))
+            }
+            None => Object::Unlisted(fingerprint, Arc::new(key)),
+        }
+    }
+
+    pub fn check_room_for(&self, video: &Video) -> Result<(), CatalogFull> {
+        let old = self.video(&video.id);
+        let full = |limit, what| Err(CatalogFull { limit, what });
+        if old.is_none() && self.videos.len() >= limits::VIDEOS {
+            return full(limits::VIDEOS, "videos");
+        }
+        let others = self.gop_count - old.map_or(0, Video::gop_count);
+        if others + video.gop_count() > limits::CATALOG_GOPS {
+            return full(limits::CATALOG_GOPS, "GOPs");
+        }
+        Ok(())
+    }
+
+    /// Whether the catalogue has this video with the same content.
+    pub fn has(&self, video: &Video) -> bool {
+        fn contents(video: &Video) -> impl Iterator<Item = Fingerprint> {
+            video.renditions.iter().map(|rendition| rendition.content)
+        }
+        self.video(&video.id)
+            .is_some_and(|old| contents(old).eq(contents(video)))
+    }
+
+    pub fn put(&mut self, mut video: Video) -> Result<Change, CatalogFull> {
+        if self.has(&video) {
+            return Ok(Change::Unchanged);
+        }
+        self.check_room_for(&video)?;
+
+        let old = self.videos.remove(&video.id);
+        let change = old.map_or(Change::Created, |old| {
+            let mut retired = old.renditions;
+            retired.retain(|old| {
+                video
+                    .renditions
+                    .iter()
+                    .all(|new| new.content != old.content)
+            });
+            retired.iter().for_each(|rendition| self.unlist(rendition));
+            Change::Replaced { retired }
+        });
+        for rendition in &mut video.renditions {
+            match self.slots_by_content.get(&rendition.content) {
+                // The old copy has the sizes that fills corrected.
+                Some(&slot) => *rendition = Arc::clone(&self.renditions[slot as usize]),
+                None => self.list(rendition),
+            }
+        }
+        self.videos.insert(Arc::clone(&video.id), video);
+        Ok(change)
+    }
+
+    pub fn remove(&mut self, id: &str) -> Option<Video> {
+        let video = self.videos.remove(id)?;
+        video.renditions.iter().for_each(|r| self.unlist(r));
+        Some(video)
+    }
+
+    fn list(&mut self, rendition: &Arc<Rendition>) {
+        let slot = self.renditions.insert(Arc::clone(rendition)) as u32;
+        self.slots_by_content.insert(rendition.content, slot);
+        self.gop_count += rendition.gops().len();
+        for part in rendition.parts() {
+            let (fingerprint, place) = (rendition.fingerprint(part), Place { slot, part });
+            match self.owners.entry(fingerprint) {
+                Entry::Vacant(owner) => drop(owner.insert(place)),
+                Entry::Occupied(owner) if owner.get().slot == slot => {}
+                Entry::Occupied(_) => {
+                    let heirs = self.heirs.entry(fingerprint).or_default();
+                    if heirs.last().is_none_or(|heir| heir.slot != slot) {
+                        heirs.push(place);
+                    }
+                }
+            }
+        }
+    }
+
+    fn unlist(&mut self, rendition: &Rendition) {
+        let Some(slot) = self.slots_by_content.remove(&rendition.content) else {
+            return;
+        };
+        self.renditions.remove(slot as usize).retire();
+        self.gop_count -= rendition.gops().len();
+        for fingerprint in rendition.parts().map(|part| rendition.fingerprint(part)) {
+            let mut heirs = self.heirs.remove(&fingerprint).unwrap_or_default();
+            heirs.retain(|heir| heir.slot != slot);
+            if let Entry::Occupied(mut owner) = self.owners.entry(fingerprint)
+                && owner.get().slot == slot
+            {
+                match heirs.pop() {
+                    Some(heir) => owner.insert(heir),
+                    None => owner.remove(),
+                };
+            }
+            if !heirs.is_empty() {
+                self.heirs.insert(fingerprint, heirs);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Size, VideoSpec, fixtures::video_spec};
+
+    fn put(catalog: &mut Catalog, spec: &VideoSpec) -> Change {
+        catalog.put(Video::new(spec).unwrap()).unwrap()
+    }
+
+    fn owner(catalog: &Catalog, path: &str) -> Option<(String, u32)> {
+        match catalog.resolve(Key::new(path)) {
+            Object::Listed(part) => Some((part.rendition.video.to_string(), part.index)),
+            Object::Unlisted(..) => None,
+        }
+    }
+
+    #[test]
+    fn same_video_again_keeps_its_corrected_sizes() {
+        let (mut catalog, mut spec) = (Catalog::default(), video_spec("a", &[1]));
+        spec.renditions[0].gops[0].size = Size::Estimated(5);
+        put(&mut catalog, &spec);
+        catalog.video("a").unwrap().renditions[0].correct_size(0, 7);
+
+        spec.renditions[0].gops[0].size = Size::Estimated(6);
+        assert!(matches!(put(&mut catalog, &spec), Change::Unchanged));
+        assert_eq!(catalog.resolve(Key::new("/a/0")).expected_size(), 7);
+    }
+
+    #[test]
+    fn only_changed_renditions_are_retired() {
+        let (mut catalog, mut spec) = (Catalog::default(), video_spec("a", &[1, 2]));
+        let mut second = video_spec("b", &[3, 4]).renditions.remove(0);
+        second.id = "second".into();
+        spec.renditions.push(second);
+        put(&mut catalog, &spec);
+
+        spec.renditions[1].gops.pop();
+        let Change::Replaced { retired } = put(&mut catalog, &spec) else {
+            panic!("the video changed");
+        };
+        assert_eq!(
+            retired.iter().map(|r| &*r.id).collect::<Vec<_>>(),
+            ["second"]
+        );
+        assert_eq!(catalog.gop_count(), 3);
+        assert_eq!(owner(&catalog, "/b/1"), None);
+
+        spec.version = "re-encoded".into();
+        assert!(
+            matches!(put(&mut catalog, &spec), Change::Replaced { retired } if retired.len() == 2)
+        );
+    }
+
+    #[test]
+    fn shared_key_passes_to_the_next_video_that_lists_it() {
+        let mut catalog = Catalog::default();
+        for id in ["a", "b", "c"] {
+            let mut spec = video_spec(id, &[1, 1, 1]);
+            spec.renditions[0].gops[1].key = Key::new("/advert");
+            spec.renditions[0].gops[2].key = Key::new("/advert");
+            put(&mut catalog, &spec);
+        }
+        assert_eq!(owner(&catalog, "/advert"), Some(("a".into(), 1)));
+        catalog.remove("c");
+        catalog.remove("a");
+        assert_eq!(owner(&catalog, "/advert"), Some(("b".into(), 1)));
+        catalog.remove("b");
+        assert!(catalog.owners.is_empty() && catalog.heirs.is_empty());
+    }
+}

@@ -1,0 +1,57 @@
+//! The error for a value that breaks a rule, and the checks that many fields share.
+
+use std::{fmt::Display, time::Duration};
+
+use super::limits;
+
+/// A field, and what is wrong with its value.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{field}: {problem}")]
+pub struct Invalid {
+    pub field: String,
+    pub problem: String,
+}
+
+impl Invalid {
+    pub fn new(field: impl Into<String>, problem: impl Into<String>) -> Self {
+        Self {
+            field: field.into(),
+            problem: problem.into(),
+        }
+    }
+
+    /// Names the field from one level further out.
+    pub fn within(self, parent: impl Display) -> Self {
+        Self::new(format!("{parent}.{}", self.field), self.problem)
+    }
+}
+
+/// Refusing control characters here keeps them out of every log, label and terminal.
+pub fn check_text(field: &str, text: &str, max_bytes: usize) -> Result<(), Invalid> {
+    if text.len() > max_bytes {
+        let problem = format!("is {} bytes long; the limit is {max_bytes}", text.len());
+        return Err(Invalid::new(field, problem));
+    }
+    if text.chars().any(char::is_control) {
+        let problem = format!("{text:?} has a control character");
+        return Err(Invalid::new(field, problem));
+    }
+    Ok(())
+}
+
+pub fn check_id(field: &str, id: &str) -> Result<(), Invalid> {
+    if id.is_empty() {
+        return Err(Invalid::new(field, "is required"));
+    }
+    check_text(field, id, limits::ID_BYTES)
+}
+
+/// Reads a number of seconds, to the microsecond.
+pub fn seconds(field: &str, value: f64) -> Result<Duration, Invalid> {
+    if (0.0..=limits::SECONDS).contains(&value) {
+        return Ok(Duration::from_micros((value * 1e6).round() as u64));
+    }
+    let limit = limits::SECONDS;
+    let problem = format!("must be from 0 to {limit:e} seconds, not {value:?}");
+    Err(Invalid::new(field, problem))
+}

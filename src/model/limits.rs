@@ -1,0 +1,19 @@
+//! The size of everything that a caller can make grow. `docs/limits.md` lists them.
+
+use std::time::Duration;
+
+use super::Bytes;
+
+pub const ID_BYTES: usize = 512;
+pub const KEY_BYTES: usize = 2048;
+pub const OBJECT_BYTES: Bytes = 1 << 40;
+pub const CAPACITY_BYTES: Bytes = 1 << 60;
+pub const GOP_DURATION: Duration = Duration::from_hours(24);
+/// Keeps sums of times far from overflow.
+pub const SECONDS: f64 = 1e11;
+
+pub const RENDITIONS_PER_VIDEO: usize = 1024;
+pub const GOPS_PER_VIDEO: usize = 500_000;
+pub const VIDEOS: usize = 2_000_000;
+pub const CATALOG_GOPS: usize = 200_000_000;
+pub const PREFIX_GOPS: u32 = 100;

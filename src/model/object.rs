@@ -1,0 +1,90 @@
+//! The things that a cache stores.
+
+use std::sync::Arc;
+
+use super::{Bytes, Fingerprint, Key, Rendition};
+
+/// A GOP or an init object of a rendition.
+#[derive(Debug, Clone)]
+pub struct Part {
+    pub rendition: Arc<Rendition>,
+    pub index: u32,
+}
+
+impl Part {
+    pub fn new(rendition: &Arc<Rendition>, index: u32) -> Self {
+        let rendition = Arc::clone(rendition);
+        Self { rendition, index }
+    }
+
+    pub fn is_gop(&self) -> bool {
+        self.index < self.rendition.gop_count()
+    }
+
+    pub fn key(&self) -> Key {
+        self.rendition.key(self.index)
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.rendition.fingerprint(self.index)
+    }
+
+    pub fn size(&self) -> Bytes {
+        self.rendition.size(self.index).bytes()
+    }
+}
+
+/// An object, by its place in the catalogue or, failing that, by its key.
+#[derive(Debug, Clone)]
+pub enum Object {
+    Listed(Part),
+    Unlisted(Fingerprint, Arc<Key>),
+}
+
+/// Stands in for the size of an unlisted object until its fill is reported.
+const GUESSED_SIZE: Bytes = 1 << 20;
+
+impl Object {
+    pub fn unlisted(key: Key) -> Self {
+        Self::Unlisted(key.fingerprint(), Arc::new(key))
+    }
+
+    pub fn is_listed(&self) -> bool {
+        matches!(self, Self::Listed(_))
+    }
+
+    pub fn key(&self) -> Key {
+        match self {
+            Self::Listed(part) => part.key(),
+            Self::Unlisted(_, key) => Key::clone(key),
+        }
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        match self {
+            Self::Listed(part) => part.fingerprint(),
+            Self::Unlisted(fingerprint, _) => *fingerprint,
+        }
+    }
+
+    pub fn expected_size(&self) -> Bytes {
+        match self {
+            Self::Listed(part) => part.size(),
+            Self::Unlisted(_, key) => key.range.map_or(GUESSED_SIZE, |range| range.length),
+        }
+    }
+
+    /// Whether it is a part of a rendition that is here to stay.
+    pub fn is_lasting(&self) -> bool {
+        matches!(self, Self::Listed(part) if !part.rendition.live)
+    }
+
+    /// The form to keep. A live rendition is replaced every few seconds, and each part that
+    /// pointed into an old one would keep all of it in memory.
+    pub fn for_keeping(self) -> Self {
+        match self {
+            Self::Listed(part) if part.rendition.live => Self::unlisted(part.key()),
+            other => other,
+        }
+    }
+}

@@ -1,0 +1,292 @@
+//! One encoding of a video: its description as given, and the compact form that is kept.
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use super::{Bytes, Fingerprint, Invalid, Key, VideoSpec, check_id, key::KeyList, limits};
+
+/// What a rendition carries. A viewer plays one rendition of each kind at a time.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub enum MediaKind {
+    #[default]
+    Video,
+    Audio,
+    Other,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Size {
+    Exact(Bytes),
+    /// A guess, which the first fill corrects.
+    Estimated(Bytes),
+}
+
+impl Size {
+    pub fn bytes(self) -> Bytes {
+        let (Self::Exact(bytes) | Self::Estimated(bytes)) = self;
+        bytes
+    }
+
+    pub fn is_estimated(self) -> bool {
+        matches!(self, Self::Estimated(_))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct GopSpec {
+    pub key: Key,
+    pub duration: Duration,
+    pub size: Size,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct InitSpec {
+    pub key: Key,
+    pub first_gop: u32,
+    pub size: Size,
+}
+
+/// A rendition as a manifest or a caller describes it, not yet checked.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct RenditionSpec {
+    pub id: String,
+    pub kind: MediaKind,
+    pub bandwidth_bps: u64,
+    pub start: Duration,
+    pub depends_on: Option<String>,
+    pub gops: Vec<GopSpec>,
+    pub inits: Vec<InitSpec>,
+}
+
+impl RenditionSpec {
+    pub fn duration(&self) -> Duration {
+        self.gops.iter().map(|gop| gop.duration).sum()
+    }
+
+    fn parts(&self) -> impl Iterator<Item = (&Key, Size)> {
+        let gops = self.gops.iter().map(|gop| (&gop.key, gop.size));
+        gops.chain(self.inits.iter().map(|init| (&init.key, init.size)))
+    }
+
+    pub(super) fn check(&self, live: bool) -> Result<(), Invalid> {
+        check_id("id", &self.id)?;
+        if self.gops.is_empty() && !live {
+            return Err(Invalid::new("gops", "only a live rendition may have none"));
+        }
+        for (index, gop) in self.gops.iter().enumerate() {
+            let within = |invalid: Invalid| invalid.within(format!("gops[{index}]"));
+            check_part(&gop.key, gop.size).map_err(within)?;
+            if !(Duration::from_micros(1)..=limits::GOP_DURATION).contains(&gop.duration) {
+                let problem = "must be above 0 and at most 24 hours";
+                return Err(within(Invalid::new("duration_s", problem)));
+            }
+        }
+        let mut allowed = 0..self.gops.len().max(1) as u32;
+        for (index, init) in self.inits.iter().enumerate() {
+            let within = |invalid: Invalid| invalid.within(format!("inits[{index}]"));
+            check_part(&init.key, init.size).map_err(within)?;
+            if !allowed.contains(&init.first_gop) {
+                let problem = "must name a GOP after that of the init object before";
+                return Err(within(Invalid::new("first_gop", problem)));
+            }
+            allowed.start = init.first_gop + 1;
+        }
+        Ok(())
+    }
+}
+
+fn check_part(key: &Key, size: Size) -> Result<(), Invalid> {
+    key.check()?;
+    if !(1..=limits::OBJECT_BYTES).contains(&size.bytes()) {
+        let problem = format!("must be from 1 byte to 1 TiB, not {}", size.bytes());
+        return Err(Invalid::new("size_bytes", problem));
+    }
+    Ok(())
+}
+
+/// A checked rendition. Its *parts* are its GOPs, numbered from 0, and then its init objects.
+///
+/// All that can change in it is atomic, so caches and planners share it without a lock.
+#[derive(Debug)]
+pub struct Rendition {
+    /// Differs whenever the description does, estimated sizes aside.
+    pub content: Fingerprint,
+    /// Shared by the renditions that a player switches between.
+    pub track: Fingerprint,
+    pub video: Arc<str>,
+    pub id: Box<str>,
+    pub kind: MediaKind,
+    pub live: bool,
+    bandwidth_bps: u64,
+    depends_on: Option<Box<str>>,
+    /// When each GOP begins, and when the last ends, in microseconds.
+    boundaries: Box<[u64]>,
+    init_first_gops: Box<[u32]>,
+    keys: KeyList,
+    fingerprints: Box<[Fingerprint]>,
+    sizes: Box<[AtomicU64]>,
+    retired: AtomicBool,
+}
+
+/// The bit that marks a stored size as a guess.
+const ESTIMATED: u64 = 1 << 63;
+
+impl Rendition {
+    pub(super) fn new(video: Arc<str>, of: &VideoSpec, spec: &RenditionSpec) -> Self {
+        let keys: Vec<&Key> = spec.parts().map(|(key, _)| key).collect();
+        let fingerprints: Box<[Fingerprint]> = keys.iter().map(|key| key.fingerprint()).collect();
+        let mut boundaries = vec![spec.start.as_micros() as u64];
+        for (index, gop) in spec.gops.iter().enumerate() {
+            boundaries.push(boundaries[index] + gop.duration.as_micros() as u64);
+        }
+
+        let base = spec.depends_on.as_deref().unwrap_or_default();
+        let mut facts = vec![spec.kind as u64, of.live.into(), spec.bandwidth_bps];
+        facts.extend(spec.inits.iter().map(|init| u64::from(init.first_gop)));
+        facts.extend(fingerprints.iter().map(|fingerprint| fingerprint.0));
+        facts.extend(spec.parts().map(|(_, size)| match size {
+            Size::Exact(bytes) => bytes,
+            Size::Estimated(_) => 0,
+        }));
+        let names = [&of.id, &of.version, &spec.id, base].map(str::as_bytes);
+
+        Self {
+            content: Fingerprint::of(&names).then(&boundaries).then(&facts),
+            track: Fingerprint::of(&[video.as_bytes(), &[spec.kind as u8]]),
+            video,
+            id: spec.id.as_str().into(),
+            kind: spec.kind,
+            live: of.live,
+            bandwidth_bps: spec.bandwidth_bps,
+            depends_on: spec.depends_on.as_deref().map(Box::from),
+            boundaries: boundaries.into(),
+            init_first_gops: spec.inits.iter().map(|init| init.first_gop).collect(),
+            keys: KeyList::new(&keys),
+            fingerprints,
+            retired: AtomicBool::new(false),
+            sizes: spec
+                .parts()
+                .map(|(_, size)| match size {
+                    Size::Exact(bytes) => AtomicU64::new(bytes),
+                    Size::Estimated(bytes) => AtomicU64::new(bytes | ESTIMATED),
+                })
+                .collect(),
+        }
+    }
+
+    /// Whether it has left the catalogue. A request that named it may still be under way.
+    pub fn is_retired(&self) -> bool {
+        self.retired.load(Relaxed)
+    }
+
+    pub(super) fn retire(&self) {
+        self.retired.store(true, Relaxed);
+    }
+
+    pub fn gop_count(&self) -> u32 {
+        self.boundaries.len() as u32 - 1
+    }
+
+    pub fn gops(&self) -> Range<u32> {
+        0..self.gop_count()
+    }
+
+    pub fn parts(&self) -> Range<u32> {
+        0..self.sizes.len() as u32
+    }
+
+    /// The `prefix` GOPs from `first` on, or as many as there are.
+    pub fn window(&self, first: u32, prefix: u32) -> Range<u32> {
+        first..(first + prefix).min(self.gop_count())
+    }
+
+    /// When a GOP begins. One past the last GOP gives the rendition's end.
+    pub fn start_of(&self, gop: u32) -> Duration {
+        Duration::from_micros(self.boundaries[gop as usize])
+    }
+
+    /// The playing time from the start of one GOP to that of a later one.
+    pub fn seconds_between(&self, earlier: u32, later: u32) -> f64 {
+        (self.boundaries[later as usize] - self.boundaries[earlier as usize]) as f64 / 1e6
+    }
+
+    pub fn duration_of(&self, gop: u32) -> Duration {
+        self.start_of(gop + 1) - self.start_of(gop)
+    }
+
+    pub fn end(&self) -> Duration {
+        self.start_of(self.gop_count())
+    }
+
+    /// The GOP that is playing at `position`.
+    pub fn gop_at(&self, position: Duration) -> Option<u32> {
+        let micros = position.as_micros();
+        let begun = self
+            .boundaries
+            .partition_point(|&at| u128::from(at) <= micros);
+        (begun as u32)
+            .checked_sub(1)
+            .filter(|&gop| gop < self.gop_count())
+    }
+
+    /// The part that a decoder needs before `gop`.
+    pub fn init_for(&self, gop: u32) -> Option<u32> {
+        let begun = self.init_first_gops.partition_point(|&first| first <= gop);
+        Some(self.gop_count() + (begun as u32).checked_sub(1)?)
+    }
+
+    pub fn key(&self, part: u32) -> Key {
+        self.keys.get(part as usize)
+    }
+
+    pub fn fingerprint(&self, part: u32) -> Fingerprint {
+        self.fingerprints[part as usize]
+    }
+
+    pub fn size(&self, part: u32) -> Size {
+        match self.sizes[part as usize].load(Relaxed) {
+            bytes if bytes & ESTIMATED == 0 => Size::Exact(bytes),
+            bytes => Size::Estimated(bytes & !ESTIMATED),
+        }
+    }
+
+    pub fn bytes(&self, parts: impl IntoIterator<Item = u32>) -> Bytes {
+        parts.into_iter().map(|part| self.size(part).bytes()).sum()
+    }
+
+    /// Replaces a guess with a measured size. Says whether there was a guess to replace.
+    pub fn correct_size(&self, part: u32, size: Bytes) -> bool {
+        let replace = |old: u64| (old & ESTIMATED != 0).then_some(size);
+        let stored = &self.sizes[part as usize];
+        stored.fetch_update(Relaxed, Relaxed, replace).is_ok()
+    }
+
+    pub fn to_spec(&self) -> RenditionSpec {
+        let gop = |gop: u32| GopSpec {
+            key: self.key(gop),
+            duration: self.duration_of(gop),
+            size: self.size(gop),
+        };
+        let init = |(part, &first_gop): (u32, &u32)| InitSpec {
+            key: self.key(part),
+            first_gop,
+            size: self.size(part),
+        };
+        let inits = (self.gop_count()..).zip(&self.init_first_gops);
+        RenditionSpec {
+            id: self.id.to_string(),
+            kind: self.kind,
+            bandwidth_bps: self.bandwidth_bps,
+            start: self.start_of(0),
+            depends_on: self.depends_on.as_deref().map(String::from),
+            gops: self.gops().map(gop).collect(),
+            inits: inits.map(init).collect(),
+        }
+    }
+}
