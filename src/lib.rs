@@ -1,3 +1,4 @@
 //! Caching decisions for video CDN edges.
 
 mod model;
+mod policy;

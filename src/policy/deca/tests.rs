@@ -1,0 +1,242 @@
+use std::{collections::BTreeSet, time::Duration};
+
+use proptest::prelude::*;
+
+use super::{merge::Merges, *};
+use crate::model::{
+    Link,
+    fixtures::{first_rendition, rendition, rules, seeded, video_spec},
+};
+
+fn demand(id: &str, sizes: &[Bytes], starts: &[(u32, f64)]) -> Demand {
+    Demand {
+        rendition: rendition(id, sizes),
+        starts: starts.to_vec(),
+    }
+}
+
+fn first_gops(plan: &[Stretch]) -> Vec<(usize, u32)> {
+    plan.iter().map(|s| (s.demand, s.gops.start)).collect()
+}
+
+#[test]
+fn merge_of_the_worked_example_costs_0_274() {
+    let demand = demand("a", &[100; 3], &[(0, 9.0), (2, 1.0)]);
+    let merges: Vec<_> = Merges::new(&demand, &rules(1)).collect();
+    assert_eq!(
+        merges.iter().map(|m| m.0.start).collect::<Vec<_>>(),
+        [1, 2, 0]
+    );
+    assert!((merges[1].1 * 100.0 - 0.274).abs() < 1e-9);
+}
+
+#[test]
+fn small_budget_drops_whole_videos_and_lists_the_best_first() {
+    let demands = [1.0, 5.0, 3.0].map(|weight| demand("a", &[100; 10], &[(0, weight)]));
+    assert_eq!(
+        first_gops(&plan(&demands, &rules(2), 599)),
+        [(1, 0), (2, 0)]
+    );
+    assert_eq!(plan(&demands, &rules(2), 0), []);
+}
+
+#[test]
+fn spare_room_is_not_spent_on_prefixes_that_nobody_starts_from() {
+    let demands = [
+        demand("asked", &[100; 100], &[(0, 2.0), (50, 1.0)]),
+        demand("unasked", &[100; 100], &[]),
+    ];
+    assert_eq!(
+        first_gops(&plan(&demands, &rules(2), 1 << 30)),
+        [(0, 0), (0, 50)]
+    );
+}
+
+/// Section III as written: every round prices every pair afresh. GOPs last one second.
+mod naive {
+    pub struct Video {
+        pub sizes: Vec<u64>,
+        pub popularity: Vec<f64>,
+        /// The first GOP of each segment.
+        pub segments: Vec<usize>,
+    }
+
+    /// Equations 1 to 5, on a link of 100 bytes a second.
+    fn score(video: &Video, segments: &[usize], prefix: usize, gop: usize) -> f64 {
+        let cached = |n: &usize| segments.iter().any(|&s| (s..s + prefix).contains(n));
+        let window = gop..(gop + prefix).min(video.sizes.len());
+        let missing: u64 = window.filter(|n| !cached(n)).map(|n| video.sizes[n]).sum();
+        let waiting = (8.0 - 0.653 * (missing as f64 / 100.0)).max(0.0);
+        match segments.iter().rfind(|&&first| first <= gop) {
+            Some(first) => waiting.max(8.0 - 0.137 * (gop - first) as f64),
+            None => waiting,
+        }
+    }
+
+    fn prefix_bytes(video: &Video, prefix: usize, first: usize) -> u64 {
+        video.sizes[first..].iter().take(prefix).sum()
+    }
+
+    /// Equations 6 and 7.
+    fn cost(video: &Video, prefix: usize, segment: usize) -> f64 {
+        let mut merged = video.segments.clone();
+        let first = merged.remove(segment);
+        let drop =
+            |gop| score(video, &video.segments, prefix, gop) - score(video, &merged, prefix, gop);
+        let loss: f64 = (0..video.sizes.len())
+            .map(|gop| video.popularity[gop] * drop(gop))
+            .sum();
+        loss / prefix_bytes(video, prefix, first) as f64
+    }
+
+    /// Beyond the paper: a lone first prefix can go, and free merges go on once all fits.
+    pub fn merge(videos: &mut [Video], prefix: usize, budget: u64) {
+        let mut paid = false;
+        loop {
+            let mut costs = Vec::new();
+            let mut cached = 0;
+            for (v, video) in videos.iter().enumerate() {
+                for (s, &first) in video.segments.iter().enumerate() {
+                    cached += prefix_bytes(video, prefix, first);
+                    if s > 0 || video.segments.len() == 1 {
+                        costs.push((cost(video, prefix, s), v, s));
+                    }
+                }
+            }
+            costs.sort_by(|a, b| a.partial_cmp(b).unwrap());
+            match costs.first() {
+                Some(&(cost, v, s)) if cached > budget || (cost == 0.0 && !paid) => {
+                    paid |= cost > 0.0;
+                    videos[v].segments.remove(s);
+                }
+                _ => return,
+            }
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    #[test]
+    fn heap_merge_equals_the_naive_one(
+        videos in prop::collection::vec(
+            // Repeated sizes and weights make ties; GOPs of 700 bytes score 0 for waiting.
+            prop::collection::vec(
+                (
+                    prop_oneof![Just(100u64), 1..700u64],
+                    prop_oneof![Just(0.0), Just(1.0), 0.01..5.0],
+                ),
+                1..24,
+            ),
+            1..4,
+        ),
+        prefix in 1..5usize,
+        share in 0.0..1.1,
+    ) {
+        let mut videos: Vec<_> = videos
+            .into_iter()
+            .map(|gops| naive::Video {
+                segments: (0..gops.len()).step_by(prefix).collect(),
+                sizes: gops.iter().map(|gop| gop.0).collect(),
+                popularity: gops.iter().map(|gop| gop.1).collect(),
+            })
+            .collect();
+        let demands: Vec<_> = videos
+            .iter()
+            .map(|video| {
+                let weights = (0..).zip(video.popularity.iter().copied());
+                demand("a", &video.sizes, &weights.filter(|w| w.1 > 0.0).collect::<Vec<_>>())
+            })
+            .collect();
+        let total: u64 = videos.iter().flat_map(|video| &video.sizes).sum();
+        let budget = (total as f64 * share) as u64;
+
+        naive::merge(&mut videos, prefix, budget);
+        let expected: BTreeSet<_> = videos
+            .iter()
+            .enumerate()
+            .flat_map(|(v, video)| video.segments.iter().map(move |&first| (v, first as u32)))
+            .collect();
+        let planned = first_gops(&plan(&demands, &rules(prefix as u32), budget));
+        prop_assert_eq!(planned.into_iter().collect::<BTreeSet<_>>(), expected);
+    }
+}
+
+/// The four videos of Table II, by their bit rates, with Zipf demand between and within them.
+fn paper_catalogue() -> Vec<(Demand, u64)> {
+    let zipf = |rank: f64| rank.powf(-0.8);
+    let title_total: f64 = (1..=4).map(|rank| zipf(rank.into())).sum();
+    let titles = [(30, 144_000), (30, 156_000), (30, 439_000), (74, 306_000)];
+    let build = |(rank, (minutes, rate_bps)): (u32, (u32, u64))| {
+        let count = minutes * 60 * 30 / 16;
+        let mut spec = video_spec("a", &vec![rate_bps * 16 / 30 / 8; count as usize]);
+        for gop in &mut spec.renditions[0].gops {
+            gop.duration = Duration::from_secs(16) / 30;
+        }
+        let weight = |gop: u32| {
+            let k = 2 * gop.abs_diff(count / 2) + u32::from(gop >= count / 2);
+            zipf(f64::from(k + 9) / 10.0)
+        };
+        let scale = zipf(rank.into()) / title_total / (0..count).map(weight).sum::<f64>();
+        let demand = Demand {
+            rendition: first_rendition(&spec),
+            starts: (0..count).map(|gop| (gop, weight(gop) * scale)).collect(),
+        };
+        (demand, rate_bps)
+    };
+    (1..).zip(titles).map(build).collect()
+}
+
+#[test]
+fn static_experiment_of_the_paper_is_reproduced() {
+    let (demands, rates): (Vec<_>, Vec<_>) = paper_catalogue().into_iter().unzip();
+    // The paper gives each video a link as fast as its own bit rate, which one cache cannot have.
+    // So each is ranked under its own link, and the rankings are cut at one budget.
+    let rules_for = |video: usize| StartRules {
+        link: Link {
+            rate_bps: rates[video],
+            latency: Duration::ZERO,
+        },
+        ..rules(10)
+    };
+    let total: Bytes = demands
+        .iter()
+        .map(|d| d.rendition.bytes(d.rendition.gops()))
+        .sum();
+
+    let reference = [
+        (0, 4.52),
+        (5, 6.50),
+        (10, 6.98),
+        (20, 7.40),
+        (30, 7.62),
+        (50, 7.85),
+    ];
+    let mut prefixes = Vec::new();
+    for (video, demand) in demands.iter().enumerate() {
+        prefixes.extend(priced_prefixes(video, demand, &rules_for(video)));
+    }
+    for (percent, expected) in reference {
+        let plan = best_within(prefixes.clone(), &demands, total * percent / 100);
+        let mut satisfaction = 0.0;
+        for (video, demand) in demands.iter().enumerate() {
+            let mut held = vec![false; demand.starts.len()];
+            for stretch in plan.iter().filter(|stretch| stretch.demand == video) {
+                stretch
+                    .gops
+                    .clone()
+                    .for_each(|gop| held[gop as usize] = true);
+            }
+            for &(gop, weight) in &demand.starts {
+                let start = rules_for(video).choose(&demand.rendition, gop, |g| held[g as usize]);
+                satisfaction += weight * start.score;
+            }
+        }
+        println!("{percent}%: {satisfaction:.3}");
+        assert!(
+            (satisfaction - expected).abs() <= 0.02,
+            "{percent}%: {satisfaction}"
+        );
+    }
+}
