@@ -1,0 +1,266 @@
+//! The state of one cache, and the steps that all its operations share.
+
+use std::{sync::Arc, time::Duration};
+
+use hashlink::LinkedHashSet;
+
+use super::{
+    Action, Command, Level, Plan, Settings, Stats,
+    fills::{Fill, Fills},
+    ledger::{Held, Ledger},
+    outbox::{Outbox, RESEND_AFTER},
+    planning::Schedule,
+    popularity::Popularity,
+    viewers::Viewers,
+};
+use crate::{
+    model::{Bytes, Fingerprint, Object, Part, Rendition, Time},
+    policy::Warmth,
+};
+
+/// An object is held, being filled, ordered out or unknown, and never two of these. Held and
+/// reserved bytes together never pass the capacity.
+#[derive(Debug)]
+pub struct Cache {
+    pub(super) settings: Settings,
+    /// The latest time seen. It never runs backwards.
+    pub(super) now: Time,
+    pub(super) mark: Mark,
+    pub(super) ledger: Ledger,
+    pub(super) fills: Fills,
+    pub(super) outbox: Outbox,
+    pub(super) popularity: Popularity,
+    pub(super) viewers: Viewers,
+    pub(super) plan: Option<Arc<Plan>>,
+    pub(super) schedule: Schedule,
+    /// Somebody takes commands as they come. Otherwise evictions ride on replies.
+    pub(super) watched: bool,
+    pub(super) listings: u32,
+    pub(super) recent_batches: LinkedHashSet<u64>,
+    pub(super) stats: Stats,
+}
+
+/// Where the ledger stands.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Mark {
+    /// The first number that this ledger drew.
+    pub epoch: u64,
+    /// The newest command that was left for the watcher.
+    pub last_command: u64,
+}
+
+impl Cache {
+    /// `epoch` must be above every number that an earlier ledger gave this edge, and above 0.
+    pub fn new(settings: Settings, epoch: u64, now: Time) -> Self {
+        Self {
+            now,
+            mark: Mark {
+                epoch,
+                last_command: 0,
+            },
+            ledger: Ledger::new(settings.policy.eviction()),
+            fills: Fills::default(),
+            outbox: Outbox::new(epoch),
+            popularity: Popularity::new(settings.half_life),
+            viewers: Viewers::new(settings.bounds.viewers),
+            plan: None,
+            schedule: Schedule::new(now, &settings),
+            watched: false,
+            listings: 0,
+            recent_batches: LinkedHashSet::new(),
+            stats: Stats::default(),
+            settings,
+        }
+    }
+
+    /// Lets time pass with no request.
+    pub fn tick(&mut self, now: Time) {
+        self.advance(now);
+        self.finish();
+    }
+
+    pub fn reconfigure(&mut self, now: Time, settings: Settings) {
+        if settings == self.settings {
+            return;
+        }
+        self.advance(now);
+        self.popularity.set_half_life(self.now, settings.half_life);
+        if settings.policy != self.settings.policy {
+            self.ledger.trim_l2(0);
+            self.ledger.reorder(settings.policy.eviction());
+            self.plan = None;
+        }
+        self.schedule.replan_soon(self.now, &settings);
+        self.settings = settings;
+        self.make_room(0);
+        self.finish();
+    }
+
+    /// Drops a rendition that left the catalogue. `outdated` says that its bytes must go too.
+    pub fn retire(&mut self, now: Time, rendition: &Arc<Rendition>, outdated: bool) {
+        self.advance(now);
+        self.schedule.plan_is_stale |= self.popularity.forget(rendition) && !rendition.live;
+        if outdated {
+            self.expel_rendition(rendition);
+        }
+        self.finish();
+    }
+
+    /// A new watcher is sent everything that is unacknowledged.
+    pub fn set_watched(&mut self, now: Time, watched: bool) {
+        self.advance(now);
+        self.watched = watched;
+        if watched {
+            self.outbox.resend(self.now, Duration::ZERO);
+        }
+        self.finish();
+    }
+
+    pub fn has_commands(&self) -> bool {
+        self.outbox.last_unsent().is_some()
+    }
+
+    /// The watcher's next batch.
+    pub fn take_commands(&mut self) -> Vec<Command> {
+        let most = self.settings.bounds.commands_per_reply;
+        self.outbox.send(self.now, most, |_| true)
+    }
+
+    /// Begins an operation. Returns the number that its first command would get.
+    pub(super) fn advance(&mut self, now: Time) -> u64 {
+        if now > self.now {
+            self.now = now;
+            self.expire_fills();
+            self.outbox.resend(now, RESEND_AFTER);
+            self.viewers.forget_idle(now);
+        }
+        self.outbox.next_number()
+    }
+
+    /// Ends an operation whose reply carries evictions: its own, and all if nobody watches.
+    pub(super) fn reply(&mut self, first_command: u64) -> Vec<Command> {
+        let most = self.settings.bounds.commands_per_reply;
+        let evictions = if self.watched {
+            self.outbox
+                .send_evictions_from(self.now, most, first_command)
+        } else {
+            self.outbox
+                .send(self.now, most, |action| action == Action::Evict)
+        };
+        self.finish();
+        evictions
+    }
+
+    /// Ends an operation.
+    pub(super) fn finish(&mut self) {
+        if self.watched {
+            self.order_prefetches();
+            let queued = self.outbox.last_unsent().unwrap_or_default();
+            self.mark.last_command = self.mark.last_command.max(queued);
+        }
+    }
+
+    fn expire_fills(&mut self) {
+        loop {
+            let oldest = self.fills.oldest_first().next();
+            let is_late =
+                |fill: &&Fill| self.now.since(fill.asked_at) >= self.settings.fill_timeout;
+            let Some(object) = oldest.filter(is_late).map(|fill| fill.object.fingerprint()) else {
+                return;
+            };
+            self.stats.fills_timed_out += 1;
+            self.abandon_fill(object);
+        }
+    }
+
+    /// Gives a reservation back. The edge may have stored the object unheard, so it is ordered out.
+    pub(super) fn abandon_fill(&mut self, object: Fingerprint) {
+        if let Some(fill) = self.fills.remove(object) {
+            self.outbox.issue(Action::Evict, fill.object, fill.size);
+        }
+    }
+
+    /// The object's place in the plan. That of a retired rendition no longer counts.
+    pub(super) fn planned(&self, object: Fingerprint) -> Option<(u32, &Part)> {
+        let plan = self.plan.as_ref()?;
+        let rank = plan.rank(object)?;
+        let part = &plan.parts()[rank as usize];
+        self.popularity
+            .knows(&part.rendition)
+            .then_some((rank, part))
+    }
+
+    pub(super) fn level_for(&self, object: Fingerprint) -> Level {
+        self.planned(object).map_or(Level::L1, |_| Level::L2)
+    }
+
+    pub(super) fn is_backlogged(&self) -> bool {
+        self.outbox.len() >= self.settings.bounds.backlog
+    }
+
+    /// Whether emptying L1 would make room. A newcomer never pushes anything out of L2.
+    pub(super) fn can_fit(&self, size: Bytes) -> bool {
+        self.ledger.bytes(Level::L2) + self.fills.bytes() + size <= self.settings.capacity
+    }
+
+    /// Evicts until all is within its bounds, with `size` bytes to spare.
+    pub(super) fn make_room(&mut self, size: Bytes) {
+        self.ledger.trim_l2(self.settings.l2_budget());
+        while self.ledger.total_bytes() + self.fills.bytes() + size > self.settings.capacity
+            || self.ledger.unlisted() > self.settings.max_unlisted_objects as usize
+        {
+            if let Some(victim) = self.ledger.remove_victim() {
+                self.order_out(victim);
+                continue;
+            }
+            let Some(newest) = self.fills.oldest_first().next_back() else {
+                return;
+            };
+            self.abandon_fill(newest.object.fingerprint());
+        }
+    }
+
+    /// Enters an object that is on the edge's disk, or orders it out if it cannot stay.
+    pub(super) fn hold(&mut self, object: Object, size: Bytes, generation: u64, warmth: Warmth) {
+        if !self.can_fit(size) {
+            self.outbox.issue(Action::Evict, object, size);
+            return;
+        }
+        let (rank, object) = match self.planned(object.fingerprint()) {
+            Some((rank, part)) => (Some(rank), Object::Listed(part.clone())),
+            None => (None, object.for_keeping()),
+        };
+        let held = Held {
+            object,
+            size,
+            generation,
+            rank,
+            listing: self.listings,
+        };
+        self.ledger.insert(held, warmth);
+        self.make_room(0);
+    }
+
+    pub(super) fn order_out(&mut self, held: Held) {
+        self.stats.evictions[held.level()] += 1;
+        self.stats.evicted_bytes[held.level()] += held.size;
+        self.outbox.issue(Action::Evict, held.object, held.size);
+    }
+
+    /// Gets rid of an object that is held or on its way. Says whether it was either.
+    pub(super) fn expel(&mut self, object: Fingerprint) -> bool {
+        match self.ledger.remove(object) {
+            Some(held) => {
+                self.order_out(held);
+                true
+            }
+            None => self.fills.spoil(object),
+        }
+    }
+
+    pub(super) fn expel_rendition(&mut self, rendition: &Rendition) {
+        for part in rendition.parts() {
+            self.expel(rendition.fingerprint(part));
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! What the edge says has happened.
+//!
+//! Events may come late. Where one leaves it in doubt whether an object is on the disk, the object
+//! is ordered out: then edge and ledger agree either way, at the price of one fetch.
+
+use super::{Action, Cache, Command, Level, Session, Visit};
+use crate::{
+    model::{Bytes, Object, Start, Time},
+    policy::Warmth,
+};
+
+/// One copy of an object on the edge.
+#[derive(Debug, Clone)]
+pub struct StoredCopy {
+    pub object: Object,
+    /// 0 if the edge has none for it.
+    pub generation: u64,
+    pub size: Option<Bytes>,
+}
+
+impl StoredCopy {
+    pub(super) fn size_or_guess(&self) -> Bytes {
+        self.size.unwrap_or_else(|| self.object.expected_size())
+    }
+
+    fn may_be(&self, generation: u64) -> bool {
+        self.generation == 0 || self.generation == generation
+    }
+}
+
+#[derive(Debug, Clone)]
+pub enum Event {
+    Hit(Visit),
+    Filled { copy: StoredCopy, fetched: bool },
+    FillFailed(StoredCopy),
+    Lost(StoredCopy),
+    ViewerLeft(Session),
+    Acknowledged(u64),
+}
+
+#[derive(Debug)]
+pub struct Receipt {
+    pub evictions: Vec<Command>,
+    /// The starts that hits turned out to be.
+    pub starts: Vec<Start>,
+}
+
+impl Cache {
+    /// Takes a batch of events, unless one with the same `batch_id` above 0 came lately.
+    pub fn report(
+        &mut self,
+        now: Time,
+        batch_id: u64,
+        events: impl IntoIterator<Item = Event>,
+    ) -> Receipt {
+        let first_command = self.advance(now);
+        let mut starts = Vec::new();
+        if self.is_new_batch(batch_id) {
+            for event in events {
+                match event {
+                    Event::Hit(hit) => starts.extend(self.hit(hit)),
+                    Event::Filled { copy, fetched } => self.filled(copy, fetched),
+                    Event::FillFailed(copy) => self.fill_failed(&copy),
+                    Event::Lost(copy) => self.lost(&copy),
+                    Event::ViewerLeft(session) => self.viewers.leave(session),
+                    Event::Acknowledged(sequence) => self.outbox.acknowledge(sequence),
+                }
+            }
+        }
+        let evictions = self.reply(first_command);
+        Receipt { evictions, starts }
+    }
+
+    pub fn acknowledge(&mut self, now: Time, sequences: &[u64]) {
+        self.advance(now);
+        for &sequence in sequences {
+            self.outbox.acknowledge(sequence);
+        }
+        self.finish();
+    }
+
+    fn is_new_batch(&mut self, batch_id: u64) -> bool {
+        let is_new = batch_id == 0 || self.recent_batches.insert(batch_id);
+        if self.recent_batches.len() > self.settings.bounds.batch_ids {
+            self.recent_batches.pop_front();
+        }
+        is_new
+    }
+
+    fn hit(&mut self, hit: Visit) -> Option<Start> {
+        let fingerprint = hit.object.fingerprint();
+        let (level, size) = match self.ledger.touch(&hit.object) {
+            Some(held) => (held.level(), held.size),
+            None => {
+                let size = hit.size.unwrap_or_else(|| hit.object.expected_size());
+                let is_known =
+                    self.fills.get(fingerprint).is_some() || self.outbox.is_evicting(fingerprint);
+                if !is_known {
+                    self.adopt(hit.object.clone(), size, 0);
+                }
+                (self.level_for(fingerprint), size)
+            }
+        };
+        self.stats.hits[level] += 1;
+        self.stats.hit_bytes[level] += size;
+        self.count_demand(&hit)
+    }
+
+    fn filled(&mut self, copy: StoredCopy, fetched: bool) {
+        let fingerprint = copy.object.fingerprint();
+        let fill = self.fills.get(fingerprint);
+        let size = fill.map_or_else(
+            || copy.size_or_guess(),
+            |fill| copy.size.unwrap_or(fill.size),
+        );
+        if fetched {
+            let level = self.level_for(fingerprint);
+            *match fill {
+                Some(fill) if fill.prefetch => &mut self.stats.prefetched_bytes,
+                _ => &mut self.stats.filled_bytes[level],
+            } += size;
+        }
+
+        if let Some(fill) = fill {
+            if copy.may_be(fill.generation) && !fill.spoiled {
+                self.complete_fill(copy, size);
+            } else if copy.may_be(fill.generation) {
+                self.abandon_fill(fingerprint);
+            } else {
+                self.fills.spoil(fingerprint);
+            }
+        } else if let Some(held) = self.ledger.get(fingerprint) {
+            if copy.may_be(held.generation) || !self.was_drawn_here(copy.generation) {
+                self.ledger.confirm(fingerprint, copy.size, self.listings);
+                self.make_room(0);
+            } else {
+                self.expel(fingerprint);
+            }
+        } else if self.outbox.is_evicting(fingerprint) {
+            // A new number, since the old order may have been carried out before the bytes came.
+            self.outbox
+                .issue(Action::Evict, copy.object.for_keeping(), size);
+        } else if !self.was_drawn_here(copy.generation) {
+            self.adopt(copy.object, size, copy.generation);
+        } else if !self.is_backlogged() {
+            // Its reservation is gone, and the video may have changed in the meantime.
+            self.outbox
+                .issue(Action::Evict, copy.object.for_keeping(), size);
+        }
+    }
+
+    fn complete_fill(&mut self, copy: StoredCopy, size: Bytes) {
+        let fingerprint = copy.object.fingerprint();
+        let Some(fill) = self.fills.remove(fingerprint) else {
+            return;
+        };
+        if fill.prefetch {
+            self.outbox.withdraw(fingerprint);
+        }
+        if let (Object::Listed(part), Some(real_size)) = (&copy.object, copy.size)
+            && part.rendition.correct_size(part.index, real_size)
+        {
+            self.schedule.plan_is_stale |= self.level_for(fingerprint) == Level::L2;
+        }
+        self.hold(copy.object, size, fill.generation, Warmth::Hot);
+    }
+
+    fn fill_failed(&mut self, copy: &StoredCopy) {
+        let fingerprint = copy.object.fingerprint();
+        self.stats.fills_failed += 1;
+        match self.fills.get(fingerprint) {
+            Some(fill) if !copy.may_be(fill.generation) => {}
+            Some(fill) if fill.spoiled => self.abandon_fill(fingerprint),
+            Some(_) => {
+                self.fills.remove(fingerprint);
+                self.outbox.withdraw(fingerprint);
+            }
+            None => {}
+        }
+    }
+
+    fn lost(&mut self, copy: &StoredCopy) {
+        let fingerprint = copy.object.fingerprint();
+        let held = self.ledger.get(fingerprint);
+        if held.is_some_and(|held| copy.generation == 0 || copy.generation >= held.generation) {
+            self.ledger.remove(fingerprint);
+        }
+    }
+
+    /// Takes in an object that the edge stored unasked, so that the byte count stays true.
+    fn adopt(&mut self, object: Object, size: Bytes, generation: u64) {
+        if !self.is_backlogged() {
+            self.stats.adopted += 1;
+            self.hold(object, size, generation, Warmth::Hot);
+        }
+    }
+
+    fn was_drawn_here(&self, generation: u64) -> bool {
+        (self.mark.epoch..self.outbox.next_number()).contains(&generation)
+    }
+}

@@ -1,0 +1,33 @@
+//! One cache: its ledger, its popularity, and the decisions made from them.
+//!
+//! Time comes in as an argument and commands come out as values, so the server and the replay run
+//! this same code.
+
+mod cache;
+mod events;
+mod fills;
+mod ledger;
+mod outbox;
+mod plan;
+mod planning;
+mod popularity;
+mod reconcile;
+mod requests;
+mod settings;
+mod stats;
+#[cfg(test)]
+mod tests;
+mod view;
+mod viewers;
+
+pub use cache::{Cache, Mark};
+pub use events::{Event, StoredCopy};
+pub use ledger::Level;
+pub use outbox::{Action, Command};
+pub use plan::{Plan, PlanJob, PlanSummary};
+pub use popularity::Counts;
+pub use requests::{Reason, Seek, Target, Verdict, Visit};
+pub use settings::{Overrides, Settings};
+pub use stats::{ByLevel, Occupancy, Stats};
+pub use view::top_videos;
+pub use viewers::Session;

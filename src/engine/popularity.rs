@@ -1,0 +1,193 @@
+//! How often each GOP is started at and played, fading with a half-life.
+//!
+//! Old counts are not shrunk as time passes. New ones weigh more instead, relative to a landmark
+//! time, and a reader divides by the weight of the present.
+
+use std::{ops::AddAssign, sync::Arc, time::Duration};
+
+use crate::model::{Fingerprint, Map, Part, Rendition, Time};
+
+/// Counts are rescaled once a new one weighs this much, to stay well inside an `f32`.
+const MAX_WEIGHT: f64 = 256.0;
+/// A rendition is forgotten below this count: one request, ten half-lives on.
+const FADED: f64 = 0.001;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Counts {
+    pub starts: f64,
+    pub plays: f64,
+}
+
+impl Counts {
+    fn scaled(self, factor: f64) -> Self {
+        Self {
+            starts: self.starts * factor,
+            plays: self.plays * factor,
+        }
+    }
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.starts += other.starts;
+        self.plays += other.plays;
+    }
+}
+
+/// The counts of one rendition, as they weighed at `landmark`.
+#[derive(Debug, Clone)]
+pub struct Curve {
+    pub rendition: Arc<Rendition>,
+    pub landmark: Time,
+    pub total: Counts,
+    /// Shared with snapshots, and copied if it changes while one is alive.
+    pub starts: Arc<[f32]>,
+    pub plays: Arc<[f32]>,
+}
+
+impl Curve {
+    fn new(rendition: &Arc<Rendition>, now: Time) -> Self {
+        let zeros = || rendition.gops().map(|_| 0.0).collect();
+        Self {
+            rendition: Arc::clone(rendition),
+            landmark: now,
+            total: Counts::default(),
+            starts: zeros(),
+            plays: zeros(),
+        }
+    }
+
+    /// What a stored count of 1 is worth now.
+    pub fn worth(&self, now: Time, half_life: Duration) -> f64 {
+        fade(now.since(self.landmark), half_life)
+    }
+
+    fn move_landmark(&mut self, now: Time, half_life: Duration) {
+        let worth = self.worth(now, half_life);
+        for counts in [&mut self.starts, &mut self.plays] {
+            let counts = Arc::make_mut(counts).iter_mut();
+            counts.for_each(|count| *count *= worth as f32);
+        }
+        (self.total, self.landmark) = (self.total.scaled(worth), now);
+    }
+}
+
+fn fade(age: Duration, half_life: Duration) -> f64 {
+    (-age.div_duration_f64(half_life)).exp2()
+}
+
+/// All starts, and those since the last plan, as they weighed at `at`.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Drift {
+    pub at: Time,
+    pub all: f64,
+    pub unplanned: f64,
+}
+
+#[derive(Debug)]
+pub struct Popularity {
+    half_life: Duration,
+    curves: Map<Fingerprint, Curve>,
+    drift: Drift,
+}
+
+impl Popularity {
+    pub fn new(half_life: Duration) -> Self {
+        Self {
+            half_life,
+            curves: Map::default(),
+            drift: Drift::default(),
+        }
+    }
+
+    pub fn count_start(&mut self, now: Time, gop: &Part) {
+        let (curve, weight) = self.curve_and_weight(now, &gop.rendition);
+        Arc::make_mut(&mut curve.starts)[gop.index as usize] += weight as f32;
+        curve.total.starts += weight;
+
+        if !gop.rendition.live {
+            let worth = fade(now.since(self.drift.at), self.half_life);
+            self.drift = Drift {
+                at: now,
+                all: self.drift.all * worth + 1.0,
+                unplanned: self.drift.unplanned * worth + 1.0,
+            };
+        }
+    }
+
+    pub fn count_play(&mut self, now: Time, gop: &Part) {
+        let (curve, weight) = self.curve_and_weight(now, &gop.rendition);
+        Arc::make_mut(&mut curve.plays)[gop.index as usize] += weight as f32;
+        curve.total.plays += weight;
+    }
+
+    fn curve_and_weight(&mut self, now: Time, rendition: &Arc<Rendition>) -> (&mut Curve, f64) {
+        let curve = self.curves.entry(rendition.content);
+        let curve = curve.or_insert_with(|| Curve::new(rendition, now));
+        let weight = curve.worth(now, self.half_life).recip();
+        if weight <= MAX_WEIGHT {
+            return (curve, weight);
+        }
+        curve.move_landmark(now, self.half_life);
+        (curve, 1.0)
+    }
+
+    pub fn knows(&self, rendition: &Rendition) -> bool {
+        self.curves.contains_key(&rendition.content)
+    }
+
+    /// In no particular order.
+    pub fn curves(&self) -> impl Iterator<Item = &Curve> {
+        self.curves.values()
+    }
+
+    pub fn of_rendition(&self, now: Time, rendition: &Rendition) -> Counts {
+        self.read(now, rendition, |curve| curve.total)
+    }
+
+    pub fn of_gop(&self, now: Time, rendition: &Rendition, gop: u32) -> Counts {
+        self.read(now, rendition, |curve| Counts {
+            starts: curve.starts[gop as usize].into(),
+            plays: curve.plays[gop as usize].into(),
+        })
+    }
+
+    fn read(&self, now: Time, rendition: &Rendition, stored: impl Fn(&Curve) -> Counts) -> Counts {
+        let curve = self.curves.get(&rendition.content);
+        let present = curve.map(|curve| stored(curve).scaled(curve.worth(now, self.half_life)));
+        present.unwrap_or_default()
+    }
+
+    /// Whether the starts since the last plan are at least this share of all. Fading alone changes
+    /// no proportion, so that share bounds how far demand can have moved.
+    pub fn has_moved_by(&self, share: f64) -> bool {
+        self.drift.unplanned > 0.0 && self.drift.unplanned >= self.drift.all * share
+    }
+
+    pub fn mark_planned(&mut self) {
+        self.drift.unplanned = 0.0;
+    }
+
+    /// Says whether the rendition had any demand.
+    pub fn forget(&mut self, rendition: &Rendition) -> bool {
+        self.curves.remove(&rendition.content).is_some()
+    }
+
+    /// Says whether any rendition was forgotten.
+    pub fn forget_faded(&mut self, now: Time) -> bool {
+        let before = self.curves.len();
+        self.curves.retain(|_, curve| {
+            (curve.total.starts + curve.total.plays) * curve.worth(now, self.half_life) >= FADED
+        });
+        self.curves.len() < before
+    }
+
+    pub fn set_half_life(&mut self, now: Time, half_life: Duration) {
+        if half_life != self.half_life {
+            for curve in self.curves.values_mut() {
+                curve.move_landmark(now, self.half_life);
+            }
+            self.half_life = half_life;
+        }
+    }
+}

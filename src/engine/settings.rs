@@ -1,0 +1,180 @@
+//! How one cache behaves: what the operator set, and what is in force.
+
+use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
+
+use crate::{
+    model::{Bytes, Hours, Invalid, Link, Satisfaction, StartRules, limits},
+    policy::Policy,
+};
+
+/// The settings that an operator gave. The rest take their defaults.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Overrides {
+    pub capacity: Option<Bytes>,
+    pub policy: Option<Policy>,
+    pub l1_share: Option<f64>,
+    pub origin_rate: Option<u64>,
+    pub origin_latency: Option<Duration>,
+    pub prefix_gops: Option<u32>,
+    pub max_shift: Option<Duration>,
+    pub half_life: Option<Duration>,
+    pub replan_interval: Option<Duration>,
+    pub replan_threshold: Option<f64>,
+    pub prefetch_budget: Option<Bytes>,
+    pub prefetch_hours: Option<Hours>,
+    pub fill_timeout: Option<Duration>,
+    pub wait_score: Option<f64>,
+    pub wait_penalty: Option<f64>,
+    pub shift_score: Option<f64>,
+    pub shift_penalty: Option<f64>,
+    pub max_unlisted_objects: Option<u32>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Settings {
+    pub capacity: Bytes,
+    pub policy: Policy,
+    pub l1_share: f64,
+    pub rules: StartRules,
+    pub half_life: Duration,
+    pub replan_interval: Duration,
+    pub replan_threshold: f64,
+    pub prefetch_budget: Bytes,
+    pub prefetch_hours: Option<Hours>,
+    pub fill_timeout: Duration,
+    pub max_unlisted_objects: u32,
+    pub bounds: Bounds,
+}
+
+/// The sizes of the engine's other tables. Only tests change them.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Bounds {
+    /// Past this many unacknowledged commands, nothing new is stored.
+    pub backlog: usize,
+    pub fills: usize,
+    /// Few, so that prefetches neither crowd viewers off the link nor time out in a queue.
+    pub prefetches: usize,
+    pub viewers: usize,
+    pub batch_ids: usize,
+    pub commands_per_reply: usize,
+}
+
+impl Default for Bounds {
+    fn default() -> Self {
+        Self {
+            backlog: 100_000,
+            fills: 100_000,
+            prefetches: 4,
+            viewers: 200_000,
+            batch_ids: 1024,
+            commands_per_reply: 1000,
+        }
+    }
+}
+
+impl Settings {
+    /// The most that a plan may hold.
+    pub fn l2_budget(&self) -> Bytes {
+        match self.policy.planner() {
+            Some(_) => self
+                .capacity
+                .min((self.capacity as f64 * (1.0 - self.l1_share)) as Bytes),
+            None => 0,
+        }
+    }
+}
+
+impl Overrides {
+    /// Fills in the defaults. An error names the field as the config file does.
+    pub fn resolve(&self) -> Result<Settings, Invalid> {
+        const YEAR: Duration = Duration::from_hours(365 * 24);
+        const HOUR: Duration = Duration::from_hours(1);
+        const INSTANT: Duration = Duration::from_millis(100);
+
+        macro_rules! setting {
+            ($field:ident, $default:expr, $allowed:expr) => {
+                within(
+                    stringify!($field),
+                    self.$field.unwrap_or($default),
+                    $allowed,
+                )?
+            };
+        }
+        let paper = Satisfaction::PAPER;
+        let rules = StartRules {
+            prefix_gops: setting!(prefix_gops, 2, 1..=limits::PREFIX_GOPS),
+            link: Link {
+                rate_bps: setting!(origin_rate, 20_000_000, 1..=10u64.pow(15)),
+                latency: setting!(origin_latency, Duration::ZERO, Duration::ZERO..=HOUR),
+            },
+            max_shift: setting!(max_shift, Duration::from_mins(1), Duration::ZERO..=HOUR),
+            satisfaction: Satisfaction {
+                wait_score: setting!(wait_score, paper.wait_score, 0.001..=1000.0),
+                wait_penalty: setting!(wait_penalty, paper.wait_penalty, 0.0..=1000.0),
+                shift_score: setting!(shift_score, paper.shift_score, 0.0..=1000.0),
+                shift_penalty: setting!(shift_penalty, paper.shift_penalty, 0.0..=1000.0),
+            },
+        };
+        let replan_interval = setting!(replan_interval, HOUR, INSTANT..=YEAR);
+        let link_bytes = rules.link.rate_bps as f64 / 8.0 * replan_interval.as_secs_f64();
+        let quarter_of_link = limits::CAPACITY_BYTES.min((link_bytes / 4.0) as Bytes);
+        Ok(Settings {
+            capacity: setting!(capacity, 10 << 30, 1..=limits::CAPACITY_BYTES),
+            policy: self.policy.unwrap_or_default(),
+            l1_share: setting!(l1_share, 0.2, 0.0..=1.0),
+            rules,
+            half_life: setting!(half_life, HOUR * 24 * 7, Duration::from_secs(1)..=YEAR * 10),
+            replan_interval,
+            replan_threshold: setting!(replan_threshold, 0.01, 0.0..=1.0),
+            prefetch_budget: setting!(prefetch_budget, quarter_of_link, 0..=limits::CAPACITY_BYTES),
+            prefetch_hours: self.prefetch_hours,
+            fill_timeout: setting!(fill_timeout, Duration::from_mins(2), INSTANT..=HOUR * 24),
+            max_unlisted_objects: setting!(max_unlisted_objects, 1_000_000, 1..=100_000_000),
+            bounds: Bounds::default(),
+        })
+    }
+}
+
+impl From<&Settings> for Overrides {
+    fn from(settings: &Settings) -> Self {
+        let StartRules {
+            prefix_gops,
+            link,
+            max_shift,
+            satisfaction,
+        } = settings.rules;
+        Self {
+            capacity: Some(settings.capacity),
+            policy: Some(settings.policy),
+            l1_share: Some(settings.l1_share),
+            origin_rate: Some(link.rate_bps),
+            origin_latency: Some(link.latency),
+            prefix_gops: Some(prefix_gops),
+            max_shift: Some(max_shift),
+            half_life: Some(settings.half_life),
+            replan_interval: Some(settings.replan_interval),
+            replan_threshold: Some(settings.replan_threshold),
+            prefetch_budget: Some(settings.prefetch_budget),
+            prefetch_hours: settings.prefetch_hours,
+            fill_timeout: Some(settings.fill_timeout),
+            wait_score: Some(satisfaction.wait_score),
+            wait_penalty: Some(satisfaction.wait_penalty),
+            shift_score: Some(satisfaction.shift_score),
+            shift_penalty: Some(satisfaction.shift_penalty),
+            max_unlisted_objects: Some(settings.max_unlisted_objects),
+        }
+    }
+}
+
+fn within<T: PartialOrd + Debug>(
+    field: &str,
+    value: T,
+    allowed: RangeInclusive<T>,
+) -> Result<T, Invalid> {
+    if allowed.contains(&value) {
+        return Ok(value);
+    }
+    let (least, most) = allowed.into_inner();
+    let problem = format!("must be from {least:?} to {most:?}, not {value:?}");
+    Err(Invalid::new(field, problem))
+}

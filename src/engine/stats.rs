@@ -1,0 +1,104 @@
+//! What a cache has done so far. The server turns these into metrics.
+
+use std::ops::{Index, IndexMut};
+
+use super::Level;
+use crate::model::{Bytes, Mode, Start};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct ByLevel {
+    pub l1: u64,
+    pub l2: u64,
+}
+
+impl ByLevel {
+    pub fn total(self) -> u64 {
+        self.l1 + self.l2
+    }
+}
+
+impl Index<Level> for ByLevel {
+    type Output = u64;
+
+    fn index(&self, level: Level) -> &u64 {
+        match level {
+            Level::L1 => &self.l1,
+            Level::L2 => &self.l2,
+        }
+    }
+}
+
+impl IndexMut<Level> for ByLevel {
+    fn index_mut(&mut self, level: Level) -> &mut u64 {
+        match level {
+            Level::L1 => &mut self.l1,
+            Level::L2 => &mut self.l2,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Stats {
+    pub serve_calls: u64,
+    pub evict_calls: u64,
+    pub stored: u64,
+    pub passed: u64,
+
+    pub hits: ByLevel,
+    pub hit_bytes: ByLevel,
+    pub miss_bytes: Bytes,
+    /// Fetched for a viewer, by the level that it was stored in.
+    pub filled_bytes: ByLevel,
+    pub passed_bytes: Bytes,
+    pub prefetched_bytes: Bytes,
+    pub evictions: ByLevel,
+    pub evicted_bytes: ByLevel,
+    pub fills_failed: u64,
+    pub fills_timed_out: u64,
+    /// Objects that the edge had and the ledger did not.
+    pub adopted: u64,
+    /// Objects that the ledger had and the edge did not.
+    pub forgotten: u64,
+
+    pub immediate_starts: u64,
+    pub early_starts: u64,
+    pub waited_starts: u64,
+    pub score_sum: f64,
+    /// What early starts play before the wanted GOP.
+    pub lead_in_bytes: Bytes,
+
+    pub plans: u64,
+    pub plans_skipped: u64,
+    pub plan_added_bytes: Bytes,
+    pub plan_removed_bytes: Bytes,
+}
+
+impl Stats {
+    pub fn origin_bytes(&self) -> Bytes {
+        self.filled_bytes.total() + self.passed_bytes + self.prefetched_bytes
+    }
+
+    pub fn starts(&self) -> u64 {
+        self.immediate_starts + self.early_starts + self.waited_starts
+    }
+
+    pub(super) fn count_start(&mut self, start: &Start) {
+        *match start.mode {
+            Mode::Immediate => &mut self.immediate_starts,
+            Mode::Early => &mut self.early_starts,
+            Mode::Wait => &mut self.waited_starts,
+        } += 1;
+        self.score_sum += start.score;
+    }
+}
+
+/// What a cache holds now.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Occupancy {
+    pub capacity: Bytes,
+    pub held_bytes: ByLevel,
+    pub reserved_bytes: Bytes,
+    pub objects: usize,
+    pub backlog: usize,
+    pub viewers: usize,
+}

@@ -1,0 +1,158 @@
+//! Scenarios on a virtual clock. GOPs last one second and weigh 100 bytes, as does a second of
+//! the origin link.
+
+mod demand;
+mod ledger;
+mod model_edge;
+mod planning;
+mod random_edge;
+
+use std::{sync::Arc, time::Duration};
+
+use super::{requests::Admission, *};
+use crate::{
+    model::{Bytes, Key, Object, Part, Rendition, Start, Time, fixtures::rendition},
+    policy::Policy,
+};
+
+const EPOCH: u64 = 1000;
+
+fn settings(policy: Policy, capacity: Bytes) -> Settings {
+    let overrides = Overrides {
+        capacity: Some(capacity),
+        policy: Some(policy),
+        origin_rate: Some(800),
+        ..Overrides::default()
+    };
+    overrides.resolve().unwrap()
+}
+
+/// A cache, and one video of 100 GOPs.
+struct Scene {
+    cache: Cache,
+    video: Arc<Rendition>,
+    now: Time,
+}
+
+impl Scene {
+    fn new(policy: Policy, capacity: Bytes) -> Self {
+        Self::with(settings(policy, capacity))
+    }
+
+    fn with(settings: Settings) -> Self {
+        Self {
+            cache: Cache::new(settings, EPOCH, Time::ZERO),
+            video: rendition("a", &[100; 100]),
+            now: Time::ZERO,
+        }
+    }
+
+    fn wait(&mut self, duration: Duration) {
+        self.now = self.now + duration;
+        self.cache.tick(self.now);
+    }
+
+    fn gop(&self, index: u32) -> Object {
+        Object::Listed(Part::new(&self.video, index))
+    }
+
+    fn serve(&mut self, session: &str, gop: u32) -> Start {
+        let seek = Seek {
+            gop: Part::new(&self.video, gop),
+            session: Session::named(session),
+            max_shift: None,
+        };
+        self.cache.serve(self.now, &seek)
+    }
+
+    fn miss(&mut self, gop: u32) -> Admission {
+        self.cache.admit(self.now, visit(self.gop(gop), ""))
+    }
+
+    fn hit(&mut self, session: &str, gop: u32) {
+        self.report(Event::Hit(visit(self.gop(gop), session)));
+    }
+
+    fn report(&mut self, event: Event) -> Vec<Command> {
+        self.cache.report(self.now, 0, [event]).evictions
+    }
+
+    fn filled(&mut self, gop: u32, generation: u64, size: Bytes) -> Vec<Command> {
+        let copy = copy(self.gop(gop), generation, size);
+        self.report(Event::Filled {
+            copy,
+            fetched: true,
+        })
+    }
+
+    fn acknowledge(&mut self, commands: &[Command]) {
+        let sequences: Vec<_> = commands.iter().map(|command| command.sequence).collect();
+        self.cache.acknowledge(self.now, &sequences);
+    }
+
+    /// Misses and fills each GOP as a well-behaved edge would. Returns the victims.
+    fn store(&mut self, gops: impl IntoIterator<Item = u32>) -> Vec<u32> {
+        let mut victims = Vec::new();
+        for gop in gops {
+            let admission = self.miss(gop);
+            self.acknowledge(&admission.evictions);
+            self.filled(gop, generation(&admission), 100);
+            victims.extend(indexes(&admission.evictions));
+        }
+        victims
+    }
+
+    fn replan(&mut self) -> PlanSummary {
+        let plan = self.cache.plan_now(self.now).unwrap().run();
+        self.cache.apply_plan(self.now, plan)
+    }
+
+    fn held_in(&self, level: Level) -> Vec<u32> {
+        let timeline = (0..).zip(self.cache.timeline(&self.video));
+        timeline
+            .filter(|(_, gop)| gop.level == Some(level))
+            .map(|(index, _)| index)
+            .collect()
+    }
+
+    fn counts(&self, gop: usize) -> (f64, f64) {
+        let counts = self.cache.timeline(&self.video)[gop].counts;
+        (counts.starts, counts.plays)
+    }
+}
+
+fn visit(object: Object, session: &str) -> Visit {
+    Visit {
+        object,
+        size: None,
+        session: Session::named(session),
+    }
+}
+
+fn copy(object: Object, generation: u64, size: Bytes) -> StoredCopy {
+    StoredCopy {
+        object,
+        generation,
+        size: Some(size),
+    }
+}
+
+fn plain(path: &str) -> Object {
+    Object::unlisted(Key::new(path))
+}
+
+fn generation(admission: &Admission) -> u64 {
+    match admission.verdict {
+        Verdict::Store { generation, .. } => generation,
+        Verdict::Pass => panic!("passed: {:?}", admission.reason),
+    }
+}
+
+/// The number at the end of each command's key.
+fn indexes(commands: &[Command]) -> Vec<u32> {
+    let index = |command: &Command| {
+        let key = command.object.key();
+        key.path().rsplit('/').next().unwrap().parse().unwrap()
+    };
+    commands.iter().map(index).collect()
+}

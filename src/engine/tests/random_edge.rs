@@ -1,0 +1,278 @@
+//! The model edge, driven at random against every policy.
+
+use std::collections::BTreeMap;
+
+use proptest::{prelude::*, sample::Index};
+
+use super::{model_edge::ModelEdge, *};
+use crate::model::{Fingerprint, Mode, fixtures::seeded};
+
+const GOPS: u32 = 8;
+
+#[derive(Debug, Clone)]
+enum Step {
+    Request {
+        object: u32,
+        viewer: u8,
+        reply_arrives: bool,
+    },
+    StoreUnasked {
+        object: u32,
+    },
+    Seek {
+        object: u32,
+        viewer: u8,
+    },
+    FinishFetch {
+        which: Index,
+        succeeds: bool,
+    },
+    Report {
+        reply_arrives: bool,
+    },
+    Lose {
+        object: u32,
+    },
+    Poll,
+    Deliver {
+        which: Index,
+        repeats: bool,
+    },
+    Drop {
+        which: Index,
+    },
+    Watch(bool),
+    Wait {
+        seconds: u64,
+    },
+    BeginPlan,
+    ApplyPlan,
+    Free {
+        bytes: Bytes,
+    },
+    Purge {
+        object: u32,
+    },
+    Replace {
+        video: usize,
+    },
+    Resize {
+        capacity: Bytes,
+    },
+    Reconcile,
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let object = || 0..GOPS * 2 + 3;
+    let mostly = || prop::bool::weighted(0.8);
+    prop_oneof![
+        12 => (object(), 0..3u8, mostly()).prop_map(|(object, viewer, reply_arrives)| {
+            Step::Request { object, viewer, reply_arrives }
+        }),
+        2 => object().prop_map(|object| Step::StoreUnasked { object }),
+        4 => (0..GOPS * 2, 0..3u8).prop_map(|(object, viewer)| Step::Seek { object, viewer }),
+        12 => (any::<Index>(), mostly())
+            .prop_map(|(which, succeeds)| Step::FinishFetch { which, succeeds }),
+        10 => mostly().prop_map(|reply_arrives| Step::Report { reply_arrives }),
+        1 => object().prop_map(|object| Step::Lose { object }),
+        4 => Just(Step::Poll),
+        8 => (any::<Index>(), any::<bool>())
+            .prop_map(|(which, repeats)| Step::Deliver { which, repeats }),
+        1 => any::<Index>().prop_map(|which| Step::Drop { which }),
+        1 => mostly().prop_map(Step::Watch),
+        3 => (1..90u64).prop_map(|seconds| Step::Wait { seconds }),
+        2 => Just(Step::BeginPlan),
+        2 => Just(Step::ApplyPlan),
+        1 => (1..300u64).prop_map(|bytes| Step::Free { bytes }),
+        1 => object().prop_map(|object| Step::Purge { object }),
+        1 => prop_oneof![
+            (0..2usize).prop_map(|video| Step::Replace { video }),
+            (100..1200u64).prop_map(|capacity| Step::Resize { capacity }),
+            Just(Step::Reconcile),
+        ],
+    ]
+}
+
+struct World {
+    cache: Cache,
+    edge: ModelEdge,
+    videos: [Arc<Rendition>; 2],
+    job: Option<PlanJob>,
+    now: Time,
+}
+
+impl World {
+    fn new(policy: Policy) -> Self {
+        Self {
+            cache: Cache::new(settings(policy, 800), EPOCH, Time::ZERO),
+            edge: ModelEdge::default(),
+            videos: ["a", "b"].map(|id| rendition(id, &[100; GOPS as usize])),
+            job: None,
+            now: Time::ZERO,
+        }
+    }
+
+    /// The GOPs of two videos, then keys outside the catalogue.
+    fn object(&self, number: u32) -> Object {
+        match self.videos.get((number / GOPS) as usize) {
+            Some(video) => Object::Listed(Part::new(video, number % GOPS)),
+            None => plain(&format!("/other/{number}")),
+        }
+    }
+
+    fn run(&mut self, step: Step) {
+        let now = self.now;
+        match step {
+            Step::Request {
+                object,
+                viewer,
+                reply_arrives,
+            } => {
+                let visit = visit(self.object(object), &viewer.to_string());
+                self.edge
+                    .request(&mut self.cache, now, visit, reply_arrives);
+            }
+            Step::StoreUnasked { object } => self.edge.store_unasked(self.object(object)),
+            Step::Seek { object, viewer } => self.seek(object, viewer),
+            Step::FinishFetch { which, succeeds } if !self.edge.fetches.is_empty() => {
+                self.edge
+                    .finish_fetch(which.index(self.edge.fetches.len()), succeeds);
+            }
+            Step::Report { reply_arrives } => self.edge.report(&mut self.cache, now, reply_arrives),
+            Step::Lose { object } => self.edge.lose(&self.object(object)),
+            Step::Poll if self.cache.watched => self.edge.wire.extend(self.cache.take_commands()),
+            Step::Deliver { which, repeats } if !self.edge.wire.is_empty() => {
+                let command = self
+                    .edge
+                    .wire
+                    .swap_remove(which.index(self.edge.wire.len()));
+                self.edge.obey(&command);
+                self.edge.wire.extend(repeats.then_some(command));
+            }
+            Step::Drop { which } if !self.edge.wire.is_empty() => {
+                self.edge
+                    .wire
+                    .swap_remove(which.index(self.edge.wire.len()));
+            }
+            Step::Watch(watched) => self.cache.set_watched(now, watched),
+            Step::Wait { seconds } => self.wait(Duration::from_secs(seconds)),
+            Step::BeginPlan => self.job = self.cache.plan_now(now),
+            Step::ApplyPlan => {
+                _ = self
+                    .job
+                    .take()
+                    .map(|job| self.cache.apply_plan(now, job.run()))
+            }
+            Step::Free { bytes } => self.evict(Target::Bytes(bytes)),
+            Step::Purge { object } => self.evict(Target::Object(self.object(object))),
+            Step::Replace { video } => self.cache.retire(now, &self.videos[video], true),
+            Step::Resize { capacity } => {
+                self.cache
+                    .reconfigure(now, settings(self.cache.settings.policy, capacity));
+            }
+            Step::Reconcile => self.edge.reconcile(&mut self.cache, now),
+            Step::FinishFetch { .. } | Step::Poll | Step::Deliver { .. } | Step::Drop { .. } => {}
+        }
+    }
+
+    fn wait(&mut self, duration: Duration) {
+        self.now = self.now + duration;
+        self.cache.tick(self.now);
+    }
+
+    fn evict(&mut self, target: Target) {
+        self.edge
+            .wire
+            .extend(self.cache.evict(self.now, target).evictions);
+    }
+
+    fn seek(&mut self, object: u32, viewer: u8) {
+        let video = &self.videos[(object / GOPS) as usize];
+        let seek = Seek {
+            gop: Part::new(video, object % GOPS),
+            session: Session::named(&viewer.to_string()),
+            max_shift: None,
+        };
+        let start = self.cache.serve(self.now, &seek);
+        let is_held = video
+            .window(start.gop, 2)
+            .all(|gop| self.cache.holds(&Part::new(video, gop)));
+        assert_eq!(is_held, start.mode != Mode::Wait);
+    }
+
+    fn ledger(&self) -> BTreeMap<Fingerprint, Bytes> {
+        let held = self.cache.ledger.l1().chain(self.cache.ledger.l2());
+        held.map(|held| (held.object.fingerprint(), held.size))
+            .collect()
+    }
+
+    fn check_rules(&self) {
+        let Cache {
+            ledger,
+            fills,
+            outbox,
+            settings,
+            ..
+        } = &self.cache;
+        let l1: Bytes = ledger.l1().map(|held| held.size).sum();
+        let l2: Bytes = ledger.l2().map(|held| held.size).sum();
+        let reserved: Bytes = fills.oldest_first().map(|fill| fill.size).sum();
+        assert_eq!((l1, l2), (ledger.bytes(Level::L1), ledger.bytes(Level::L2)));
+        assert_eq!(reserved, fills.bytes());
+        assert!(l1 + l2 + reserved <= settings.capacity);
+        assert!(l2 <= settings.l2_budget());
+
+        let held = self.ledger();
+        assert_eq!(
+            held.len(),
+            ledger.l1().count() + ledger.l2().count(),
+            "in both levels"
+        );
+        for &object in held.keys() {
+            assert!(fills.get(object).is_none() && !outbox.is_evicting(object));
+        }
+        for fill in fills.oldest_first() {
+            assert!(!outbox.is_evicting(fill.object.fingerprint()));
+        }
+        assert_eq!(outbox.commands().count(), outbox.len());
+    }
+
+    /// The network heals, and all that is under way comes to an end. Nothing is reconciled.
+    fn settle(&mut self) {
+        for _ in 0..50 {
+            while let Some(command) = self.edge.wire.pop() {
+                self.edge.obey(&command);
+            }
+            while !self.edge.fetches.is_empty() {
+                self.edge.finish_fetch(0, true);
+            }
+            self.edge.flush(&mut self.cache, self.now);
+            self.check_rules();
+            if self.cache.outbox.len() + self.cache.fills.len() == 0 {
+                return;
+            }
+            self.wait(Duration::from_secs(30));
+            self.edge.wire.extend(self.cache.take_commands());
+        }
+        panic!("commands never stop");
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(400))]
+
+    #[test]
+    fn rules_hold_throughout_and_ledger_and_edge_agree_in_the_end(
+        policy in prop::sample::select(&Policy::ALL[..]),
+        steps in prop::collection::vec(step(), 1..300),
+    ) {
+        let mut world = World::new(policy);
+        for step in steps {
+            world.run(step);
+            world.check_rules();
+        }
+        world.settle();
+        let disk = world.edge.disk.iter().map(|(&object, copy)| (object, copy.size.unwrap()));
+        prop_assert_eq!(world.ledger(), disk.collect::<BTreeMap<_, _>>());
+    }
+}

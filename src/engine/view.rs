@@ -1,0 +1,135 @@
+//! Reading a cache without changing it.
+
+use std::{ops::RangeInclusive, sync::Arc};
+
+use super::{ByLevel, Cache, Counts, Level, Mark, Occupancy, Plan, Settings, Stats};
+use crate::model::{Map, MediaKind, Part, Rendition, Time, Video};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct GopView {
+    pub counts: Counts,
+    pub level: Option<Level>,
+    pub planned: bool,
+    pub cue_point: bool,
+}
+
+/// The demand for one rendition.
+pub type TrackDemand = (Arc<Rendition>, Counts);
+
+impl Cache {
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn stats(&self) -> &Stats {
+        &self.stats
+    }
+
+    pub fn mark(&self) -> Mark {
+        self.mark
+    }
+
+    pub fn plan(&self) -> Option<&Arc<Plan>> {
+        self.plan.as_ref()
+    }
+
+    pub fn holds(&self, part: &Part) -> bool {
+        self.ledger.holds(part.fingerprint())
+    }
+
+    pub fn occupancy(&self) -> Occupancy {
+        Occupancy {
+            capacity: self.settings.capacity,
+            held_bytes: ByLevel {
+                l1: self.ledger.bytes(Level::L1),
+                l2: self.ledger.bytes(Level::L2),
+            },
+            reserved_bytes: self.fills.bytes(),
+            objects: self.ledger.len(),
+            backlog: self.outbox.len(),
+            viewers: self.viewers.len(),
+        }
+    }
+
+    /// The runs of GOPs whose windows are wholly held.
+    pub fn cue_points(&self, rendition: &Rendition) -> Vec<RangeInclusive<u32>> {
+        let mut runs = Vec::new();
+        let mut held_from = 0;
+        for gop in 0..=rendition.gop_count() {
+            let at_end = gop == rendition.gop_count();
+            if at_end || !self.ledger.holds(rendition.fingerprint(gop)) {
+                // Windows shrink at the end of a video.
+                let needed = if at_end {
+                    1
+                } else {
+                    self.settings.rules.prefix_gops
+                };
+                if gop - held_from >= needed {
+                    runs.push(held_from..=gop - needed);
+                }
+                held_from = gop + 1;
+            }
+        }
+        runs
+    }
+
+    pub fn timeline(&self, rendition: &Rendition) -> Vec<GopView> {
+        let view = |gop: u32| {
+            let object = rendition.fingerprint(gop);
+            GopView {
+                counts: self.popularity.of_gop(self.now, rendition, gop),
+                level: self.ledger.get(object).map(|held| held.level()),
+                planned: self.planned(object).is_some(),
+                cue_point: false,
+            }
+        };
+        let mut timeline: Vec<GopView> = rendition.gops().map(view).collect();
+        for gop in self.cue_points(rendition).into_iter().flatten() {
+            timeline[gop as usize].cue_point = true;
+        }
+        timeline
+    }
+
+    pub fn demand_for(&self, video: &Video) -> Counts {
+        let renditions = video.renditions.iter().map(|r| self.track_demand(r));
+        let demand = top_videos(renditions.collect(), 1).pop();
+        demand.map(|(_, counts)| counts).unwrap_or_default()
+    }
+
+    /// Every rendition with demand, for [`top_videos`] to rank once the cache is let go.
+    pub fn demand(&self) -> Vec<TrackDemand> {
+        let curves = self.popularity.curves();
+        curves
+            .map(|curve| self.track_demand(&curve.rendition))
+            .collect()
+    }
+
+    fn track_demand(&self, rendition: &Arc<Rendition>) -> TrackDemand {
+        let counts = self.popularity.of_rendition(self.now, rendition);
+        (Arc::clone(rendition), counts)
+    }
+}
+
+/// The videos with the most starts. One seek starts both picture and sound, so a video's starts
+/// are those of its busiest kind, not their sum.
+pub fn top_videos(demand: Vec<TrackDemand>, most: usize) -> Vec<(Arc<str>, Counts)> {
+    let mut kinds: Map<(&Arc<str>, MediaKind), Counts> = Map::default();
+    for (rendition, counts) in &demand {
+        *kinds.entry((&rendition.video, rendition.kind)).or_default() += *counts;
+    }
+    let mut videos: Map<&Arc<str>, Counts> = Map::default();
+    for ((video, _), counts) in kinds {
+        let total = videos.entry(video).or_default();
+        total.starts = total.starts.max(counts.starts);
+        total.plays += counts.plays;
+    }
+    let mut ranked: Vec<_> = videos.into_iter().collect();
+    ranked.sort_unstable_by(|a, b| b.1.starts.total_cmp(&a.1.starts).then(a.0.cmp(b.0)));
+    let top = ranked.into_iter().take(most);
+    top.map(|(video, counts)| (Arc::clone(video), counts))
+        .collect()
+}

@@ -1,0 +1,157 @@
+//! Where each viewer is, so that starts can be inferred and nothing is counted twice.
+
+use std::time::Duration;
+
+use hashlink::LinkedHashMap;
+
+use crate::model::{Fingerprint, Part, Time};
+
+const IDLE_LIMIT: Duration = Duration::from_mins(30);
+/// Pictures, sound and subtitles of two videos at once.
+const TRACKS_PER_VIEWER: usize = 6;
+
+/// A viewer's session. Only its fingerprint is kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Session(pub Option<Fingerprint>);
+
+impl Session {
+    /// The empty name stands for a viewer who cannot be told from others.
+    pub fn named(name: &str) -> Self {
+        Self((!name.is_empty()).then(|| Fingerprint::of(&[name.as_bytes()])))
+    }
+}
+
+/// What a request for a GOP adds to popularity.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    /// Playback begins here.
+    Start,
+    Play,
+    /// The request was counted already, through another call.
+    Repeat,
+}
+
+#[derive(Debug, Clone)]
+pub struct Playhead {
+    pub track: Fingerprint,
+    /// The viewer calls Serve for this track, so none of its starts is inferred.
+    pub announces: bool,
+    pub last: Option<LastRequest>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct LastRequest {
+    pub at: Time,
+    pub object: Fingerprint,
+    pub position: Duration,
+    pub duration: Duration,
+    pub was_start: bool,
+}
+
+impl LastRequest {
+    fn is_same(&self, now: Time, gop: &Part) -> bool {
+        self.object == gop.fingerprint() && now.since(self.at) <= self.duration
+    }
+
+    /// Goes by time, so a switch of rendition is no seek. One GOP of slack either way allows for
+    /// players that fetch in parallel.
+    fn leads_to(&self, position: Duration) -> bool {
+        let earliest = self.position.saturating_sub(self.duration);
+        (earliest..=self.position + self.duration * 2).contains(&position)
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Viewer {
+    pub seen_at: Time,
+    pub playheads: Vec<Playhead>,
+}
+
+/// The least recently seen first. A forgotten viewer costs one start too many.
+#[derive(Debug)]
+pub struct Viewers {
+    viewers: LinkedHashMap<Fingerprint, Viewer, foldhash::fast::RandomState>,
+    limit: usize,
+}
+
+impl Viewers {
+    pub fn new(limit: usize) -> Self {
+        let viewers = LinkedHashMap::default();
+        Self { viewers, limit }
+    }
+
+    pub fn len(&self) -> usize {
+        self.viewers.len()
+    }
+
+    /// Notes a Serve call. Returns false if its start was inferred from a request that came first.
+    pub fn announce(&mut self, now: Time, session: Session, gop: &Part) -> bool {
+        let playhead = self.playhead(now, session, gop);
+        playhead.announces = true;
+        let last = playhead.last.take();
+        !last.is_some_and(|last| last.was_start && last.is_same(now, gop))
+    }
+
+    pub fn request(&mut self, now: Time, session: Session, gop: &Part) -> Step {
+        let playhead = self.playhead(now, session, gop);
+        let position = gop.rendition.start_of(gop.index);
+        let jumped = match (session.0, playhead.last) {
+            (None, _) => gop.index == 0,
+            (_, Some(last)) if last.is_same(now, gop) => return Step::Repeat,
+            (_, last) => !last.is_some_and(|last| last.leads_to(position)),
+        };
+        let was_start = jumped && !playhead.announces;
+        playhead.last = Some(LastRequest {
+            at: now,
+            object: gop.fingerprint(),
+            position,
+            duration: gop.rendition.duration_of(gop.index),
+            was_start,
+        });
+        if was_start { Step::Start } else { Step::Play }
+    }
+
+    pub fn leave(&mut self, session: Session) {
+        if let Some(session) = session.0 {
+            self.viewers.remove(&session);
+        }
+    }
+
+    pub fn forget_idle(&mut self, now: Time) {
+        while let Some((_, viewer)) = self.viewers.front()
+            && now.since(viewer.seen_at) > IDLE_LIMIT
+        {
+            self.viewers.pop_front();
+        }
+    }
+
+    fn playhead(&mut self, now: Time, session: Session, gop: &Part) -> &mut Playhead {
+        let track = gop.rendition.track;
+        // The nameless viewers of a track share one entry, which remembers whether they announce.
+        let session = session.0.unwrap_or(track);
+        if self.viewers.len() >= self.limit && !self.viewers.contains_key(&session) {
+            self.viewers.pop_front();
+        }
+        // This also moves a known viewer to the back.
+        let viewer = self.viewers.entry(session).or_insert_with(Viewer::default);
+        viewer.seen_at = now;
+
+        let playheads = &mut viewer.playheads;
+        let known = playheads
+            .iter()
+            .position(|playhead| playhead.track == track);
+        let index = known.unwrap_or_else(|| {
+            playheads.truncate(TRACKS_PER_VIEWER - 1);
+            playheads.reserve_exact(1);
+            playheads.push(Playhead {
+                track,
+                announces: false,
+                last: None,
+            });
+            playheads.len() - 1
+        });
+        // The newest first, so that truncating drops the stalest.
+        playheads[..=index].rotate_right(1);
+        &mut playheads[0]
+    }
+}
