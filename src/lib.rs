@@ -1,5 +1,23 @@
 //! Caching decisions for video CDN edges.
+//!
+//! Cuepoint is a gRPC service that holds no video. An edge asks it what to admit, what to evict
+//! and how to serve a seek. This library is the [`Client`] for an edge written in Rust; the
+//! service is the `cuepoint` binary.
 
+#[doc(hidden)]
+pub mod cli;
+mod client;
+mod engine;
+mod manifest;
 mod model;
 mod policy;
-mod engine;
+mod replay;
+mod server;
+mod text;
+mod wire;
+
+pub use client::{
+    Action, Admission, Batch, Builder, Client, Command, Commands, Error, Event, HeldObject, Seek,
+    ServeMode, Start, Verdict,
+};
+pub use model::Key;

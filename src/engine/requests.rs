@@ -13,6 +13,13 @@ pub struct Seek {
     pub max_shift: Option<Duration>,
 }
 
+#[derive(Debug)]
+pub struct Served {
+    pub start: Start,
+    /// False if the start was inferred already, from a request that came first.
+    pub is_counted: bool,
+}
+
 /// A viewer's request for an object, be it a hit or a miss.
 #[derive(Debug, Clone)]
 pub struct Visit {
@@ -61,21 +68,21 @@ pub struct Evicted {
 }
 
 impl Cache {
-    pub fn serve(&mut self, now: Time, seek: &Seek) -> Start {
+    pub fn serve(&mut self, now: Time, seek: &Seek) -> Served {
         self.advance(now);
         let max_shift = seek.max_shift.unwrap_or(Duration::MAX);
         let start = self.choose_start(&seek.gop, max_shift);
 
         self.stats.serve_calls += 1;
         self.stats.lead_in_bytes += seek.gop.rendition.bytes(start.gop..seek.gop.index);
-        if self.viewers.announce(self.now, seek.session, &seek.gop)
-            && !seek.gop.rendition.is_retired()
-        {
+        let is_counted = self.viewers.announce(self.now, seek.session, &seek.gop)
+            && !seek.gop.rendition.is_retired();
+        if is_counted {
             self.popularity.count_start(self.now, &seek.gop);
             self.stats.count_start(&start);
         }
         self.finish();
-        start
+        Served { start, is_counted }
     }
 
     /// The parts to fetch, in order, to play from `start` through the window of `wanted`.

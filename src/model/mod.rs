@@ -13,7 +13,7 @@ mod time;
 pub mod units;
 mod video;
 
-pub use catalog::{Catalog, CatalogFull, Change};
+pub use catalog::{Catalog, Change};
 pub use invalid::{Invalid, check_id, check_text, seconds};
 pub use key::{ByteRange, Fingerprint, Key};
 pub use object::{Object, Part};

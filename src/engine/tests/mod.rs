@@ -62,7 +62,7 @@ impl Scene {
             session: Session::named(session),
             max_shift: None,
         };
-        self.cache.serve(self.now, &seek)
+        self.cache.serve(self.now, &seek).start
     }
 
     fn miss(&mut self, gop: u32) -> Admission {

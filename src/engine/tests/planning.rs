@@ -59,7 +59,7 @@ fn unfilled_l2_is_lent_to_l1_and_filled_by_passing_traffic() {
     let mut scene = scene_with(|_| {});
     scene.replan();
     assert!(!scene.cache.has_commands(), "nobody watches");
-    assert_eq!(scene.store(10..20), []);
+    assert!(scene.store(10..20).is_empty());
     assert_eq!(scene.store([40, 41]), [10, 11]);
     assert_eq!(
         scene.store(20..30),
@@ -86,7 +86,7 @@ fn prefetch_keeps_to_its_budget_for_each_round() {
     scene.replan();
     assert_eq!(obey(&mut scene), [0, 1, 40]);
     scene.replan();
-    assert_eq!(obey(&mut scene), []);
+    assert!(obey(&mut scene).is_empty());
     scene.wait(HOUR);
     run_round(&mut scene);
     assert_eq!(obey(&mut scene), [41, 80, 81]);
@@ -98,7 +98,7 @@ fn prefetch_waits_for_its_hours() {
     scene.cache.set_watched(scene.now, true);
     scene.replan();
     scene.wait(HOUR);
-    assert_eq!(obey(&mut scene), []);
+    assert!(obey(&mut scene).is_empty());
     scene.wait(HOUR);
     assert_eq!(obey(&mut scene).len(), 6);
 }

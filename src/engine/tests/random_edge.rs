@@ -193,7 +193,7 @@ impl World {
             session: Session::named(&viewer.to_string()),
             max_shift: None,
         };
-        let start = self.cache.serve(self.now, &seek);
+        let start = self.cache.serve(self.now, &seek).start;
         let is_held = video
             .window(start.gop, 2)
             .all(|gop| self.cache.holds(&Part::new(video, gop)));

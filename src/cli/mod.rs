@@ -1,0 +1,110 @@
+//! The `cuepoint` command: arguments, tables and progress. Not part of the library's API.
+
+mod demo;
+mod import;
+mod inspect;
+mod output;
+mod replay;
+mod serve;
+mod source;
+mod status;
+
+use std::{io, process::ExitCode};
+
+use clap::{Args, Parser, Subcommand};
+use tokio::runtime::{Builder, Runtime};
+
+use crate::{client::Connection, text::printable};
+
+/// Caching decisions for video CDN edges
+#[derive(Parser)]
+#[command(name = "cuepoint", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the decision service
+    Serve(serve::Serve),
+    /// Watch a server fill its cache for generated viewers
+    Demo(demo::Demo),
+    /// Add HLS and DASH videos to the catalogue
+    Import(import::Import),
+    /// Show a cache at a glance
+    Status(status::Status),
+    /// Show a video's popularity along its timeline, and what is held of it
+    Inspect(inspect::Inspect),
+    /// Score policies on a viewing log
+    Replay(replay::Replay),
+}
+
+/// How to reach a running server.
+#[derive(Args)]
+struct ServerArgs {
+    /// The server's address
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "CUEPOINT_SERVER",
+        default_value = "http://127.0.0.1:7470"
+    )]
+    server: String,
+}
+
+impl ServerArgs {
+    fn connect(&self) -> anyhow::Result<Connection> {
+        Ok(Connection::new(&self.server)?)
+    }
+
+    /// Says which server failed, where the message would not show it.
+    fn explain(&self, status: tonic::Status) -> anyhow::Error {
+        match crate::Error::from(status) {
+            error if error.is_transient() => anyhow::anyhow!("{}: {error}", self.server),
+            error => error.into(),
+        }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    // It fails only if a provider is installed already.
+    #[expect(
+        deprecated,
+        reason = "tonic's TLS uses ring too, and ring builds with a C compiler alone"
+    )]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let result = match Cli::parse().command {
+        Command::Serve(serve) => serve.run(),
+        Command::Demo(demo) => demo.run(),
+        Command::Import(import) => import.run(),
+        Command::Status(status) => block_on(status.run()),
+        Command::Inspect(inspect) => block_on(inspect.run()),
+        Command::Replay(replay) => replay.run(),
+    };
+    match result {
+        Err(error) if !is_closed_pipe(&error) => {
+            print_error(&error);
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+fn print_error(error: &anyhow::Error) {
+    eprintln!("error: {}", printable(&format!("{error:#}")));
+}
+
+/// A reader such as `head` has seen enough.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<output::Closed>().is_some()
+}
+
+fn client_runtime() -> io::Result<Runtime> {
+    Builder::new_current_thread().enable_all().build()
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    client_runtime()?.block_on(command)
+}

@@ -1,0 +1,72 @@
+//! Writing to the terminal.
+
+use std::{
+    fmt::Display,
+    io::{self, Write},
+    time::Duration,
+};
+
+use comfy_table::{CellAlignment, Table, presets};
+use serde::Serialize;
+
+use crate::text::printable;
+
+#[derive(Debug, thiserror::Error)]
+#[error("the output was closed")]
+pub struct Closed;
+
+/// Prints a line. Whatever ids it has in it stay text.
+pub fn say(text: impl Display) -> anyhow::Result<()> {
+    write_line(&printable(&text.to_string()))
+}
+
+pub fn say_json(value: &impl Serialize) -> anyhow::Result<()> {
+    write_line(&serde_json::to_string(value)?)
+}
+
+fn write_line(line: &str) -> anyhow::Result<()> {
+    writeln!(io::stdout(), "{line}").map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => Closed.into(),
+        _ => error.into(),
+    })
+}
+
+/// A table with no borders. The columns after the first `text_columns` hold numbers.
+pub fn table<const N: usize>(
+    header: [&str; N],
+    text_columns: usize,
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let mut table = Table::new();
+    table
+        .load_style(presets::NOTHING)
+        .set_header(header)
+        .add_rows(rows);
+    for (index, column) in table.column_iter_mut().enumerate() {
+        column.set_padding((0, 2));
+        if index >= text_columns {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    table.trim_fmt()
+}
+
+pub fn percent(part: u64, whole: u64) -> String {
+    match whole {
+        0 => "-".into(),
+        _ => format!("{:.1}%", part as f64 * 100.0 / whole as f64),
+    }
+}
+
+/// `1:02:03`, or `2:03` under an hour.
+pub fn clock(seconds: f64) -> String {
+    let seconds = seconds.round() as u64;
+    match seconds / 3600 {
+        0 => format!("{}:{:02}", seconds / 60, seconds % 60),
+        hours => format!("{hours}:{:02}:{:02}", seconds / 60 % 60, seconds % 60),
+    }
+}
+
+pub fn span(seconds: f64) -> impl Display {
+    humantime::format_duration(Duration::from_secs(seconds.round() as u64))
+}

@@ -1,0 +1,111 @@
+//! `cuepoint serve`
+
+use std::{
+    env,
+    io::{self, IsTerminal},
+    net::SocketAddr,
+    path::PathBuf,
+};
+
+use clap::Args;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+use super::output::say;
+use crate::server::{ClockSource, Config, LogFormat, LogLevel, Server};
+
+#[derive(Args)]
+pub struct Serve {
+    /// A TOML file of settings. CUEPOINT_* variables override it, and flags override both
+    #[arg(long, value_name = "FILE", env = "CUEPOINT_CONFIG")]
+    config: Option<PathBuf>,
+    /// Where to serve gRPC [default: 127.0.0.1:7470]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+    /// Where to serve /metrics [default: 127.0.0.1:9470]
+    #[arg(long, value_name = "ADDR")]
+    metrics_listen: Option<SocketAddr>,
+    /// The folder for durable state
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Where the time comes from [default: system]
+    #[arg(long)]
+    clock: Option<ClockSource>,
+    /// Check the settings and exit
+    #[arg(long)]
+    check: bool,
+}
+
+impl Serve {
+    pub fn run(self) -> anyhow::Result<()> {
+        let text = |os: std::ffi::OsString| os.to_string_lossy().into_owned();
+        let variables = env::vars_os().map(|(name, value)| (text(name), text(value)));
+        let loaded = Config::load(self.config.as_deref(), variables)?;
+        let config = Config {
+            listen: self.listen.unwrap_or(loaded.listen),
+            metrics_listen: self.metrics_listen.unwrap_or(loaded.metrics_listen),
+            data_dir: self.data_dir.or(loaded.data_dir),
+            clock: self.clock.unwrap_or(loaded.clock),
+            ..loaded
+        };
+        if self.check {
+            let caches: Vec<&str> = config.caches.keys().map(String::as_str).collect();
+            return say(format!(
+                "The settings are valid. Caches: {}",
+                caches.join(", ")
+            ));
+        }
+
+        start_logging(&config);
+        let runtime = tokio::runtime::Runtime::new()?;
+        let result = runtime.block_on(async {
+            let stop = stop_on_signal()?;
+            Server::bind(&config).await?.run(stop).await
+        });
+        // A plan that is still being made is of no use any more.
+        runtime.shutdown_background();
+        result
+    }
+}
+
+pub fn stop_on_signal() -> io::Result<CancellationToken> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let stop = CancellationToken::new();
+    let on_signal = stop.clone().drop_guard();
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = terminate.recv() => drop(on_signal),
+            _ = interrupt.recv() => drop(on_signal),
+        }
+    });
+    Ok(stop)
+}
+
+fn start_logging(config: &Config) {
+    let level = match config.log_level {
+        LogLevel::Error => Level::ERROR,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Debug => Level::DEBUG,
+    };
+    // Below a warning, the transport's crates would log the headers of requests.
+    let filter = Targets::new()
+        .with_default(level.min(Level::WARN))
+        .with_target("cuepoint", level);
+    let on_terminal = io::stderr().is_terminal();
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_target(false);
+    let lines = match config.log_format {
+        LogFormat::Text => lines.with_ansi(on_terminal).boxed(),
+        LogFormat::Auto if on_terminal => lines.boxed(),
+        LogFormat::Auto | LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(filter)
+        .init();
+}

@@ -1,0 +1,158 @@
+//! `cuepoint status`
+
+use clap::Args;
+
+use super::{
+    ServerArgs,
+    output::{percent, say, span, table},
+};
+use crate::{
+    client::Connection,
+    model::units::{show_bytes, show_rate},
+    wire::pb,
+};
+
+const BAR_WIDTH: u64 = 40;
+
+#[derive(Args)]
+pub struct Status {
+    /// The cache to show
+    #[arg(
+        long,
+        value_name = "NAME",
+        env = "CUEPOINT_CACHE",
+        default_value = "default"
+    )]
+    cache: String,
+    #[command(flatten)]
+    server: ServerArgs,
+}
+
+impl Status {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let glance = Glance::fetch(&self.server.connect()?, &self.cache).await;
+        let glance = glance.map_err(|status| self.server.explain(status))?;
+        say(glance.summary())?;
+        if glance.stats.top_videos.is_empty() {
+            return Ok(());
+        }
+        let row = |video: pb::VideoDemand| {
+            [
+                video.video,
+                format!("{:.1}", video.starts),
+                format!("{:.1}", video.plays),
+            ]
+        };
+        let rows = glance.stats.top_videos.into_iter().map(row);
+        say(format!(
+            "\n{}",
+            table(["top videos", "starts", "GOP plays"], 1, rows)
+        ))
+    }
+}
+
+pub struct Glance {
+    cache: pb::Cache,
+    pub stats: pb::GetStatsResponse,
+}
+
+impl Glance {
+    pub async fn fetch(connection: &Connection, cache: &str) -> Result<Self, tonic::Status> {
+        let mut admin = connection.admin();
+        let settings = admin
+            .get_cache(pb::GetCacheRequest {
+                cache: cache.into(),
+            })
+            .await?;
+        let stats = admin
+            .get_stats(pb::GetStatsRequest {
+                cache: cache.into(),
+            })
+            .await?;
+        Ok(Self {
+            cache: settings.into_inner().cache.unwrap_or_default(),
+            stats: stats.into_inner(),
+        })
+    }
+
+    pub fn summary(&self) -> String {
+        let settings = self.cache.effective.clone().unwrap_or_default();
+        let held = self.stats.occupancy.unwrap_or_default();
+        let traffic = self.stats.traffic.unwrap_or_default();
+        let requested_bytes = traffic.hit_bytes.saturating_add(traffic.miss_bytes);
+        let lines = [
+            format!(
+                "cache     {}: {}, {}, origin {}",
+                self.cache.name,
+                settings.policy(),
+                show_bytes(held.capacity_bytes),
+                show_rate(settings.origin_rate_bps())
+            ),
+            format!("held      {}", bar(&held)),
+            format!(
+                "          L2 {}, L1 {}, filling {}, {} objects",
+                show_bytes(held.l2_bytes),
+                show_bytes(held.l1_bytes),
+                show_bytes(held.reserved_bytes),
+                held.objects
+            ),
+            format!(
+                "starts    {}",
+                starts(self.stats.starts.unwrap_or_default())
+            ),
+            format!(
+                "requests  {}: {} hit, {} of bytes",
+                traffic.hits + traffic.misses,
+                percent(traffic.hits, traffic.hits + traffic.misses),
+                percent(traffic.hit_bytes, requested_bytes)
+            ),
+            format!(
+                "origin    {} fetched, {} of it prefetched",
+                show_bytes(traffic.origin_bytes),
+                show_bytes(traffic.prefetch_bytes)
+            ),
+            format!("plan      {}", self.stats.plan.map_or("none".into(), plan)),
+            format!(
+                "commands  {} unacknowledged, {} evictions so far",
+                held.backlog, traffic.evictions
+            ),
+        ];
+        lines.join("\n")
+    }
+}
+
+fn bar(held: &pb::Occupancy) -> String {
+    let cells = |bytes: u64| {
+        (bytes as f64 / held.capacity_bytes as f64 * BAR_WIDTH as f64).round() as usize
+    };
+    let used = held.l1_bytes + held.l2_bytes;
+    let (l2, all) = (cells(held.l2_bytes), cells(used));
+    let free = (BAR_WIDTH as usize).saturating_sub(all);
+    let bar = ["█".repeat(l2), "▒".repeat(all - l2), "·".repeat(free)].concat();
+    format!("{bar} {}", percent(used, held.capacity_bytes))
+}
+
+fn starts(starts: pb::Starts) -> String {
+    let all = starts.immediate + starts.early + starts.waited;
+    if all == 0 {
+        return "none".into();
+    }
+    format!(
+        "{all}: {} at once, {} early, {} waited; satisfaction {:.2}",
+        percent(starts.immediate, all),
+        percent(starts.early, all),
+        percent(starts.waited, all),
+        starts.satisfaction
+    )
+}
+
+fn plan(plan: pb::PlanSummary) -> String {
+    format!(
+        "{} in {} objects, made {} ago ({} added, {} removed)",
+        show_bytes(plan.size_bytes),
+        plan.objects,
+        span(plan.age_s),
+        show_bytes(plan.added_bytes),
+        show_bytes(plan.removed_bytes)
+    )
+}

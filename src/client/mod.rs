@@ -1,0 +1,245 @@
+//! The client for an edge written in Rust.
+
+mod answers;
+mod connection;
+mod events;
+mod pipeline;
+
+use std::{
+    iter,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+pub use answers::{Action, Admission, Command, ServeMode, Start, Verdict};
+pub(crate) use connection::Connection;
+pub use connection::Error;
+pub use events::{Batch, Event, HeldObject, Seek};
+use tonic::Streaming;
+
+use self::pipeline::Pipeline;
+use crate::{
+    model::Key,
+    wire::pb::{self, decide_request::Call, decide_response::Answer},
+};
+
+/// No viewer waits for a report, so it may take longer than a question.
+const REPORT_DEADLINE: Duration = Duration::from_secs(5);
+const OBJECTS_PER_MESSAGE: usize = 1000;
+
+/// Sets up a [`Client`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Builder {
+    url: String,
+    cache: String,
+    deadline: Duration,
+}
+
+impl Builder {
+    /// The edge's cache on the server. `default` unless set.
+    pub fn cache(self, name: impl Into<String>) -> Self {
+        Self {
+            cache: name.into(),
+            ..self
+        }
+    }
+
+    /// The longest that a viewer waits for an answer. 50 ms unless set.
+    pub fn deadline(self, deadline: Duration) -> Self {
+        Self { deadline, ..self }
+    }
+
+    /// Makes the client. It connects when first used, so the server need not be up.
+    ///
+    /// # Errors
+    /// If the URL is malformed, or no Tokio runtime is running.
+    pub fn build(self) -> Result<Client, Error> {
+        let connection = Connection::new(&self.url)?;
+        Ok(Client {
+            pipeline: Pipeline::spawn(connection.clone()),
+            connection,
+            cache: self.cache,
+            deadline: self.deadline,
+            epoch: Arc::default(),
+        })
+    }
+}
+
+/// Asks one cache's questions over one stream, and reconnects by itself. Clones share the stream.
+///
+/// [`serve`](Self::serve) and [`admit`](Self::admit) fail open: they return within the deadline,
+/// and with no answer they say to serve as the edge would without Cuepoint.
+///
+/// ```no_run
+/// use cuepoint::{Batch, Client, Event, Key, Verdict};
+///
+/// # async fn on_miss() -> Result<(), cuepoint::Error> {
+/// let client = Client::builder("http://127.0.0.1:7470").cache("edge-1").build()?;
+/// let key = Key::new("/vod/intro/720p/17.m4s");
+/// let admission = client.admit(&key, "viewer-42").await;
+///
+/// let mut events = Vec::new();
+/// for eviction in &admission.evictions {
+///     // Remove `eviction.key` if `eviction.outranks` the stored copy's generation.
+///     events.push(Event::acknowledged(eviction));
+/// }
+/// if let Verdict::Store { generation, .. } = admission.verdict {
+///     // Fetch the object, and store it with its generation.
+///     # let (size_bytes, fetch_time) = (1, std::time::Duration::ZERO);
+///     events.push(Event::filled(key, generation, size_bytes, fetch_time));
+/// }
+/// client.report(&Batch::new(events)).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Debug, Clone)]
+pub struct Client {
+    connection: Connection,
+    pipeline: Pipeline,
+    cache: String,
+    deadline: Duration,
+    epoch: Arc<AtomicU64>,
+}
+
+impl Client {
+    /// Begins a client for the server at `url`, such as `http://127.0.0.1:7470`.
+    pub fn builder(url: impl Into<String>) -> Builder {
+        Builder {
+            url: url.into(),
+            cache: String::new(),
+            deadline: Duration::from_millis(50),
+        }
+    }
+
+    /// Asks how to begin playback.
+    pub async fn serve(&self, seek: Seek) -> Start {
+        let wanted = seek.position;
+        let call = Call::Serve(seek.into_request(self.cache.clone()));
+        match self.pipeline.ask(call, self.deadline).await {
+            Ok(Answer::Serve(answer)) => {
+                self.note(answer.ledger);
+                Start::decided(answer, wanted)
+            }
+            other => Start::undecided(wanted, Error::instead_of_answer(other)),
+        }
+    }
+
+    /// Asks whether to store an object that the viewer with this session just missed.
+    pub async fn admit(&self, key: &Key, session: &str) -> Admission {
+        let call = Call::Admit(pb::AdmitRequest {
+            cache: self.cache.clone(),
+            object: Some(key.clone().into()),
+            session: session.into(),
+            ..Default::default()
+        });
+        match self.pipeline.ask(call, self.deadline).await {
+            Ok(Answer::Admit(answer)) => {
+                self.note(answer.ledger);
+                Admission::decided(answer)
+            }
+            other => Admission::undecided(Error::instead_of_answer(other)),
+        }
+    }
+
+    /// Reports what happened, and returns evictions to carry out.
+    ///
+    /// # Errors
+    /// If the batch was refused or got no answer. Sending the same batch again is safe.
+    pub async fn report(&self, batch: &Batch) -> Result<Vec<Command>, Error> {
+        let call = Call::Report(batch.to_request(self.cache.clone()));
+        match self.pipeline.ask(call, REPORT_DEADLINE).await {
+            Ok(Answer::Report(answer)) => {
+                self.note(answer.ledger);
+                Ok(Command::all(answer.evictions))
+            }
+            other => Err(Error::instead_of_answer(other)),
+        }
+    }
+
+    /// Opens the stream of commands. The server orders prefetches only while it is open.
+    ///
+    /// # Errors
+    /// If the server cannot be reached, or has no such cache.
+    pub async fn watch(&self) -> Result<Commands, Error> {
+        let cache = self.cache.clone();
+        let stream = self
+            .connection
+            .sync()
+            .watch(pb::WatchRequest { cache })
+            .await?;
+        Ok(Commands {
+            stream: stream.into_inner(),
+            client: self.clone(),
+        })
+    }
+
+    /// Tells the server all that the edge holds, and returns evictions to carry out.
+    ///
+    /// `objects` is read after the server has been told that the listing begins. So if it lists
+    /// the disk lazily, fills that are reported meanwhile are not lost.
+    ///
+    /// # Errors
+    /// If the list was refused or cut short. The ledger is then as it was.
+    pub async fn reconcile(
+        &self,
+        objects: impl IntoIterator<Item = HeldObject, IntoIter: Send + 'static>,
+    ) -> Result<Vec<Command>, Error> {
+        let first = pb::ReconcileRequest {
+            cache: self.cache.clone(),
+            ..Default::default()
+        };
+        let mut objects = objects.into_iter().map(|held| held.0);
+        let mut complete = false;
+        let rest = iter::from_fn(move || {
+            (!complete).then(|| {
+                let objects: Vec<_> = objects.by_ref().take(OBJECTS_PER_MESSAGE).collect();
+                complete = objects.len() < OBJECTS_PER_MESSAGE;
+                pb::ReconcileRequest {
+                    objects,
+                    complete,
+                    ..Default::default()
+                }
+            })
+        });
+        let parts = tokio_stream::iter(iter::once(first).chain(rest));
+        let answer = self.connection.sync().reconcile(parts).await?.into_inner();
+        self.note(answer.ledger);
+        Ok(Command::all(answer.evictions))
+    }
+
+    /// The ledger's epoch in the latest reply. [`reconcile`](Self::reconcile) when it changes.
+    pub fn epoch(&self) -> Option<u64> {
+        Some(self.epoch.load(Relaxed)).filter(|&epoch| epoch > 0)
+    }
+
+    fn note(&self, mark: Option<pb::LedgerMark>) {
+        self.epoch.store(mark.unwrap_or_default().epoch, Relaxed);
+    }
+}
+
+/// The server's commands to one edge.
+#[derive(Debug)]
+pub struct Commands {
+    stream: Streaming<pb::WatchResponse>,
+    client: Client,
+}
+
+impl Commands {
+    /// Waits for the next commands, to be carried out in order. There may be none.
+    ///
+    /// # Errors
+    /// If the stream ended. A new [`Client::watch`] gets all that is unacknowledged.
+    pub async fn next(&mut self) -> Result<Vec<Command>, Error> {
+        let batch = self
+            .stream
+            .message()
+            .await?
+            .ok_or_else(Error::stream_ended)?;
+        self.client.note(batch.ledger);
+        Ok(Command::all(batch.commands))
+    }
+}

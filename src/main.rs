@@ -1,0 +1,5 @@
+//! The `cuepoint` command.
+
+fn main() -> std::process::ExitCode {
+    cuepoint::cli::main()
+}

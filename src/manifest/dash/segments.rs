@@ -1,0 +1,235 @@
+//! The segments of one representation in one period, in whichever way the manifest gives them.
+
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use dash_mpd_core::{
+    AdaptationSet, Initialization, Period, Representation, SegmentBase, SegmentList,
+    SegmentTemplate,
+};
+use url::Url;
+
+use super::{
+    sidx,
+    template::{Values, expand},
+    timeline::{Timing, to_duration},
+};
+use crate::{
+    manifest::{Importer, track::Resource},
+    model::ByteRange,
+};
+
+/// Takes each segment with its duration and init object. It fails once there are too many.
+pub type Sink<'a> = dyn FnMut(Resource, Duration, Option<&Resource>) -> anyhow::Result<()> + 'a;
+
+/// A representation, with all that it inherits from.
+pub struct Place<'a> {
+    pub importer: &'a Importer<'a>,
+    pub period: &'a Period,
+    pub set: &'a AdaptationSet,
+    pub representation: &'a Representation,
+    pub base: Url,
+    pub duration: Option<Duration>,
+    pub live: bool,
+}
+
+/// One kind of element at the three levels, the nearest first. Each attribute is inherited alone.
+struct Inherited<'a, T>([&'a Option<T>; 3]);
+
+impl<'a, T> Inherited<'a, T> {
+    fn get<V>(&self, attribute: impl Fn(&'a T) -> Option<V>) -> Option<V> {
+        self.0.iter().copied().flatten().find_map(attribute)
+    }
+
+    fn is_at(&self, level: usize) -> bool {
+        self.0[level].is_some()
+    }
+}
+
+impl Place<'_> {
+    pub fn segments(&self, sink: &mut Sink<'_>) -> anyhow::Result<()> {
+        let Self {
+            representation: own,
+            set,
+            period,
+            ..
+        } = self;
+        let template = Inherited([
+            &own.SegmentTemplate,
+            &set.SegmentTemplate,
+            &period.SegmentTemplate,
+        ]);
+        let list = Inherited([&own.SegmentList, &set.SegmentList, &period.SegmentList]);
+        let base = Inherited([&own.SegmentBase, &set.SegmentBase, &period.SegmentBase]);
+        for level in 0..3 {
+            if template.is_at(level) {
+                return self.expand_template(&template, sink);
+            } else if list.is_at(level) {
+                return self.walk_list(&list, sink);
+            } else if base.is_at(level) {
+                return self.read_index(&base, sink);
+            }
+        }
+        // Subtitles often come as one plain file.
+        ensure!(
+            !own.BaseURL.is_empty() || !set.BaseURL.is_empty(),
+            "it has no SegmentTemplate, SegmentList, SegmentBase or BaseURL"
+        );
+        sink(self.resource(None, None)?, self.whole_period()?, None)
+    }
+
+    fn expand_template(
+        &self,
+        template: &Inherited<'_, SegmentTemplate>,
+        sink: &mut Sink<'_>,
+    ) -> anyhow::Result<()> {
+        let media = template
+            .get(|t| t.media.as_deref())
+            .context("its SegmentTemplate has no media attribute")?;
+        let timing = Timing {
+            timescale: template.get(|t| t.timescale).unwrap_or(1),
+            offset: template.get(|t| t.presentationTimeOffset).unwrap_or(0),
+            timeline: template.get(|t| t.SegmentTimeline.as_ref()),
+            fixed_duration: template.get(|t| t.duration),
+            period: self.duration,
+        };
+        if self.live && timing.timeline.is_none() {
+            // Which segments exist depends on the wall clock. They are cached as plain objects.
+            return Ok(());
+        }
+        let first_number = template.get(|t| t.startNumber).unwrap_or(1);
+        let last_number = template.get(|t| t.endNumber);
+        ensure!(
+            self.live || timing.has_end() || last_number.is_some(),
+            "neither the period nor the manifest has a duration, so its segments cannot be counted"
+        );
+
+        let values = |number, time| Values {
+            id: self.representation.id.as_deref().unwrap_or_default().trim(),
+            bandwidth: self.representation.bandwidth.unwrap_or_default(),
+            number,
+            time,
+        };
+        let init = match template.get(|t| t.initialization.as_deref()) {
+            Some(pattern) => {
+                Some(self.resource(Some(&expand(pattern, &values(first_number, 0))?), None)?)
+            }
+            None => self.init(template.get(|t| t.Initialization.as_ref()))?,
+        };
+        for (number, slot) in (first_number..=last_number.unwrap_or(u64::MAX)).zip(timing.slots()?)
+        {
+            if slot.is_past_period {
+                break;
+            }
+            let reference = expand(media, &values(number, slot.time))?;
+            sink(
+                self.resource(Some(&reference), None)?,
+                slot.duration,
+                init.as_ref(),
+            )?;
+        }
+        Ok(())
+    }
+
+    fn walk_list(
+        &self,
+        list: &Inherited<'_, SegmentList>,
+        sink: &mut Sink<'_>,
+    ) -> anyhow::Result<()> {
+        let timing = Timing {
+            timescale: list.get(|l| l.timescale).unwrap_or(1),
+            offset: 0,
+            timeline: list.get(|l| l.SegmentTimeline.as_ref()),
+            fixed_duration: list.get(|l| l.duration).map(|ticks| ticks as f64),
+            period: self.duration,
+        };
+        let init = self.init(list.get(|l| l.Initialization.as_ref()))?;
+        let urls = list.get(|l| Some(&l.segment_urls[..]).filter(|urls| !urls.is_empty()));
+        let mut slots = timing.slots()?;
+        for url in urls.unwrap_or_default() {
+            let slot = slots
+                .next()
+                .context("its SegmentList has more segments than durations")?;
+            let media = self.resource(url.media.as_deref(), url.mediaRange.as_deref())?;
+            sink(media, slot.duration, init.as_ref())?;
+        }
+        Ok(())
+    }
+
+    fn read_index(
+        &self,
+        base: &Inherited<'_, SegmentBase>,
+        sink: &mut Sink<'_>,
+    ) -> anyhow::Result<()> {
+        let index_range = base
+            .get(|b| b.indexRange.as_deref())
+            .map(byte_range)
+            .transpose()?;
+        let index_offset = index_range.map_or(0, |range| range.offset);
+        let index = sidx::read(self.importer.source, &self.base, index_offset)
+            .with_context(|| format!("cannot read the segment index (sidx) of {}", self.base))?;
+        let Some(index) = index else {
+            ensure!(
+                index_range.is_none(),
+                "there is no sidx box at its indexRange"
+            );
+            return sink(self.resource(None, None)?, self.whole_period()?, None);
+        };
+        let url = || self.base.clone();
+        let before_index = ByteRange {
+            offset: 0,
+            length: index.offset,
+        };
+        let implied = (index.offset > 0).then(|| Resource {
+            url: url(),
+            range: Some(before_index),
+        });
+        let init = self
+            .init(base.get(|b| b.Initialization.as_ref()))?
+            .or(implied);
+        index.subsegments.into_iter().try_for_each(|subsegment| {
+            let media = Resource {
+                url: url(),
+                range: Some(subsegment.range),
+            };
+            let duration = to_duration(subsegment.ticks.into(), subsegment.timescale.into());
+            sink(media, duration, init.as_ref())
+        })
+    }
+
+    fn whole_period(&self) -> anyhow::Result<Duration> {
+        self.duration
+            .context("it is one file, and its period has no duration")
+    }
+
+    fn init(&self, element: Option<&Initialization>) -> anyhow::Result<Option<Resource>> {
+        let resource =
+            |init: &Initialization| self.resource(init.sourceURL.as_deref(), init.range.as_deref());
+        element.map(resource).transpose()
+    }
+
+    fn resource(&self, reference: Option<&str>, range: Option<&str>) -> anyhow::Result<Resource> {
+        Ok(Resource {
+            url: self
+                .importer
+                .site
+                .join(&self.base, reference.unwrap_or_default())?,
+            range: range.map(byte_range).transpose()?,
+        })
+    }
+}
+
+/// Reads `first-last`, where both bytes belong to the range.
+fn byte_range(text: &str) -> anyhow::Result<ByteRange> {
+    let number = |part: &str| part.trim().parse::<u64>().ok();
+    match text
+        .split_once('-')
+        .and_then(|(first, last)| number(first).zip(number(last)))
+    {
+        Some((first, last)) if first <= last && last < u64::MAX => Ok(ByteRange {
+            offset: first,
+            length: last - first + 1,
+        }),
+        _ => bail!("{text:?} is not a byte range, such as 0-999"),
+    }
+}

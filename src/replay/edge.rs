@@ -1,0 +1,192 @@
+//! An edge whose fills take no time. It scores each start from its own disk, whatever the policy
+//! believes.
+
+use std::mem;
+
+use serde::Serialize;
+
+use super::{Service, Workload, requests::Requests};
+use crate::{
+    engine::{Action, Command, Event, Session, StoredCopy, Visit},
+    model::{Bytes, Fingerprint, Map, Mode, Object, Part, StartRules, Time},
+};
+
+const PROGRESS_STEP: u64 = 4096;
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Figures {
+    pub starts: u64,
+    /// Without the extras of early starts.
+    pub requests: u64,
+    pub satisfaction: f64,
+    pub loss: f64,
+    pub delayed_start_ratio: f64,
+    pub early_start_ratio: f64,
+    pub origin_byte_ratio: f64,
+    pub origin_bytes: Bytes,
+    pub requested_bytes: Bytes,
+}
+
+/// `progress` is told how many requests are done, now and then.
+pub fn replay(
+    workload: &Workload,
+    rules: StartRules,
+    service: &mut dyn Service,
+    progress: &mut dyn FnMut(u64),
+) -> anyhow::Result<Figures> {
+    let mut edge = Edge {
+        service,
+        rules,
+        disk: Map::default(),
+        events: Vec::new(),
+        commands: Vec::new(),
+        tally: Tally::default(),
+    };
+    for request in Requests::new(&workload.plays) {
+        let gop = Part::new(&request.play.rendition, request.gop);
+        if request.gop == request.play.gops.start {
+            edge.start(request.time, &gop, request.play.session)?;
+        }
+        edge.request(request.time, &gop, request.play.session)?;
+        edge.tally.requests += 1;
+        edge.tally.requested_bytes += gop.size();
+        if edge.tally.requests.is_multiple_of(PROGRESS_STEP) {
+            progress(edge.tally.requests);
+        }
+    }
+    Ok(edge.tally.figures(&rules))
+}
+
+#[derive(Default)]
+struct Tally {
+    starts: u64,
+    delayed_starts: u64,
+    early_starts: u64,
+    score_sum: f64,
+    requests: u64,
+    requested_bytes: Bytes,
+    origin_bytes: Bytes,
+}
+
+impl Tally {
+    fn figures(&self, rules: &StartRules) -> Figures {
+        let satisfaction = self.score_sum / self.starts as f64;
+        Figures {
+            starts: self.starts,
+            requests: self.requests,
+            satisfaction,
+            loss: rules.satisfaction.best() - satisfaction,
+            delayed_start_ratio: self.delayed_starts as f64 / self.starts as f64,
+            early_start_ratio: self.early_starts as f64 / self.starts as f64,
+            origin_byte_ratio: self.origin_bytes as f64 / self.requested_bytes as f64,
+            origin_bytes: self.origin_bytes,
+            requested_bytes: self.requested_bytes,
+        }
+    }
+}
+
+struct Edge<'a> {
+    service: &'a mut dyn Service,
+    rules: StartRules,
+    /// The generation of each object held.
+    disk: Map<Fingerprint, u64>,
+    events: Vec<Event>,
+    commands: Vec<Command>,
+    tally: Tally,
+}
+
+impl Edge<'_> {
+    fn start(&mut self, now: Time, wanted: &Part, session: Session) -> anyhow::Result<()> {
+        let rendition = &wanted.rendition;
+        let first = self
+            .service
+            .serve(now, wanted, session, &mut self.commands)?;
+        let is_held = |gop| self.disk.contains_key(&rendition.fingerprint(gop));
+        let missing = self
+            .rules
+            .missing(rendition, first.min(wanted.index), is_held);
+        let start = if first == wanted.index {
+            Some(self.rules.exact(first, missing))
+        } else if first < wanted.index && missing == 0 {
+            self.rules.early(rendition, first, wanted.index)
+        } else {
+            None
+        };
+        let Some(start) = start else {
+            anyhow::bail!(
+                "GOP {first} was offered as a cue point for GOP {}, and is none",
+                wanted.index
+            );
+        };
+        self.tally.starts += 1;
+        self.tally.score_sum += start.score;
+        self.tally.delayed_starts += u64::from(start.mode == Mode::Wait);
+        self.tally.early_starts += u64::from(start.mode == Mode::Early);
+
+        self.settle(now)?;
+        (first..wanted.index)
+            .try_for_each(|extra| self.request(now, &Part::new(rendition, extra), session))
+    }
+
+    fn request(&mut self, now: Time, gop: &Part, session: Session) -> anyhow::Result<()> {
+        let object = Object::Listed(gop.clone());
+        if self.disk.contains_key(&gop.fingerprint()) {
+            self.events.push(Event::Hit(Visit {
+                object,
+                size: None,
+                session,
+            }));
+        } else {
+            match self.service.admit(now, gop, session, &mut self.commands)? {
+                Some(generation) => self.fill(object, generation),
+                None => self.tally.origin_bytes += gop.size(),
+            }
+        }
+        self.settle(now)
+    }
+
+    fn fill(&mut self, object: Object, generation: u64) {
+        let size = object.expected_size();
+        let fetched = self.disk.insert(object.fingerprint(), generation).is_none();
+        if fetched {
+            self.tally.origin_bytes += size;
+        }
+        let copy = StoredCopy {
+            object,
+            generation,
+            size: Some(size),
+        };
+        self.events.push(Event::Filled { copy, fetched });
+    }
+
+    /// Obeys and reports until nothing is left of either.
+    fn settle(&mut self, now: Time) -> anyhow::Result<()> {
+        loop {
+            let mut commands = mem::take(&mut self.commands);
+            commands.drain(..).for_each(|command| self.obey(command));
+            self.commands = commands;
+            if self.events.is_empty() {
+                return Ok(());
+            }
+            self.service
+                .report(now, &mut self.events, &mut self.commands)?;
+        }
+    }
+
+    fn obey(&mut self, command: Command) {
+        match command.action {
+            Action::Prefetch => self.fill(command.object, command.sequence),
+            Action::Evict => {
+                let object = command.object.fingerprint();
+                if self
+                    .disk
+                    .get(&object)
+                    .is_some_and(|&generation| generation < command.sequence)
+                {
+                    self.disk.remove(&object);
+                }
+                self.events.push(Event::Acknowledged(command.sequence));
+            }
+        }
+    }
+}

@@ -1,0 +1,287 @@
+//! A cache on a real server: questions on a Decide stream, commands from a Watch.
+//!
+//! Each reply names the newest command that was queued for the Watch. Waiting for that command
+//! before going on makes the run the same as one in this process, however the two streams race.
+
+use anyhow::{Context, bail, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::{runtime::Runtime, sync::mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Code, Streaming};
+
+use super::{Service, Workload};
+use crate::{
+    client::{Connection, Error},
+    engine::{Action, Command, Event, Overrides, Session, StoredCopy},
+    model::{Catalog, Part, Time, Video},
+    wire::pb::{self, decide_request::Call, decide_response::Answer, event::Kind},
+};
+
+const PARALLEL_PUTS: usize = 32;
+/// The most that the server takes in one report.
+const EVENTS_PER_REPORT: usize = 10_000;
+
+pub struct Remote<'a> {
+    runtime: &'a Runtime,
+    catalog: &'a Catalog,
+    cache: String,
+    streams: Streams,
+    newest_command: u64,
+}
+
+struct Streams {
+    calls: mpsc::Sender<pb::DecideRequest>,
+    answers: Streaming<pb::DecideResponse>,
+    watch: Streaming<pb::WatchResponse>,
+}
+
+impl Streams {
+    async fn open(connection: &Connection, cache: &str) -> Result<Self, Error> {
+        let watch = connection
+            .sync()
+            .watch(pb::WatchRequest {
+                cache: cache.into(),
+            })
+            .await?;
+        let (calls, outgoing) = mpsc::channel(1);
+        let answers = connection
+            .decisions()
+            .decide(ReceiverStream::new(outgoing))
+            .await?;
+        Ok(Self {
+            calls,
+            answers: answers.into_inner(),
+            watch: watch.into_inner(),
+        })
+    }
+
+    async fn ask(&mut self, call: Call) -> Result<Answer, Error> {
+        // If the stream has ended, reading from it says why.
+        _ = self
+            .calls
+            .send(pb::DecideRequest { call: Some(call) })
+            .await;
+        let reply = self.answers.message().await?;
+        reply
+            .and_then(|reply| reply.answer)
+            .ok_or_else(Error::stream_ended)
+    }
+
+    async fn commands(&mut self) -> Result<Vec<pb::Command>, Error> {
+        Ok(self
+            .watch
+            .message()
+            .await?
+            .ok_or_else(Error::stream_ended)?
+            .commands)
+    }
+}
+
+impl<'a> Remote<'a> {
+    /// Puts the workload's videos, unless the server is one that real edges may depend on.
+    pub async fn prepare(connection: &Connection, workload: &Workload) -> anyhow::Result<()> {
+        let server = connection.admin().get_server(pb::GetServerRequest {}).await;
+        ensure!(
+            server.map_err(Error::from)?.into_inner().request_clock,
+            "the server runs on its own clock; start one with `cuepoint serve --clock requests`"
+        );
+        let put = async |video: &Video| {
+            let video = Some(video.to_spec().into());
+            connection
+                .catalog()
+                .put_video(pb::PutVideoRequest { video })
+                .await
+                .map(drop)
+        };
+        let puts = stream::iter(workload.catalog.videos_after("")).map(put);
+        let done: Result<(), _> = puts.buffer_unordered(PARALLEL_PUTS).try_collect().await;
+        Ok(done.map_err(Error::from)?)
+    }
+
+    /// Makes the cache anew. It stays on the server afterwards, with its metrics.
+    pub fn new(
+        runtime: &'a Runtime,
+        connection: &Connection,
+        workload: &'a Workload,
+        cache: String,
+        settings: &Overrides,
+    ) -> anyhow::Result<Self> {
+        let streams = runtime.block_on(async {
+            let mut admin = connection.admin();
+            match admin
+                .delete_cache(pb::DeleteCacheRequest {
+                    cache: cache.clone(),
+                })
+                .await
+            {
+                Err(status) if status.code() != Code::NotFound => return Err(status.into()),
+                _ => {}
+            }
+            let settings = Some(settings.into());
+            admin
+                .put_cache(pb::PutCacheRequest {
+                    cache: cache.clone(),
+                    settings,
+                })
+                .await?;
+            Streams::open(connection, &cache).await
+        })?;
+        Ok(Self {
+            runtime,
+            catalog: &workload.catalog,
+            cache,
+            streams,
+            newest_command: 0,
+        })
+    }
+
+    fn ask(&mut self, call: Call) -> anyhow::Result<Answer> {
+        match self.runtime.block_on(self.streams.ask(call))? {
+            Answer::Error(refusal) => bail!("the server refused: {}", refusal.message),
+            answer => Ok(answer),
+        }
+    }
+
+    fn collect(
+        &mut self,
+        mut received: Vec<pb::Command>,
+        mark: Option<pb::LedgerMark>,
+        commands: &mut Vec<Command>,
+    ) -> anyhow::Result<()> {
+        while self.newest_command < mark.unwrap_or_default().last_command {
+            for command in self.runtime.block_on(self.streams.commands())? {
+                self.newest_command = self.newest_command.max(command.sequence);
+                received.push(command);
+            }
+        }
+        for command in received {
+            let action = match command.action() {
+                pb::Action::Evict => Action::Evict,
+                pb::Action::Prefetch => Action::Prefetch,
+                pb::Action::Unspecified => bail!("the server sent an unknown command"),
+            };
+            commands.push(Command {
+                sequence: command.sequence,
+                action,
+                object: self
+                    .catalog
+                    .resolve(command.key.context("a command has no key")?.into()),
+                size: command.size_bytes,
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Service for Remote<'_> {
+    fn serve(
+        &mut self,
+        now: Time,
+        gop: &Part,
+        session: Session,
+        commands: &mut Vec<Command>,
+    ) -> anyhow::Result<u32> {
+        let call = Call::Serve(pb::ServeRequest {
+            cache: self.cache.clone(),
+            video: gop.rendition.video.to_string(),
+            rendition: gop.rendition.id.to_string(),
+            position: Some(pb::serve_request::Position::Gop(gop.index)),
+            session: session_name(session),
+            max_shift_s: None,
+            time_s: time_s(now),
+        });
+        let Answer::Serve(answer) = self.ask(call)? else {
+            bail!("the server answered another question");
+        };
+        self.collect(Vec::new(), answer.ledger, commands)?;
+        Ok(answer.start_gop)
+    }
+
+    fn admit(
+        &mut self,
+        now: Time,
+        gop: &Part,
+        session: Session,
+        commands: &mut Vec<Command>,
+    ) -> anyhow::Result<Option<u64>> {
+        let call = Call::Admit(pb::AdmitRequest {
+            cache: self.cache.clone(),
+            object: Some(gop.key().into()),
+            size_bytes: 0,
+            session: session_name(session),
+            time_s: time_s(now),
+        });
+        let Answer::Admit(answer) = self.ask(call)? else {
+            bail!("the server answered another question");
+        };
+        let generation = (answer.verdict() == pb::Verdict::Store).then_some(answer.generation);
+        self.collect(answer.evictions, answer.ledger, commands)?;
+        Ok(generation)
+    }
+
+    fn report(
+        &mut self,
+        now: Time,
+        events: &mut Vec<Event>,
+        commands: &mut Vec<Command>,
+    ) -> anyhow::Result<()> {
+        while !events.is_empty() {
+            let call = Call::Report(pb::ReportRequest {
+                cache: self.cache.clone(),
+                events: events
+                    .drain(..events.len().min(EVENTS_PER_REPORT))
+                    .map(event)
+                    .collect(),
+                batch_id: 0,
+                time_s: time_s(now),
+            });
+            let Answer::Report(answer) = self.ask(call)? else {
+                bail!("the server answered another question");
+            };
+            self.collect(answer.evictions, answer.ledger, commands)?;
+        }
+        Ok(())
+    }
+}
+
+fn time_s(time: Time) -> Option<f64> {
+    Some(time.since(Time::ZERO).as_secs_f64())
+}
+
+fn session_name(session: Session) -> String {
+    session
+        .0
+        .map(|fingerprint| format!("{:x}", fingerprint.0))
+        .unwrap_or_default()
+}
+
+fn event(event: Event) -> pb::Event {
+    let name = |copy: &StoredCopy| Some(copy.object.key().into());
+    let kind = match event {
+        Event::Hit(hit) => Kind::Hit(pb::Hit {
+            object: Some(hit.object.key().into()),
+            session: session_name(hit.session),
+            size_bytes: hit.size.unwrap_or_default(),
+        }),
+        Event::Filled { copy, fetched } => Kind::Filled(pb::Filled {
+            object: name(&copy),
+            generation: copy.generation,
+            size_bytes: copy.size.unwrap_or_default(),
+            fetch_s: 0.0,
+            already_held: !fetched,
+        }),
+        Event::FillFailed(copy) => Kind::FillFailed(pb::FillFailed {
+            object: name(&copy),
+            generation: copy.generation,
+        }),
+        Event::Lost(copy) => Kind::Lost(pb::Lost {
+            object: name(&copy),
+            generation: copy.generation,
+        }),
+        Event::ViewerLeft(session) => Kind::ViewerLeft(pb::ViewerLeft {
+            session: session_name(session),
+        }),
+        Event::Acknowledged(sequence) => Kind::Acknowledged(sequence),
+    };
+    pb::Event { kind: Some(kind) }
+}

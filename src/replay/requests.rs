@@ -1,0 +1,70 @@
+//! From plays to GOP requests, in the order of time. Equal times keep the order of the file.
+
+use std::{cmp::Reverse, collections::BinaryHeap};
+
+use super::workload::Play;
+use crate::model::Time;
+
+pub struct Request<'a> {
+    pub time: Time,
+    pub play: &'a Play,
+    pub gop: u32,
+}
+
+pub struct Requests<'a> {
+    /// By time, then by line.
+    plays: &'a [Play],
+    /// The next request of each play under way, and the first of the next play to begin.
+    due: BinaryHeap<Reverse<Due>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Due {
+    time: Time,
+    line: usize,
+    play: usize,
+    gop: u32,
+}
+
+impl<'a> Requests<'a> {
+    pub fn new(plays: &'a [Play]) -> Self {
+        let mut requests = Self {
+            plays,
+            due: BinaryHeap::new(),
+        };
+        requests.begin(0);
+        requests
+    }
+
+    fn begin(&mut self, index: usize) {
+        if let Some(play) = self.plays.get(index) {
+            self.due.push(Reverse(Due {
+                time: play.time,
+                line: play.line,
+                play: index,
+                gop: play.gops.start,
+            }));
+        }
+    }
+}
+
+impl<'a> Iterator for Requests<'a> {
+    type Item = Request<'a>;
+
+    fn next(&mut self) -> Option<Request<'a>> {
+        let Reverse(due) = self.due.pop()?;
+        let (play, Due { time, gop, .. }) = (&self.plays[due.play], due);
+        if gop == play.gops.start {
+            self.begin(due.play + 1);
+        }
+        if gop + 1 < play.gops.end {
+            let time = time + play.rendition.duration_of(gop);
+            self.due.push(Reverse(Due {
+                time,
+                gop: gop + 1,
+                ..due
+            }));
+        }
+        Some(Request { time, play, gop })
+    }
+}

@@ -1,0 +1,168 @@
+use std::time::Duration;
+
+use super::{requests::Requests, *};
+use crate::{engine::Overrides, policy::Policy};
+
+const CATALOG: &str = "video,gops,duration_s,bytes\na,3,2,1000\nb,2,1.5,500\na,7,2,1000\n";
+const HEADER: &str = "time_s,session,video,start_s,watched_s\n";
+
+/// Each request as `seconds:video/gop`.
+fn requests(catalog: impl AsRef<[u8]>, plays: impl AsRef<[u8]>) -> Result<String, String> {
+    let workload = Workload::parse(catalog.as_ref(), plays.as_ref()).map_err(|e| e.to_string())?;
+    let requests = Requests::new(&workload.plays).map(|request| {
+        let seconds = request.time.since(Time::ZERO).as_secs_f64();
+        format!("{seconds}:{}/{}", request.play.rendition.video, request.gop)
+    });
+    Ok(requests.collect::<Vec<_>>().join(" "))
+}
+
+#[test]
+fn play_covers_its_gops_one_duration_apart() {
+    let covered = |play: &str| requests(CATALOG, format!("{HEADER}0,s,{play}")).unwrap();
+    assert_eq!(covered("a,3,3"), "0:a/1 2:a/2");
+    assert_eq!(covered("a,3,3.01"), "0:a/1 2:a/2 4:a/3");
+    assert_eq!(covered("a,4,0"), "0:a/2");
+    assert_eq!(covered("b,0,999"), "0:b/0 1.5:b/1");
+    assert_eq!(covered("b,999,1"), "0:b/1");
+}
+
+#[test]
+fn equal_times_keep_file_order_in_an_unsorted_file() {
+    let plays = format!("{HEADER}12,s,b,0,1\n10,t,a,0,4\n12,u,b,2,1\n");
+    assert_eq!(requests(CATALOG, plays).unwrap(), "0:a/0 2:b/0 2:a/1 2:b/1");
+}
+
+#[test]
+fn files_as_people_save_them_give_the_clean_result() {
+    let clean = requests(CATALOG, format!("{HEADER}0,s,a,2.5,2\n86401.25,t,b,0,2\n")).unwrap();
+    let catalog = "Our videos\r\n\r\n Bytes ;Note;VIDEO;Duration s;GOPs\r\n1 000;x; a ;2,0;10\r\n;;;;\r\n500;;b;1,500;2\r\n";
+    let utf16: Vec<u8> = format!("\u{feff}{catalog}")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    for (first, second) in [
+        ("1.000,5", "87.401,75"),
+        ("2024-03-12T10:00:00Z", "2024-03-13T11:00:01.25+01:00"),
+        ("2024-03-12 10:00", "2024/03/13 10:00:01,25"),
+        ("12/03/2024 10:00:00", "13/03/2024 10:00:01.25"),
+        ("3/12/24 10:00 AM", "3/13/24 10:00:01.25 AM"),
+        ("12.03.2024 10:00:00", "13.03.2024 10:00:01,25"),
+    ] {
+        let plays = format!(
+            "sep=;\nvideo;session;time_s;start_s;watched_s\nb;t;{second};0;0:00:02\na;s;{first};2,5;2\n"
+        );
+        assert_eq!(requests(&utf16, plays), Ok(clean.clone()), "{first}");
+    }
+}
+
+#[test]
+fn mistakes_and_doubts_name_file_line_and_cause() {
+    for (rows, expected) in [
+        (
+            "0,s,a,0,1\n\n\n1,s,a7,0,1",
+            "plays.csv:5: video \"a7\" is not in catalog.csv",
+        ),
+        ("0,s,a,-1,1", "plays.csv:2: start_s: must be from 0"),
+        (
+            "0,s,a,NaN,1",
+            "plays.csv:2: start_s \"NaN\" is not a number",
+        ),
+        ("0,s,a,0", "plays.csv:2: watched_s is empty"),
+        (
+            "0,s,a,0,1,5",
+            "plays.csv:2: the row has 6 cells and the header 5",
+        ),
+        (
+            "0,s,a,\"1,234\",1",
+            "plays.csv:2: start_s \"1,234\" may mean 1234 or 1.234",
+        ),
+        (
+            "01/02/2024 10:00,s,a,0,1",
+            "plays.csv:2: time_s \"01/02/2024 10:00\" may have the day or",
+        ),
+        (
+            "5,s,a,0,1\n2024-01-02 10:00,s,a,0,1",
+            "plays.csv:3: time_s mixes dates and seconds",
+        ),
+        ("", "plays.csv:1: no rows follow the header"),
+    ] {
+        let error = requests(CATALOG, format!("{HEADER}{rows}")).unwrap_err();
+        assert!(error.starts_with(expected), "{error}");
+    }
+    for (catalog, expected) in [
+        (
+            "title\nvideo,gops,bytes\n",
+            "catalog.csv:2: the header lacks duration_s;",
+        ),
+        (
+            "video,gops,duration_s,bytes\na,0,1,1",
+            "catalog.csv:2: gops must be a whole number",
+        ),
+        (
+            "video,gops,duration_s,bytes\na,1,0,1",
+            "catalog.csv:2: duration_s must be above 0",
+        ),
+    ] {
+        let error = requests(catalog, HEADER).unwrap_err();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+fn run(plays: &str, policy: Policy, max_shift: Duration) -> Figures {
+    let workload =
+        Workload::parse(CATALOG.as_bytes(), format!("{HEADER}{plays}").as_bytes()).unwrap();
+    let overrides = Overrides {
+        policy: Some(policy),
+        capacity: Some(5000),
+        origin_rate: Some(8000),
+        max_shift: Some(max_shift),
+        ..Overrides::default()
+    };
+    let settings = overrides.resolve().unwrap();
+    replay(
+        &workload,
+        settings.rules,
+        &mut Local::new(settings),
+        &mut |_| {},
+    )
+    .unwrap()
+}
+
+#[test]
+fn early_start_scores_better_and_its_extras_cost_origin_bytes() {
+    // The second viewer wants GOP 3. GOPs 0 and 1 are held, and a window takes 2 s to fetch.
+    let plays = "0,s,a,0,4\n10,t,a,6,1\n";
+    let waiting = run(plays, Policy::Lru, Duration::ZERO);
+    let shifting = run(plays, Policy::Lru, Duration::from_mins(1));
+    assert_eq!(
+        (
+            waiting.requests,
+            waiting.origin_bytes,
+            waiting.delayed_start_ratio
+        ),
+        (3, 3000, 1.0)
+    );
+    assert_eq!(
+        (
+            shifting.requests,
+            shifting.origin_bytes,
+            shifting.delayed_start_ratio
+        ),
+        (3, 4000, 0.5)
+    );
+    assert!((waiting.loss - 0.653 * 2.0).abs() < 1e-9);
+    assert!((shifting.loss - (0.653 * 2.0 + 0.137 * 6.0) / 2.0).abs() < 1e-9);
+}
+
+#[test]
+fn deca_keeps_the_start_that_lru_loses_and_pays_for_the_prefetch() {
+    // Each viewer watches all ten GOPs, twice the cache. The plan comes at the second's request.
+    let plays = "0,s,a,0,20\n3700,t,b,0,1\n7000,u,a,0,20\n";
+    let lru = run(plays, Policy::Lru, Duration::ZERO);
+    let deca = run(plays, Policy::Deca, Duration::ZERO);
+    assert_eq!((lru.delayed_start_ratio, lru.origin_bytes), (1.0, 20_500));
+    assert_eq!(
+        (deca.delayed_start_ratio, deca.origin_bytes),
+        (2.0 / 3.0, 20_500)
+    );
+}

@@ -1,0 +1,64 @@
+//! Where the server's time comes from.
+
+use std::time::{Instant, SystemTime};
+
+use serde::Deserialize;
+
+use crate::model::{Invalid, Time, seconds};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum ClockSource {
+    /// This machine's clock
+    #[default]
+    System,
+    /// The `time_s` of each request, for `cuepoint replay --server`
+    Requests,
+}
+
+/// Reads the wall clock once and then counts on from it, so a jump of that clock changes nothing.
+#[derive(Debug, Clone, Copy)]
+pub struct Clock {
+    source: ClockSource,
+    started_at: Time,
+    started: Instant,
+}
+
+impl Clock {
+    pub fn new(source: ClockSource) -> Self {
+        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self {
+            source,
+            started_at: Time::ZERO + since_1970,
+            started: Instant::now(),
+        }
+    }
+
+    pub fn follows_requests(&self) -> bool {
+        self.source == ClockSource::Requests
+    }
+
+    /// A cache's time never runs backwards, so under the request clock zero means "as it was".
+    pub fn now(&self) -> Time {
+        match self.source {
+            ClockSource::System => self.wall(),
+            ClockSource::Requests => Time::ZERO,
+        }
+    }
+
+    pub fn of_request(&self, time_s: Option<f64>) -> Result<Time, Invalid> {
+        match time_s.map(|time_s| seconds("time_s", time_s)).transpose()? {
+            Some(time) if self.follows_requests() => Ok(Time::ZERO + time),
+            _ => Ok(self.now()),
+        }
+    }
+
+    /// A number above all that earlier ledgers drew, since none draws one a microsecond for long.
+    pub fn new_epoch(&self) -> u64 {
+        self.wall().0.max(1) as u64
+    }
+
+    fn wall(&self) -> Time {
+        self.started_at + self.started.elapsed()
+    }
+}

@@ -1,0 +1,103 @@
+//! The server's settings: defaults, then a TOML file, then `CUEPOINT_*` variables.
+
+mod cache;
+mod environment;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    net::{Ipv4Addr, SocketAddr},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, anyhow, bail};
+use serde::Deserialize;
+
+use super::{ClockSource, parse};
+use crate::{engine::Overrides, text, wire::DEFAULT_CACHE};
+
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub listen: SocketAddr,
+    pub metrics_listen: SocketAddr,
+    pub data_dir: Option<PathBuf>,
+    pub clock: ClockSource,
+    pub log_level: LogLevel,
+    pub log_format: LogFormat,
+    #[serde(deserialize_with = "cache::tables")]
+    pub caches: BTreeMap<String, Overrides>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    /// Text on a terminal, JSON elsewhere.
+    Auto,
+    Text,
+    Json,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 7470).into(),
+            metrics_listen: (Ipv4Addr::LOCALHOST, 9470).into(),
+            data_dir: None,
+            clock: ClockSource::System,
+            log_level: LogLevel::Info,
+            log_format: LogFormat::Auto,
+            caches: BTreeMap::from([(DEFAULT_CACHE.into(), Overrides::default())]),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(
+        file: Option<&Path>,
+        variables: impl IntoIterator<Item = (String, String)>,
+    ) -> anyhow::Result<Self> {
+        let table = file.map(|path| {
+            let bytes =
+                fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            read_table(&bytes)
+                .map_err(|(line, problem)| anyhow!("{}:{line}: {problem}", path.display()))
+        });
+        let mut table = table.transpose()?.unwrap_or_default();
+        environment::overlay(&mut table, variables)?;
+
+        let config: Self = table.try_into()?;
+        for (name, overrides) in &config.caches {
+            if name.is_empty() {
+                bail!("caches: a cache's name is empty");
+            }
+            parse::cache_name(name)?;
+            overrides
+                .resolve()
+                .map_err(|invalid| invalid.within(format!("caches.{name}")))?;
+        }
+        Ok(config)
+    }
+}
+
+/// Checks the file by itself, while a mistake still has a line.
+fn read_table(bytes: &[u8]) -> Result<toml::Table, (usize, String)> {
+    let text = text::decode(bytes).map_err(|error| (error.line, error.to_string()))?;
+    let locate = |error: toml::de::Error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        (text::line_at(&text, offset), error.message().to_owned())
+    };
+    toml::from_str::<Config>(&text).map_err(locate)?;
+    toml::from_str(&text).map_err(locate)
+}

@@ -1,0 +1,224 @@
+//! `DecisionService`: the questions that an edge asks while it serves viewers.
+
+use std::{sync::Arc, time::Instant};
+
+use futures_util::{StreamExt, stream::BoxStream};
+use tonic::{Code, Request, Response, Status, Streaming};
+
+use super::{
+    Api, Reply,
+    hosted::Hosted,
+    metrics::Item,
+    node::Node,
+    parse::{self, Refusal},
+    streams::until_stopping,
+};
+use crate::{
+    engine::{Cache, Reason, Verdict},
+    model::Time,
+    wire::{
+        self,
+        pb::{self, decide_request::Call, decide_response::Answer},
+    },
+};
+
+/// The cache that a question is for, and the time at which it is asked.
+struct Asked {
+    hosted: Arc<Hosted>,
+    now: Time,
+    plans_first: bool,
+}
+
+impl Asked {
+    fn new(node: &Node, cache: &str, time_s: Option<f64>) -> Result<Self, Status> {
+        Ok(Self {
+            hosted: node.cache(cache)?,
+            now: node.clock.of_request(time_s)?,
+            plans_first: node.clock.follows_requests(),
+        })
+    }
+
+    fn decide<T>(&self, decide: impl FnOnce(&mut Cache, Time) -> T) -> (T, Option<pb::LedgerMark>) {
+        // A replay must plan at the same request on every run, so it cannot leave that to a timer.
+        if self.plans_first {
+            self.hosted.run_round(self.now);
+        }
+        self.hosted
+            .with(|cache| (decide(cache, self.now), Some(cache.mark().into())))
+    }
+}
+
+fn serve(node: &Node, request: &pb::ServeRequest) -> Result<pb::ServeResponse, Status> {
+    let asked = Asked::new(node, &request.cache, request.time_s)?;
+    let seek = parse::seek(&node.catalog.read(), request)?;
+    let ((served, fetch), ledger) = asked.decide(|cache, now| {
+        let served = cache.serve(now, &seek);
+        let fetch = cache.parts_to_fetch(&seek.gop, &served.start);
+        (served, fetch)
+    });
+    let (start, rendition) = (served.start, &seek.gop.rendition);
+    if served.is_counted {
+        asked.hosted.histograms.record_start(&start);
+    }
+    Ok(pb::ServeResponse {
+        mode: pb::ServeMode::from(start.mode).into(),
+        start_gop: start.gop,
+        start_s: rendition.start_of(start.gop).as_secs_f64(),
+        shift_s: start.shift_s,
+        wait_s: start.wait_s,
+        score: start.score,
+        fetch: fetch
+            .into_iter()
+            .map(|part| rendition.key(part).into())
+            .collect(),
+        ledger,
+    })
+}
+
+fn admit(node: &Node, request: pb::AdmitRequest) -> Result<pb::AdmitResponse, Status> {
+    let asked = Asked::new(node, &request.cache, request.time_s)?;
+    let miss = parse::visit(
+        &node.catalog.read(),
+        request.object,
+        request.size_bytes,
+        &request.session,
+    )?;
+    let (admission, ledger) = asked.decide(|cache, now| cache.admit(now, miss));
+    if let Some(start) = &admission.start {
+        asked.hosted.histograms.record_start(start);
+    }
+    let (verdict, level, generation) = match admission.verdict {
+        Verdict::Store { level, generation } => (pb::Verdict::Store, level.into(), generation),
+        Verdict::Pass => (pb::Verdict::Pass, pb::Level::Unspecified, 0),
+    };
+    let reason = match admission.reason {
+        Reason::Recent => pb::AdmitReason::Recent,
+        Reason::Planned => pb::AdmitReason::Planned,
+        Reason::AlreadyFilling => pb::AdmitReason::AlreadyFilling,
+        Reason::TooLarge => pb::AdmitReason::TooLarge,
+        Reason::NoRoom => pb::AdmitReason::NoRoom,
+        Reason::Backlog => pb::AdmitReason::Backlog,
+    };
+    Ok(pb::AdmitResponse {
+        verdict: verdict.into(),
+        reason: reason.into(),
+        level: level.into(),
+        generation,
+        evictions: wire::commands(admission.evictions),
+        ledger,
+    })
+}
+
+fn evict(node: &Node, request: pb::EvictRequest) -> Result<pb::EvictResponse, Status> {
+    let asked = Asked::new(node, &request.cache, request.time_s)?;
+    let target = parse::target(&node.catalog.read(), request.target)?;
+    let (evicted, ledger) = asked.decide(|cache, now| cache.evict(now, target));
+    Ok(pb::EvictResponse {
+        evictions: wire::commands(evicted.evictions),
+        freed_bytes: evicted.freed,
+        ledger,
+    })
+}
+
+fn report(node: &Node, request: pb::ReportRequest) -> Result<pb::ReportResponse, Status> {
+    let asked = Asked::new(node, &request.cache, request.time_s)?;
+    let events = {
+        let catalog = node.catalog.read();
+        parse::batch("events", request.events, |event| {
+            parse::event(&catalog, event)
+        })?
+    };
+    let (receipt, ledger) = asked.decide(|cache, now| cache.report(now, request.batch_id, events));
+    for start in &receipt.starts {
+        asked.hosted.histograms.record_start(start);
+    }
+    let evictions = wire::commands(receipt.evictions);
+    Ok(pb::ReportResponse { evictions, ledger })
+}
+
+pub fn decide(node: &Node, request: pb::DecideRequest) -> pb::DecideResponse {
+    let began = Instant::now();
+    let (item, answer) = match request.call {
+        Some(Call::Serve(call)) => (Item::Serve, serve(node, &call).map(Answer::Serve)),
+        Some(Call::Admit(call)) => (Item::Admit, admit(node, call).map(Answer::Admit)),
+        Some(Call::Evict(call)) => (Item::Evict, evict(node, call).map(Answer::Evict)),
+        Some(Call::Report(call)) => (Item::Report, report(node, call).map(Answer::Report)),
+        None => (Item::Other, Err(Refusal::required("call").into())),
+    };
+    let code = answer.as_ref().map_or_else(Status::code, |_| Code::Ok);
+    node.metrics.record_item(item, code, began.elapsed());
+    let answer = answer.unwrap_or_else(|status| {
+        Answer::Error(pb::ItemError {
+            code: code.into(),
+            message: status.message().into(),
+        })
+    });
+    pb::DecideResponse {
+        answer: Some(answer),
+    }
+}
+
+fn list_cue_points(
+    node: &Node,
+    request: &pb::ListCuePointsRequest,
+) -> Result<pb::ListCuePointsResponse, Status> {
+    let hosted = node.cache(&request.cache)?;
+    let rendition = {
+        let catalog = node.catalog.read();
+        let video = parse::video(&catalog, &request.video)?;
+        Arc::clone(parse::rendition(video, &request.rendition)?)
+    };
+    let runs = hosted
+        .with(|cache| cache.cue_points(&rendition))
+        .into_iter();
+    let runs = runs.map(|run| pb::CueRun {
+        first_gop: *run.start(),
+        last_gop: *run.end(),
+        start_s: rendition.start_of(*run.start()).as_secs_f64(),
+        last_start_s: rendition.start_of(*run.end()).as_secs_f64(),
+        end_s: rendition.start_of(run.end() + 1).as_secs_f64(),
+    });
+    Ok(pb::ListCuePointsResponse {
+        runs: runs.collect(),
+    })
+}
+
+#[tonic::async_trait]
+impl pb::decision_service_server::DecisionService for Api {
+    type DecideStream = BoxStream<'static, Result<pb::DecideResponse, Status>>;
+
+    async fn serve(&self, request: Request<pb::ServeRequest>) -> Reply<pb::ServeResponse> {
+        serve(&self.node, request.get_ref()).map(Response::new)
+    }
+
+    async fn admit(&self, request: Request<pb::AdmitRequest>) -> Reply<pb::AdmitResponse> {
+        admit(&self.node, request.into_inner()).map(Response::new)
+    }
+
+    async fn evict(&self, request: Request<pb::EvictRequest>) -> Reply<pb::EvictResponse> {
+        evict(&self.node, request.into_inner()).map(Response::new)
+    }
+
+    async fn report(&self, request: Request<pb::ReportRequest>) -> Reply<pb::ReportResponse> {
+        report(&self.node, request.into_inner()).map(Response::new)
+    }
+
+    /// A question is read only when its answer can be sent, so nothing queues here.
+    async fn decide(
+        &self,
+        request: Request<Streaming<pb::DecideRequest>>,
+    ) -> Reply<Self::DecideStream> {
+        let node = Arc::clone(&self.node);
+        let answers = request
+            .into_inner()
+            .map(move |call| Ok(decide(&node, call?)));
+        Ok(Response::new(until_stopping(&self.node, answers)))
+    }
+
+    async fn list_cue_points(
+        &self,
+        request: Request<pb::ListCuePointsRequest>,
+    ) -> Reply<pb::ListCuePointsResponse> {
+        list_cue_points(&self.node, request.get_ref()).map(Response::new)
+    }
+}

@@ -1,0 +1,132 @@
+//! One cache as the server holds it: the engine behind a lock, and whoever watches it.
+
+use std::{sync::Arc, time::Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use super::metrics::CacheHistograms;
+use crate::{
+    engine::{Cache, Overrides, PlanJob, PlanSummary, Settings},
+    model::Time,
+};
+
+pub struct Hosted {
+    pub name: Arc<str>,
+    pub histograms: CacheHistograms,
+    /// Held from asking for a plan until it is applied, so the timer asks only once.
+    pub planning: Arc<tokio::sync::Mutex<()>>,
+    pub deleted: CancellationToken,
+    state: Mutex<State>,
+}
+
+struct State {
+    cache: Cache,
+    overrides: Overrides,
+    watcher: Option<Arc<Watcher>>,
+}
+
+#[derive(Default)]
+pub struct Watcher {
+    pub has_commands: Notify,
+    pub replaced: CancellationToken,
+}
+
+impl Hosted {
+    pub fn new(
+        name: Arc<str>,
+        overrides: Overrides,
+        cache: Cache,
+        histograms: CacheHistograms,
+    ) -> Self {
+        Self {
+            name,
+            histograms,
+            planning: Arc::default(),
+            deleted: CancellationToken::new(),
+            state: Mutex::new(State {
+                cache,
+                overrides,
+                watcher: None,
+            }),
+        }
+    }
+
+    /// Runs `operation` under the lock, and wakes the watcher if it left commands.
+    pub fn with<T>(&self, operation: impl FnOnce(&mut Cache) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = operation(&mut state.cache);
+        state.wake_watcher();
+        result
+    }
+
+    pub fn overrides(&self) -> Overrides {
+        self.state.lock().overrides.clone()
+    }
+
+    pub fn reconfigure(&self, now: Time, overrides: Overrides, settings: Settings) {
+        let mut state = self.state.lock();
+        state.overrides = overrides;
+        state.cache.reconfigure(now, settings);
+        state.wake_watcher();
+    }
+
+    pub fn is_watched(&self) -> bool {
+        self.state.lock().watcher.is_some()
+    }
+
+    /// Takes the place of any earlier watcher.
+    pub fn attach_watcher(&self, now: Time) -> Arc<Watcher> {
+        let (mut state, watcher) = (self.state.lock(), Arc::<Watcher>::default());
+        if let Some(old) = state.watcher.replace(Arc::clone(&watcher)) {
+            old.replaced.cancel();
+        }
+        state.cache.set_watched(now, true);
+        watcher
+    }
+
+    pub fn detach_watcher(&self, now: Time, watcher: &Arc<Watcher>) {
+        let mut state = self.state.lock();
+        if state
+            .watcher
+            .take_if(|current| Arc::ptr_eq(current, watcher))
+            .is_some()
+        {
+            state.cache.set_watched(now, false);
+        }
+    }
+
+    /// Plans if a round is due. Blocks for as long as that takes, with the cache unlocked.
+    pub fn run_round(&self, now: Time) {
+        if let Some(job) = self.with(|cache| cache.plan_if_due(now)) {
+            self.run_plan(now, job);
+        }
+    }
+
+    pub fn run_plan(&self, now: Time, job: PlanJob) -> PlanSummary {
+        let began = Instant::now();
+        let plan = job.run();
+        let summary = self.with(|cache| cache.apply_plan(now, plan));
+        self.histograms.record_plan(began.elapsed());
+        tracing::debug!(
+            cache = &*self.name,
+            bytes = summary.bytes,
+            added_bytes = summary.added_bytes,
+            removed_bytes = summary.removed_bytes,
+            seconds = began.elapsed().as_secs_f64(),
+            "applied a plan"
+        );
+        summary
+    }
+}
+
+impl State {
+    fn wake_watcher(&self) {
+        if let Some(watcher) = &self.watcher
+            && self.cache.has_commands()
+        {
+            watcher.has_commands.notify_one();
+        }
+    }
+}

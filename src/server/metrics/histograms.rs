@@ -1,0 +1,88 @@
+//! The histograms of each cache.
+
+use std::{sync::Arc, time::Duration};
+
+use metrics::{Key, Label, Recorder};
+use metrics_exporter_prometheus::{BuildError, Matcher, PrometheusBuilder, PrometheusRecorder};
+use metrics_util::MetricKindMask;
+
+use super::METADATA;
+use crate::model::Start;
+
+/// The exporter can drop a series only for being idle. This is how a deleted cache's go.
+const IDLE_LIMIT: Duration = Duration::from_hours(25);
+
+const HISTOGRAMS: [(&str, &str, &[f64]); 4] = [
+    (
+        "cuepoint_start_satisfaction",
+        "The score of each start, 0 to 8 with the default constants.",
+        &[2.0, 4.0, 5.0, 6.0, 6.5, 7.0, 7.5, 7.75, 7.9, 8.0],
+    ),
+    (
+        "cuepoint_start_wait_seconds",
+        "The expected wait of each start.",
+        &[0.0, 0.1, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0],
+    ),
+    (
+        "cuepoint_start_shift_seconds",
+        "How much earlier than wanted each start began.",
+        &[0.0, 1.0, 2.0, 4.0, 6.0, 10.0, 15.0, 30.0, 60.0],
+    ),
+    (
+        "cuepoint_plan_duration_seconds",
+        "Time to make and apply a plan.",
+        &[0.001, 0.01, 0.05, 0.25, 1.0, 2.5, 10.0, 60.0],
+    ),
+];
+
+pub fn recorder() -> Result<PrometheusRecorder, BuildError> {
+    let mut builder = PrometheusBuilder::new().idle_timeout(MetricKindMask::ALL, Some(IDLE_LIMIT));
+    for (name, _, buckets) in HISTOGRAMS {
+        builder = builder.set_buckets_for_metric(Matcher::Full(name.into()), buckets)?;
+    }
+    let recorder = builder.build_recorder();
+    for (name, help, _) in HISTOGRAMS {
+        recorder.describe_histogram(name.into(), None, help.into());
+    }
+    Ok(recorder)
+}
+
+/// Holds keys, not handles: a handle would go dead once its series had been idle.
+pub struct CacheHistograms {
+    recorder: Arc<PrometheusRecorder>,
+    satisfaction: Key,
+    wait: Key,
+    shift: Key,
+    plan_duration: Key,
+}
+
+impl CacheHistograms {
+    pub(super) fn new(recorder: Arc<PrometheusRecorder>, cache: &Arc<str>) -> Self {
+        let key =
+            |(name, _, _)| Key::from_parts(name, vec![Label::new("cache", Arc::clone(cache))]);
+        let [satisfaction, wait, shift, plan_duration] = HISTOGRAMS.map(key);
+        Self {
+            recorder,
+            satisfaction,
+            wait,
+            shift,
+            plan_duration,
+        }
+    }
+
+    pub fn record_start(&self, start: &Start) {
+        self.record(&self.satisfaction, start.score);
+        self.record(&self.wait, start.wait_s);
+        self.record(&self.shift, start.shift_s);
+    }
+
+    pub fn record_plan(&self, duration: Duration) {
+        self.record(&self.plan_duration, duration.as_secs_f64());
+    }
+
+    fn record(&self, key: &Key, value: f64) {
+        self.recorder
+            .register_histogram(key, &METADATA)
+            .record(value);
+    }
+}

@@ -1,0 +1,248 @@
+//! The counters and gauges that are read from the engines at a scrape.
+
+use metrics::{Key, Label, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use super::METADATA;
+use crate::{
+    engine::{ByLevel, Stats, top_videos},
+    server::{hosted::Hosted, limits, node::Node},
+};
+
+pub fn read(node: &Node) -> PrometheusRecorder {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let page = Page {
+        recorder: &recorder,
+        labels: Vec::new(),
+    };
+    let version = page.with("version", env!("CARGO_PKG_VERSION"));
+    version.gauge("build_info", "Always 1. The label names the release.", 1.0);
+    let (videos, gops) = {
+        let catalog = node.catalog.read();
+        (catalog.video_count(), catalog.gop_count())
+    };
+    page.gauge("catalog_videos", "Videos in the catalogue.", videos as f64);
+    page.gauge("catalog_gops", "GOPs in the catalogue.", gops as f64);
+
+    for hosted in node.caches() {
+        let page = page.with("cache", &hosted.name);
+        let stats = hosted.with(|cache| cache.stats().clone());
+        decisions(&page, &stats);
+        traffic(&page, &stats);
+        upkeep(&page, &stats);
+        state(&page, &hosted);
+    }
+    recorder
+}
+
+fn decisions(page: &Page<'_>, stats: &Stats) {
+    let kinds = [
+        ("serve", stats.serve_calls),
+        ("store", stats.stored),
+        ("pass", stats.passed),
+        ("evict", stats.evict_calls),
+    ];
+    page.counters("decisions_total", "Questions answered.", "kind", kinds);
+    let modes = [
+        ("immediate", stats.immediate_starts),
+        ("early_start", stats.early_starts),
+        ("wait", stats.waited_starts),
+    ];
+    page.counters(
+        "starts_total",
+        "Starts and seeks, asked for or inferred.",
+        "mode",
+        modes,
+    );
+    let help = "Bytes that early starts play before the wanted GOP.";
+    page.counter("lead_in_bytes_total", help, stats.lead_in_bytes);
+}
+
+fn traffic(page: &Page<'_>, stats: &Stats) {
+    page.by_level("hits_total", "Requests served from the cache.", stats.hits);
+    page.by_level(
+        "hit_bytes_total",
+        "Bytes served from the cache.",
+        stats.hit_bytes,
+    );
+    page.counter(
+        "misses_total",
+        "Requests that missed.",
+        stats.stored + stats.passed,
+    );
+    page.counter(
+        "miss_bytes_total",
+        "Bytes of the requests that missed.",
+        stats.miss_bytes,
+    );
+
+    let (name, help) = (
+        "origin_bytes_total",
+        "Bytes fetched from the origin, by where they went.",
+    );
+    let misses = page.with("cause", "miss");
+    misses.by_level(name, help, stats.filled_bytes);
+    misses.counters(name, help, "level", [("none", stats.passed_bytes)]);
+    page.with("cause", "prefetch")
+        .counters(name, help, "level", [("l2", stats.prefetched_bytes)]);
+}
+
+fn upkeep(page: &Page<'_>, stats: &Stats) {
+    page.by_level("evictions_total", "Objects ordered out.", stats.evictions);
+    page.by_level(
+        "evicted_bytes_total",
+        "Bytes ordered out.",
+        stats.evicted_bytes,
+    );
+    let causes = [
+        ("reported", stats.fills_failed),
+        ("timeout", stats.fills_timed_out),
+    ];
+    page.counters(
+        "fill_failures_total",
+        "Fills that did not complete.",
+        "cause",
+        causes,
+    );
+    let kinds = [("adopted", stats.adopted), ("forgotten", stats.forgotten)];
+    page.counters(
+        "drift_objects_total",
+        "Objects that the ledger had wrong.",
+        "kind",
+        kinds,
+    );
+    let outcomes = [("applied", stats.plans), ("skipped", stats.plans_skipped)];
+    page.counters(
+        "plans_total",
+        "Plans, timed or asked for.",
+        "outcome",
+        outcomes,
+    );
+    let changes = [
+        ("added", stats.plan_added_bytes),
+        ("removed", stats.plan_removed_bytes),
+    ];
+    page.counters(
+        "plan_churn_bytes_total",
+        "Bytes by which plans changed.",
+        "change",
+        changes,
+    );
+}
+
+fn state(page: &Page<'_>, hosted: &Hosted) {
+    let (now, occupancy, plan) = hosted.with(|cache| {
+        (
+            cache.now(),
+            cache.occupancy(),
+            cache.plan().map(|plan| plan.summary),
+        )
+    });
+    page.gauge(
+        "capacity_bytes",
+        "The room for objects.",
+        occupancy.capacity as f64,
+    );
+    for (level, bytes) in levels(occupancy.held_bytes) {
+        page.with("level", level)
+            .gauge("held_bytes", "Bytes that the edge holds.", bytes as f64);
+    }
+    page.gauge(
+        "reserved_bytes",
+        "Bytes of the fills under way.",
+        occupancy.reserved_bytes as f64,
+    );
+    page.gauge(
+        "held_objects",
+        "Objects that the edge holds.",
+        occupancy.objects as f64,
+    );
+    page.gauge(
+        "command_backlog",
+        "Commands not yet acknowledged.",
+        occupancy.backlog as f64,
+    );
+    page.gauge(
+        "viewers",
+        "Viewer sessions being followed.",
+        occupancy.viewers as f64,
+    );
+    page.gauge(
+        "watched",
+        "1 while a Watch is open.",
+        hosted.is_watched().into(),
+    );
+    if let Some(plan) = plan {
+        page.gauge(
+            "plan_bytes",
+            "The size of the plan in force.",
+            plan.bytes as f64,
+        );
+        let age = now.since(plan.made_at).as_secs_f64();
+        page.gauge(
+            "plan_age_seconds",
+            "Time since the plan in force was made.",
+            age,
+        );
+    }
+    for (video, counts) in top_videos(hosted.with(|cache| cache.demand()), limits::TOP_VIDEOS) {
+        let help = "Decayed starts of the ten most started videos.";
+        page.with("video", &video)
+            .gauge("top_video_starts", help, counts.starts);
+    }
+}
+
+fn levels(values: ByLevel) -> [(&'static str, u64); 2] {
+    [("l1", values.l1), ("l2", values.l2)]
+}
+
+/// Writes series that share some labels.
+struct Page<'a> {
+    recorder: &'a PrometheusRecorder,
+    labels: Vec<Label>,
+}
+
+impl Page<'_> {
+    fn with(&self, label: &'static str, value: &str) -> Self {
+        let mut labels = self.labels.clone();
+        // The exporter takes a backslash to be an escape already, and two ids could then merge.
+        labels.push(Label::new(label, value.replace('\\', r"\\")));
+        Self { labels, ..*self }
+    }
+
+    fn key(&self, name: &str) -> Key {
+        Key::from_parts(format!("cuepoint_{name}"), self.labels.clone())
+    }
+
+    fn gauge(&self, name: &str, help: &'static str, value: f64) {
+        let key = self.key(name);
+        self.recorder
+            .describe_gauge(key.name_shared(), None, help.into());
+        self.recorder.register_gauge(&key, &METADATA).set(value);
+    }
+
+    fn counter(&self, name: &str, help: &'static str, value: u64) {
+        let key = self.key(name);
+        self.recorder
+            .describe_counter(key.name_shared(), None, help.into());
+        self.recorder
+            .register_counter(&key, &METADATA)
+            .absolute(value);
+    }
+
+    fn counters<const N: usize>(
+        &self,
+        name: &str,
+        help: &'static str,
+        label: &'static str,
+        values: [(&str, u64); N],
+    ) {
+        for (label_value, value) in values {
+            self.with(label, label_value).counter(name, help, value);
+        }
+    }
+
+    fn by_level(&self, name: &str, help: &'static str, values: ByLevel) {
+        self.counters(name, help, "level", levels(values));
+    }
+}

@@ -1,0 +1,245 @@
+//! From the fields of a request to the engine's values. Nothing changes until all have passed.
+
+use std::{fmt::Display, sync::Arc};
+
+use tonic::{Code, Status};
+
+use super::limits;
+use crate::{
+    engine::{Event, Overrides, Seek, Session, Settings, StoredCopy, Target, Visit},
+    model::{
+        self, Bytes, Catalog, Invalid, Key, Object, Part, Rendition, Video, check_id, check_text,
+        seconds,
+    },
+    wire::{self, pb},
+};
+
+/// A field that cannot be used, and the status code that says why.
+#[derive(Debug)]
+pub struct Refusal(Code, Invalid);
+
+type Result<T> = std::result::Result<T, Refusal>;
+
+impl Refusal {
+    fn new(code: Code, field: &str, problem: impl Into<String>) -> Self {
+        Self(code, Invalid::new(field, problem))
+    }
+
+    pub fn required(field: &str) -> Self {
+        Self::new(Code::InvalidArgument, field, "is required")
+    }
+
+    fn within(self, parent: impl Display) -> Self {
+        Self(self.0, self.1.within(parent))
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        Self(Code::InvalidArgument, invalid)
+    }
+}
+
+impl From<Refusal> for Status {
+    fn from(Refusal(code, invalid): Refusal) -> Self {
+        Self::new(code, invalid.to_string())
+    }
+}
+
+impl From<Invalid> for Status {
+    fn from(invalid: Invalid) -> Self {
+        Refusal::from(invalid).into()
+    }
+}
+
+/// Cache names go into labels, logs and keys of stores, so they are kept plain.
+pub fn cache_name(name: &str) -> std::result::Result<&str, Invalid> {
+    if name.is_empty() {
+        return Ok(wire::DEFAULT_CACHE);
+    }
+    check_text("cache", name, limits::CACHE_NAME_BYTES)?;
+    if !name
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+    {
+        let problem = format!("{name:?} may have only letters, digits, '.', '_' and '-'");
+        return Err(Invalid::new("cache", problem));
+    }
+    Ok(name)
+}
+
+pub fn settings(given: pb::CacheSettings) -> Result<(Overrides, Settings)> {
+    let overrides = Overrides::try_from(given).map_err(|invalid| invalid.within("settings"))?;
+    let settings = overrides.resolve().map_err(|Invalid { field, problem }| {
+        Invalid::new(wire::settings_field(&field), problem).within("settings")
+    })?;
+    Ok((overrides, settings))
+}
+
+pub fn video<'a>(catalog: &'a Catalog, id: &str) -> Result<&'a Video> {
+    check_id("video", id)?;
+    let problem = || format!("{id:?} is not in the catalogue");
+    catalog
+        .video(id)
+        .ok_or_else(|| Refusal::new(Code::NotFound, "video", problem()))
+}
+
+pub fn rendition<'a>(video: &'a Video, id: &str) -> Result<&'a Arc<Rendition>> {
+    check_text("rendition", id, model::limits::ID_BYTES)?;
+    let problem = || format!("video {:?} has none called {id:?}", video.id);
+    video
+        .rendition(id)
+        .ok_or_else(|| Refusal::new(Code::NotFound, "rendition", problem()))
+}
+
+fn gop(rendition: &Arc<Rendition>, field: &str, index: u32) -> Result<Part> {
+    if index >= rendition.gop_count() {
+        let problem = format!(
+            "is {index}, and the rendition has {} GOPs",
+            rendition.gop_count()
+        );
+        return Err(Refusal::new(Code::OutOfRange, field, problem));
+    }
+    Ok(Part::new(rendition, index))
+}
+
+fn object(catalog: &Catalog, object: Option<pb::ObjectRef>) -> Result<Object> {
+    match object.and_then(|object| object.name) {
+        None => Err(Refusal::required("object")),
+        Some(pb::object_ref::Name::Key(key)) => {
+            let key = Key::from(key);
+            key.check().map_err(|invalid| invalid.within("object"))?;
+            Ok(catalog.resolve(key))
+        }
+        Some(pb::object_ref::Name::Gop(name)) => video(catalog, &name.video)
+            .and_then(|video| rendition(video, &name.rendition))
+            .and_then(|rendition| gop(rendition, "index", name.index))
+            .map(Object::Listed)
+            .map_err(|refusal| refusal.within("object.gop")),
+    }
+}
+
+fn session(name: &str) -> Result<Session> {
+    check_text("session", name, model::limits::ID_BYTES)?;
+    Ok(Session::named(name))
+}
+
+fn at_most(field: &str, value: u64, limit: u64) -> Result<u64> {
+    if value > limit {
+        return Err(Invalid::new(field, format!("is {value}; the limit is {limit}")).into());
+    }
+    Ok(value)
+}
+
+fn size(size_bytes: Bytes) -> Result<Option<Bytes>> {
+    at_most("size_bytes", size_bytes, model::limits::OBJECT_BYTES)?;
+    Ok(Some(size_bytes).filter(|&size| size > 0))
+}
+
+pub fn seek(catalog: &Catalog, request: &pb::ServeRequest) -> Result<Seek> {
+    let rendition = rendition(video(catalog, &request.video)?, &request.rendition)?;
+    let gop = match request.position {
+        None => gop(rendition, "gop", 0)?,
+        Some(pb::serve_request::Position::Gop(index)) => gop(rendition, "gop", index)?,
+        Some(pb::serve_request::Position::PositionS(position_s)) => {
+            let index = rendition
+                .gop_at(seconds("position_s", position_s)?)
+                .ok_or_else(|| {
+                    let (start, end) = (rendition.start_of(0), rendition.end());
+                    let problem = format!(
+                        "is {position_s}, and the rendition plays from {start:?} to {end:?}"
+                    );
+                    Refusal::new(Code::OutOfRange, "position_s", problem)
+                })?;
+            Part::new(rendition, index)
+        }
+    };
+    Ok(Seek {
+        gop,
+        session: session(&request.session)?,
+        max_shift: request
+            .max_shift_s
+            .map(|s| seconds("max_shift_s", s))
+            .transpose()?,
+    })
+}
+
+pub fn visit(
+    catalog: &Catalog,
+    name: Option<pb::ObjectRef>,
+    size_bytes: Bytes,
+    viewer: &str,
+) -> Result<Visit> {
+    Ok(Visit {
+        object: object(catalog, name)?,
+        size: size(size_bytes)?,
+        session: session(viewer)?,
+    })
+}
+
+pub fn copy(
+    catalog: &Catalog,
+    name: Option<pb::ObjectRef>,
+    generation: u64,
+    size_bytes: Bytes,
+) -> Result<StoredCopy> {
+    Ok(StoredCopy {
+        object: object(catalog, name)?,
+        generation: at_most("generation", generation, limits::GENERATION)?,
+        size: size(size_bytes)?,
+    })
+}
+
+pub fn target(catalog: &Catalog, target: Option<pb::evict_request::Target>) -> Result<Target> {
+    use pb::evict_request::Target::{FreeBytes, Object, Video};
+    match target.ok_or_else(|| Refusal::required("target"))? {
+        FreeBytes(0) => Err(Invalid::new("free_bytes", "must be above 0").into()),
+        FreeBytes(bytes) => Ok(Target::Bytes(bytes)),
+        Video(id) => Ok(Target::Renditions(video(catalog, &id)?.renditions.clone())),
+        Object(name) => Ok(Target::Object(object(catalog, Some(name))?)),
+    }
+}
+
+pub fn event(catalog: &Catalog, event: pb::Event) -> Result<Event> {
+    use pb::event::Kind;
+    let (field, event) = match event.kind.ok_or_else(|| Refusal::required("kind"))? {
+        Kind::Hit(hit) => {
+            let visit = visit(catalog, hit.object, hit.size_bytes, &hit.session);
+            ("hit", visit.map(Event::Hit))
+        }
+        Kind::Filled(filled) => ("filled", self::filled(catalog, filled)),
+        Kind::FillFailed(failed) => {
+            let copy = copy(catalog, failed.object, failed.generation, 0);
+            ("fill_failed", copy.map(Event::FillFailed))
+        }
+        Kind::Lost(lost) => (
+            "lost",
+            copy(catalog, lost.object, lost.generation, 0).map(Event::Lost),
+        ),
+        Kind::ViewerLeft(left) => ("viewer_left", session(&left.session).map(Event::ViewerLeft)),
+        Kind::Acknowledged(sequence) => return Ok(Event::Acknowledged(sequence)),
+    };
+    event.map_err(|refusal| refusal.within(field))
+}
+
+fn filled(catalog: &Catalog, filled: pb::Filled) -> Result<Event> {
+    seconds("fetch_s", filled.fetch_s)?;
+    Ok(Event::Filled {
+        copy: copy(catalog, filled.object, filled.generation, filled.size_bytes)?,
+        fetched: !filled.already_held,
+    })
+}
+
+/// Converts every item of a repeated field, within the limit on batches.
+pub fn batch<A, B>(field: &str, items: Vec<A>, convert: impl Fn(A) -> Result<B>) -> Result<Vec<B>> {
+    if items.len() > limits::BATCH_ITEMS {
+        let problem = format!(
+            "has {} items; the limit is {}",
+            items.len(),
+            limits::BATCH_ITEMS
+        );
+        return Err(Refusal::new(Code::ResourceExhausted, field, problem));
+    }
+    let convert = |(index, item)| convert(item).map_err(|e| e.within(format!("{field}[{index}]")));
+    items.into_iter().enumerate().map(convert).collect()
+}
