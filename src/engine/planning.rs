@@ -57,7 +57,6 @@ impl Cache {
             return self.plan_now(now);
         }
         self.stats.plans_skipped += 1;
-        self.finish();
         None
     }
 
@@ -93,7 +92,8 @@ impl Cache {
         }
     }
 
-    /// Moves what is held between the levels. That fetches and evicts nothing.
+    /// Moves what is held between the levels, and evicts nothing. Prefetching begins with the next
+    /// request or tick.
     pub fn apply_plan(&mut self, now: Time, mut plan: Plan) -> PlanSummary {
         self.advance(now);
         plan.summary = self.preview(&plan);
@@ -121,7 +121,6 @@ impl Cache {
         self.stats.plans += 1;
         self.stats.plan_added_bytes += plan.summary.added_bytes;
         self.stats.plan_removed_bytes += plan.summary.removed_bytes;
-        self.finish();
         plan.summary
     }
 

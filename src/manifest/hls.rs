@@ -159,6 +159,7 @@ fn parse(text: &str) -> anyhow::Result<Playlist> {
 
     let mut kept = String::from("#EXTM3U\n");
     let mut awaiting_uri: Option<usize> = None;
+    let is_master = text.contains("#EXT-X-STREAM-INF");
     for (number, line) in lines {
         let Some(line) = tidy(line).map_err(|problem| anyhow!("line {number}: {problem}"))? else {
             continue;
@@ -168,7 +169,12 @@ fn parse(text: &str) -> anyhow::Result<Playlist> {
                 bail!("line {earlier}: no URI follows this tag");
             }
         } else if !line.starts_with('#') && awaiting_uri.take().is_none() {
-            bail!("line {number}: {line:?} has no #EXTINF or #EXT-X-STREAM-INF before it");
+            // Some packagers repeat a tag's URI attribute on the next line. Players ignore it.
+            ensure!(
+                is_master,
+                "line {number}: {line:?} has no #EXTINF before it"
+            );
+            continue;
         }
         kept.extend([&line, "\n"]);
     }

@@ -88,7 +88,7 @@ fn inits(rendition: &RenditionSpec) -> Vec<(String, u32)> {
 #[test]
 fn master_playlist_gives_variants_and_alternate_audio_once_each() {
     let master = b"#EXTM3U\n\
-        #EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",NAME=\"en\",URI=\"en/p.m3u8\"\n\
+        #EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",NAME=\"en\",URI=\"en/p.m3u8\"\nen/p.m3u8\n\
         #EXT-X-STREAM-INF:BANDWIDTH=9000,AVERAGE-BANDWIDTH=8000,AUDIO=\"a\"\nlow/p.m3u8\n\
         #EXT-X-I-FRAME-STREAM-INF:BANDWIDTH=\"bad\",URI=\"i.m3u8\"\n\
         #EXT-X-STREAM-INF:BANDWIDTH=9000\nlow/p.m3u8\n";

@@ -104,7 +104,9 @@ impl Scene {
 
     fn replan(&mut self) -> PlanSummary {
         let plan = self.cache.plan_now(self.now).unwrap().run();
-        self.cache.apply_plan(self.now, plan)
+        let summary = self.cache.apply_plan(self.now, plan);
+        self.cache.tick(self.now);
+        summary
     }
 
     fn held_in(&self, level: Level) -> Vec<u32> {

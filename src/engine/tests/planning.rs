@@ -20,6 +20,7 @@ fn scene_with(change: impl FnOnce(&mut Settings)) -> Scene {
 /// Carries out commands until none is left. Returns what was prefetched.
 fn obey(scene: &mut Scene) -> Vec<u32> {
     let mut prefetched = Vec::new();
+    scene.cache.tick(scene.now);
     while scene.cache.has_commands() {
         let commands = scene.cache.take_commands();
         for (command, gop) in commands.iter().zip(indexes(&commands)) {
@@ -138,7 +139,7 @@ fn video_deleted_while_its_plan_was_made_is_not_prefetched() {
     let job = scene.cache.plan_now(scene.now).unwrap();
     scene.cache.retire(scene.now, &scene.video, true);
     scene.cache.apply_plan(scene.now, job.run());
-    assert!(!scene.cache.has_commands());
+    assert!(obey(&mut scene).is_empty());
 }
 
 #[test]

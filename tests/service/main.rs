@@ -1,0 +1,20 @@
+//! Tests of the real binary, from outside: over gRPC, HTTP and the command line.
+
+#![allow(clippy::unwrap_used, reason = "a helper of a test may fail the test")]
+
+mod admin;
+mod catalog;
+mod client;
+mod commands;
+mod decisions;
+mod import;
+mod other_tools;
+mod serve;
+mod shared_data;
+mod support;
+mod sync;
+
+#[allow(clippy::all, dead_code, reason = "generated")]
+mod pb {
+    tonic::include_proto!("cuepoint.v1");
+}

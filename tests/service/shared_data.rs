@@ -1,0 +1,122 @@
+//! Real logs and public manifests, which are not ours to ship. `SHARED_DATA` names their folder.
+
+use std::{collections::BTreeMap, env, fs, path::PathBuf};
+
+use serde_json::Value;
+
+use crate::{commands::assert_metrics_agree, other_tools::assert_promtool_accepts, support::*};
+
+fn shared(path: &str) -> PathBuf {
+    PathBuf::from(env::var_os("SHARED_DATA").expect("SHARED_DATA is not set")).join(path)
+}
+
+pub fn replay(workload: &str, arguments: &str) -> std::process::Command {
+    let mut command = cuepoint();
+    command
+        .arg("replay")
+        .arg(shared("workloads").join(workload));
+    command
+        .args(["--origin-rate", "6Mbit/s", "--prefix-gops", "2", "--json"])
+        .args(arguments.split(' '));
+    command
+}
+
+fn figure(line: &Value, key: &str) -> f64 {
+    line[key].as_f64().unwrap()
+}
+
+#[test]
+#[ignore = "needs the shared data"]
+fn every_public_manifest_imports_or_names_the_cause() {
+    let expected = fs::read_to_string(shared("manifests/hls/expected.tsv")).unwrap();
+    let rows = expected
+        .lines()
+        .skip(1)
+        .map(|line| line.split('\t').collect::<Vec<_>>());
+    let mut expected: BTreeMap<_, _> = rows.map(|row| (row[0], row)).collect();
+
+    let files = ["hls", "dash"].map(|kind| fs::read_dir(shared("manifests").join(kind)).unwrap());
+    for path in files.into_iter().flatten().map(|file| file.unwrap().path()) {
+        let name = path.file_name().unwrap().to_str().unwrap();
+        let mut import = cuepoint();
+        import.args(["import", "--dry-run", "--json"]).arg(&path);
+        if let Some(row) = expected.remove(name) {
+            let line = import.json_lines().remove(0);
+            let (seconds, has_ended) = (figure(&line, "duration_s"), line["live"] == false);
+            assert_eq!(
+                format!("{name} {} {seconds:.3} {has_ended}", line["gops"]),
+                row.join(" ")
+            );
+        } else if name.starts_with("master") {
+            let error = import.fails();
+            assert_has(&error, ": media playlist \"");
+            assert!(
+                error.ends_with("is missing\n") || error.ends_with("fetches nothing\n"),
+                "{error}"
+            );
+        } else if name == "telestream-binary.xml" {
+            assert_has(&import.fails(), "no Representation");
+        } else if name.ends_with(".mpd") || name.ends_with(".xml") {
+            let lines = import.json_lines();
+            let is_live = fs::read_to_string(&path)
+                .unwrap()
+                .contains("type=\"dynamic\"");
+            assert!(
+                lines
+                    .iter()
+                    .all(|line| line["live"] == is_live && (is_live || line["gops"] != 0))
+            );
+        }
+    }
+    assert!(expected.is_empty(), "{expected:?}");
+}
+
+#[test]
+#[ignore = "needs the shared data, and Python with libcachesim"]
+fn lru_matches_libcachesim() {
+    for (workload, percent) in [("lancaster", 10.0), ("youtube-order", 2.0)] {
+        let mut reference = tool(
+            "python3",
+            [concat!(
+                env!("CARGO_MANIFEST_DIR"),
+                "/tests/libcachesim_ratio.py"
+            )],
+        );
+        reference
+            .arg(shared("workloads").join(workload))
+            .args(["LRU", &(percent / 100.0_f64).to_string()]);
+        let reference = reference.succeeds();
+        let (requests, ratio) = reference.lines().last().unwrap().split_once(' ').unwrap();
+
+        let ours = replay(
+            workload,
+            &format!("--policy lru --early-start off --capacity {percent}%"),
+        )
+        .json_lines()
+        .remove(0);
+        println!(
+            "{workload}: libCacheSim {ratio}, ours {}",
+            ours["origin_byte_ratio"]
+        );
+        assert_eq!(ours["requests"].to_string(), requests);
+        assert!(
+            (figure(&ours, "origin_byte_ratio") - ratio.parse::<f64>().unwrap()).abs() <= 0.001
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the shared data, and promtool"]
+fn deca_cuts_the_loss_on_lancaster_in_process_and_through_a_server() {
+    let lru = replay("lancaster", "--policy lru --early-start off --capacity 10%").json_lines();
+    let deca = replay("lancaster", "--policy deca --capacity 10%").json_lines();
+    let share = figure(&deca[0], "loss") / figure(&lru[0], "loss");
+    println!("deca has {share:.3} of the loss of lru");
+    assert!(share <= 0.75);
+
+    let server = Server::start("clock = 'requests'");
+    let remote = format!("--policy deca --capacity 10% --server {}", server.url());
+    assert_eq!(replay("lancaster", &remote).json_lines(), deca);
+    assert_metrics_agree(&server, &deca[0]);
+    assert_promtool_accepts(&server);
+}

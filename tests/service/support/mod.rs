@@ -1,0 +1,9 @@
+mod messages;
+mod origin;
+mod process;
+mod server;
+
+pub use messages::*;
+pub use origin::Origin;
+pub use process::*;
+pub use server::Server;

@@ -1,0 +1,225 @@
+//! A `cuepoint serve` process on free loopback ports.
+
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::Arc,
+    thread,
+};
+
+use parking_lot::Mutex;
+use serde_json::Value;
+use tempfile::TempDir;
+use tonic::transport::{Channel, Endpoint};
+
+use super::{Run, cuepoint, tool, video};
+use crate::pb::{
+    self, admin_service_client::AdminServiceClient, catalog_service_client::CatalogServiceClient,
+    decision_service_client::DecisionServiceClient, sync_service_client::SyncServiceClient,
+};
+
+pub struct Server {
+    process: Child,
+    log: Arc<Mutex<String>>,
+    pub folder: Arc<TempDir>,
+    pub address: String,
+    pub metrics_address: String,
+}
+
+impl Server {
+    /// Ten GOPs of room, and a link that takes a second for one.
+    pub const SMALL: &str = "[caches.default]\ncapacity = 1000\norigin_rate = '800bit/s'\n";
+
+    pub fn start(config: &str) -> Self {
+        let folder = Arc::new(tempfile::tempdir().unwrap());
+        fs::write(folder.path().join("cuepoint.toml"), config).unwrap();
+        Self::start_in(folder, "127.0.0.1:0")
+    }
+
+    /// A small server with the video "a", of 100 GOPs.
+    pub async fn with_video() -> Self {
+        let server = Self::start(Self::SMALL);
+        server.put(video("a", 100)).await;
+        server
+    }
+
+    /// Runs on the `cuepoint.toml` in `folder`.
+    pub fn start_in(folder: Arc<TempDir>, listen: &str) -> Self {
+        let mut process = cuepoint()
+            .args([
+                "serve",
+                "--config",
+                "cuepoint.toml",
+                "--listen",
+                listen,
+                "--metrics-listen",
+                "127.0.0.1:0",
+            ])
+            .current_dir(folder.path())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut lines = BufReader::new(process.stderr.take().unwrap())
+            .lines()
+            .map_while(Result::ok);
+        let log = Arc::<Mutex<String>>::default();
+        let record = {
+            let log = Arc::clone(&log);
+            move |line: &str| log.lock().extend([line, "\n"])
+        };
+        let listening = lines
+            .by_ref()
+            .inspect(|line| record(line))
+            .find(|line| line.contains("\"listening\""));
+        let listening: Value =
+            serde_json::from_str(&listening.unwrap_or_else(|| panic!("{}", log.lock()))).unwrap();
+        thread::spawn(move || lines.for_each(|line| record(&line)));
+        Self {
+            process,
+            log,
+            folder,
+            address: listening["address"].as_str().unwrap().into(),
+            metrics_address: listening["metrics"].as_str().unwrap().into(),
+        }
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().clone()
+    }
+
+    pub fn signal(&self, name: &str) {
+        tool("sh", ["-c", &format!("kill -{name} {}", self.process.id())]).succeeds();
+    }
+
+    /// The runtime goes on meanwhile, so that open connections answer the server's goodbye.
+    pub async fn stop(&mut self, signal: &str) -> ExitStatus {
+        self.signal(signal);
+        super::eventually("the server exits", async || {
+            self.process.try_wait().unwrap()
+        })
+        .await
+    }
+
+    /// The command line, pointed at this server.
+    pub fn cli(&self, arguments: &[&str]) -> Command {
+        let mut command = cuepoint();
+        command.args(arguments).args(["--server", &self.url()]);
+        command
+    }
+
+    pub fn channel(&self) -> Channel {
+        Endpoint::from_shared(self.url()).unwrap().connect_lazy()
+    }
+
+    pub fn decisions(&self) -> DecisionServiceClient<Channel> {
+        DecisionServiceClient::new(self.channel())
+    }
+
+    pub fn sync(&self) -> SyncServiceClient<Channel> {
+        SyncServiceClient::new(self.channel())
+    }
+
+    pub fn catalog(&self) -> CatalogServiceClient<Channel> {
+        CatalogServiceClient::new(self.channel())
+    }
+
+    pub fn admin(&self) -> AdminServiceClient<Channel> {
+        AdminServiceClient::new(self.channel())
+    }
+
+    pub async fn put(&self, video: pb::Video) -> pb::PutOutcome {
+        let reply = self
+            .catalog()
+            .put_video(pb::PutVideoRequest { video: Some(video) })
+            .await;
+        reply.unwrap().get_ref().outcome()
+    }
+
+    pub async fn get(&self, id: &str) -> pb::Video {
+        let reply = self
+            .catalog()
+            .get_video(pb::GetVideoRequest { video: id.into() })
+            .await;
+        reply.unwrap().into_inner().video.unwrap()
+    }
+
+    pub async fn stats(&self, cache: &str) -> pb::GetStatsResponse {
+        let reply = self
+            .admin()
+            .get_stats(pb::GetStatsRequest {
+                cache: cache.into(),
+            })
+            .await;
+        reply.unwrap().into_inner()
+    }
+
+    pub async fn watch(&self) -> tonic::Streaming<pb::WatchResponse> {
+        self.sync()
+            .watch(pb::WatchRequest::default())
+            .await
+            .unwrap()
+            .into_inner()
+    }
+
+    /// Misses and fills GOPs of the video "a" in the default cache. Returns the victims' paths.
+    pub async fn store(&self, gops: impl IntoIterator<Item = u32>) -> Vec<String> {
+        let (mut decisions, mut victims) = (self.decisions(), Vec::new());
+        for path in gops.into_iter().map(|gop| format!("/a/{gop}")) {
+            let admission = decisions
+                .admit(super::miss(&path))
+                .await
+                .unwrap()
+                .into_inner();
+            let acks = admission
+                .evictions
+                .iter()
+                .map(|command| pb::event::Kind::Acknowledged(command.sequence));
+            let events = acks.chain([super::filled(&path, admission.generation, 100)]);
+            decisions.report(super::report(events)).await.unwrap();
+            victims.extend(super::paths(&admission.evictions));
+        }
+        victims
+    }
+
+    pub fn metrics(&self) -> Metrics {
+        let mut response = ureq::get(format!("http://{}/metrics", self.metrics_address))
+            .call()
+            .unwrap();
+        Metrics(response.body_mut().read_to_string().unwrap())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        _ = self.process.kill();
+        _ = self.process.wait();
+    }
+}
+
+pub struct Metrics(pub String);
+
+impl Metrics {
+    /// The sum of the series of `cuepoint_<name>` that have all of `labels`. There must be one.
+    #[track_caller]
+    pub fn sum(&self, name: &str, labels: &[(&str, &str)]) -> f64 {
+        let matches = |line: &&str| {
+            line.split(['{', ' ']).next() == Some(&format!("cuepoint_{name}"))
+                && labels
+                    .iter()
+                    .all(|(label, value)| line.contains(&format!("{label}=\"{value}\"")))
+        };
+        let value = |line: &str| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap();
+        let sum = self
+            .0
+            .lines()
+            .filter(matches)
+            .map(value)
+            .reduce(|a, b| a + b);
+        sum.unwrap_or_else(|| panic!("no {name} {labels:?} in:\n{}", self.0))
+    }
+}
