@@ -68,6 +68,7 @@ pub struct Evicted {
 }
 
 impl Cache {
+    /// Orders no prefetch, whose victims could be the very window that it offers.
     pub fn serve(&mut self, now: Time, seek: &Seek) -> Served {
         self.advance(now);
         let max_shift = seek.max_shift.unwrap_or(Duration::MAX);
@@ -81,7 +82,6 @@ impl Cache {
             self.popularity.count_start(self.now, &seek.gop);
             self.stats.count_start(&start);
         }
-        self.finish();
         Served { start, is_counted }
     }
 
