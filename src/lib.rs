@@ -7,12 +7,17 @@
 #[doc(hidden)]
 pub mod cli;
 mod client;
+mod crypto;
 mod engine;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod manifest;
 mod model;
 mod policy;
 mod replay;
 mod server;
+mod store;
 mod text;
 mod wire;
 

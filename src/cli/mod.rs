@@ -1,5 +1,7 @@
 //! The `cuepoint` command: arguments, tables and progress. Not part of the library's API.
 
+mod backup;
+mod connect;
 mod demo;
 mod import;
 mod inspect;
@@ -11,10 +13,11 @@ mod status;
 
 use std::{io, process::ExitCode};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 use tokio::runtime::{Builder, Runtime};
 
-use crate::{client::Connection, text::printable};
+use self::connect::ServerArgs;
+use crate::text::printable;
 
 /// Caching decisions for video CDN edges
 #[derive(Parser)]
@@ -38,43 +41,16 @@ enum Command {
     Inspect(inspect::Inspect),
     /// Score policies on a viewing log
     Replay(replay::Replay),
-}
-
-/// How to reach a running server.
-#[derive(Args)]
-struct ServerArgs {
-    /// The server's address
-    #[arg(
-        long,
-        value_name = "URL",
-        env = "CUEPOINT_SERVER",
-        default_value = "http://127.0.0.1:7470"
-    )]
-    server: String,
-}
-
-impl ServerArgs {
-    fn connect(&self) -> anyhow::Result<Connection> {
-        Ok(Connection::new(&self.server)?)
-    }
-
-    /// Says which server failed, where the message would not show it.
-    fn explain(&self, status: tonic::Status) -> anyhow::Error {
-        match crate::Error::from(status) {
-            error if error.is_transient() => anyhow::anyhow!("{}: {error}", self.server),
-            error => error.into(),
-        }
-    }
+    /// Save all that a running server knows to a file
+    Backup(backup::Backup),
+    /// Make a data folder from a backup
+    Restore(backup::Restore),
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     // It fails only if a provider is installed already.
-    #[expect(
-        deprecated,
-        reason = "tonic's TLS uses ring too, and ring builds with a C compiler alone"
-    )]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    _ = crate::crypto::provider().install_default();
     let result = match Cli::parse().command {
         Command::Serve(serve) => serve.run(),
         Command::Demo(demo) => demo.run(),
@@ -82,6 +58,8 @@ pub fn main() -> ExitCode {
         Command::Status(status) => block_on(status.run()),
         Command::Inspect(inspect) => block_on(inspect.run()),
         Command::Replay(replay) => replay.run(),
+        Command::Backup(backup) => block_on(backup.run()),
+        Command::Restore(restore) => restore.run(),
     };
     match result {
         Err(error) if !is_closed_pipe(&error) => {

@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use super::{
     client_runtime,
+    connect::CredentialArgs,
     output::{say, say_json, table},
 };
 use crate::{
@@ -63,6 +64,8 @@ pub struct Replay {
     /// Print one line of JSON for each policy
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    credentials: CredentialArgs,
 }
 
 #[derive(Clone, Copy)]
@@ -107,7 +110,7 @@ impl Replay {
         let runtime = client_runtime()?;
         let connection = self.server.as_ref().map(|url| {
             let prepared = runtime.block_on(async {
-                let connection = Connection::new(url)?;
+                let connection = Connection::new(url, &self.credentials.load()?)?;
                 Remote::prepare(&connection, &workload)
                     .await
                     .map(|()| connection)

@@ -27,13 +27,16 @@ pub struct Serve {
     /// Where to serve /metrics [default: 127.0.0.1:9470]
     #[arg(long, value_name = "ADDR")]
     metrics_listen: Option<SocketAddr>,
-    /// The folder for durable state
+    /// The folder for durable state [default: none, so a restart forgets everything]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
     /// Where the time comes from [default: system]
     #[arg(long)]
     clock: Option<ClockSource>,
-    /// Check the settings and exit
+    /// Listen beyond loopback with neither tokens nor client certificates
+    #[arg(long)]
+    allow_unauthenticated: bool,
+    /// Check the settings, tokens and certificates, and exit
     #[arg(long)]
     check: bool,
 }
@@ -47,10 +50,12 @@ impl Serve {
             listen: self.listen.unwrap_or(loaded.listen),
             metrics_listen: self.metrics_listen.unwrap_or(loaded.metrics_listen),
             data_dir: self.data_dir.or(loaded.data_dir),
+            allow_unauthenticated: self.allow_unauthenticated || loaded.allow_unauthenticated,
             clock: self.clock.unwrap_or(loaded.clock),
             ..loaded
         };
         if self.check {
+            Server::check(&config)?;
             let caches: Vec<&str> = config.caches.keys().map(String::as_str).collect();
             return say(format!(
                 "The settings are valid. Caches: {}",
@@ -62,6 +67,8 @@ impl Serve {
         let runtime = tokio::runtime::Runtime::new()?;
         let result = runtime.block_on(async {
             let stop = stop_on_signal()?;
+            // Credentials reload by themselves, so a habitual SIGHUP only has to do no harm.
+            let _hangups = signal(SignalKind::hangup())?;
             Server::bind(&config).await?.run(stop).await
         });
         // A plan that is still being made is of no use any more.

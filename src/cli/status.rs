@@ -117,7 +117,12 @@ impl Glance {
                 held.backlog, traffic.evictions
             ),
         ];
-        lines.join("\n")
+        let shadow = self.stats.actual.map(actual);
+        lines
+            .into_iter()
+            .chain(shadow)
+            .collect::<Vec<_>>()
+            .join("\n")
     }
 }
 
@@ -143,6 +148,19 @@ fn starts(starts: pb::Starts) -> String {
         percent(starts.early, all),
         percent(starts.waited, all),
         starts.satisfaction
+    )
+}
+
+fn actual(actual: pb::ActualTraffic) -> String {
+    format!(
+        "shadow    the above is what would have been. The edge itself hit {} of bytes,\n          \
+         fetched {}, and missed the first GOP of {} of starts",
+        percent(
+            actual.hit_bytes,
+            actual.hit_bytes.saturating_add(actual.miss_bytes)
+        ),
+        show_bytes(actual.miss_bytes),
+        percent(actual.start_misses, actual.start_hits + actual.start_misses)
     )
 }
 

@@ -1,10 +1,12 @@
 //! A channel to a server, and what can go wrong on it.
 
-use std::{error::Error as _, iter, time::Duration};
+use std::{error::Error as _, fmt, iter, time::Duration};
 
 use tonic::{
-    Code, Status,
-    transport::{Channel, Endpoint},
+    Code, Request, Status,
+    metadata::{Ascii, MetadataValue},
+    service::{Interceptor, interceptor::InterceptedService},
+    transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 
 use crate::wire::{
@@ -43,6 +45,10 @@ impl Error {
         Self { code, message }
     }
 
+    fn invalid(message: impl Into<String>) -> Self {
+        Self::new(Code::InvalidArgument, message)
+    }
+
     pub(crate) fn stream_ended() -> Self {
         Self::new(Code::Unavailable, "the server ended the stream")
     }
@@ -68,51 +74,117 @@ impl From<Status> for Error {
     }
 }
 
+/// What a client shows to a server, and what it checks the server against. All PEM.
+#[derive(Clone, Default)]
+pub struct Credentials {
+    pub token: Option<String>,
+    pub ca: Option<Vec<u8>>,
+    /// A certificate chain and its key.
+    pub identity: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials").finish_non_exhaustive()
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Bearer(Option<MetadataValue<Ascii>>);
+
+impl Bearer {
+    fn new(token: Option<&str>) -> Result<Self, Error> {
+        let header = token
+            .map(|token| format!("Bearer {}", token.trim()).parse())
+            .transpose();
+        let mut header: Option<MetadataValue<Ascii>> =
+            header.map_err(|_| Error::invalid("the token is not printable text"))?;
+        header
+            .iter_mut()
+            .for_each(|header| header.set_sensitive(true));
+        Ok(Self(header))
+    }
+}
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if let Some(header) = &self.0 {
+            request
+                .metadata_mut()
+                .insert("authorization", header.clone());
+        }
+        Ok(request)
+    }
+}
+
+type Transport = InterceptedService<Channel, Bearer>;
+
 /// Connects when first used, and again after a failure.
 #[derive(Debug, Clone)]
 pub struct Connection {
-    channel: Channel,
+    channel: Transport,
 }
 
 impl Connection {
-    pub fn new(url: &str) -> Result<Self, Error> {
+    pub fn new(url: &str, credentials: &Credentials) -> Result<Self, Error> {
         if tokio::runtime::Handle::try_current().is_err() {
-            return Err(Error::new(
-                Code::FailedPrecondition,
-                "the client needs a Tokio runtime",
-            ));
+            return Err(Error::invalid("the client needs a Tokio runtime"));
         }
-        let with_scheme = if url.contains("://") {
-            url.into()
-        } else {
-            format!("http://{url}")
+        let Credentials {
+            token,
+            ca,
+            identity,
+        } = credentials;
+        let needs_tls = ca.is_some() || identity.is_some();
+        let url = match url.split_once("://") {
+            Some(("http", _)) if needs_tls => {
+                return Err(Error::invalid("certificates need an https:// URL"));
+            }
+            Some(_) => url.into(),
+            None => format!("{}://{url}", if needs_tls { "https" } else { "http" }),
         };
-        let endpoint = Endpoint::from_shared(with_scheme).map_err(|_| {
-            let message = format!("{url:?} is not a server's URL, such as http://127.0.0.1:7470");
-            Error::new(Code::InvalidArgument, message)
-        })?;
+        let malformed = |_| {
+            Error::invalid(format!(
+                "{url:?} is not a server's URL, such as http://127.0.0.1:7470"
+            ))
+        };
+        let mut endpoint = Endpoint::from_shared(url.clone()).map_err(malformed)?;
+        if url.starts_with("https://") {
+            let mut tls = match ca {
+                Some(ca) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca)),
+                None => ClientTlsConfig::new().with_webpki_roots(),
+            };
+            if let Some((chain, key)) = identity {
+                tls = tls.identity(Identity::from_pem(chain, key));
+            }
+            endpoint = endpoint
+                .tls_config(tls)
+                .map_err(|_| Error::invalid("a certificate or key is not valid PEM"))?;
+        }
         let channel = endpoint
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE)
             .keep_alive_timeout(KEEPALIVE)
             .connect_lazy();
-        Ok(Self { channel })
+        Ok(Self {
+            channel: InterceptedService::new(channel, Bearer::new(token.as_deref())?),
+        })
     }
 
-    pub fn decisions(&self) -> DecisionServiceClient<Channel> {
+    pub fn decisions(&self) -> DecisionServiceClient<Transport> {
         DecisionServiceClient::new(self.channel.clone())
     }
 
-    pub fn sync(&self) -> SyncServiceClient<Channel> {
+    pub fn sync(&self) -> SyncServiceClient<Transport> {
         SyncServiceClient::new(self.channel.clone())
     }
 
-    pub fn catalog(&self) -> CatalogServiceClient<Channel> {
+    pub fn catalog(&self) -> CatalogServiceClient<Transport> {
         CatalogServiceClient::new(self.channel.clone())
             .max_decoding_message_size(VIDEO_MESSAGE_BYTES)
     }
 
-    pub fn admin(&self) -> AdminServiceClient<Channel> {
+    pub fn admin(&self) -> AdminServiceClient<Transport> {
         AdminServiceClient::new(self.channel.clone()).max_decoding_message_size(VIDEO_MESSAGE_BYTES)
     }
 }

@@ -15,8 +15,8 @@ use std::{
 };
 
 pub use answers::{Action, Admission, Command, ServeMode, Start, Verdict};
-pub(crate) use connection::Connection;
 pub use connection::Error;
+pub(crate) use connection::{Connection, Credentials};
 pub use events::{Batch, Event, HeldObject, Seek};
 use tonic::Streaming;
 
@@ -35,6 +35,7 @@ const OBJECTS_PER_MESSAGE: usize = 1000;
 #[must_use]
 pub struct Builder {
     url: String,
+    credentials: Credentials,
     cache: String,
     deadline: Duration,
 }
@@ -53,12 +54,30 @@ impl Builder {
         Self { deadline, ..self }
     }
 
+    /// The bearer token to send.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.credentials.token = Some(token.into());
+        self
+    }
+
+    /// The authority that signed the server's certificate, as PEM. Unless set, the public ones.
+    pub fn ca_certificate(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.credentials.ca = Some(pem.into());
+        self
+    }
+
+    /// The edge's own certificate chain and key for mutual TLS, as PEM.
+    pub fn identity(mut self, chain: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
+        self.credentials.identity = Some((chain.into(), key.into()));
+        self
+    }
+
     /// Makes the client. It connects when first used, so the server need not be up.
     ///
     /// # Errors
-    /// If the URL is malformed, or no Tokio runtime is running.
+    /// If the URL or a credential is malformed, or no Tokio runtime is running.
     pub fn build(self) -> Result<Client, Error> {
-        let connection = Connection::new(&self.url)?;
+        let connection = Connection::new(&self.url, &self.credentials)?;
         Ok(Client {
             pipeline: Pipeline::spawn(connection.clone()),
             connection,
@@ -110,6 +129,7 @@ impl Client {
     pub fn builder(url: impl Into<String>) -> Builder {
         Builder {
             url: url.into(),
+            credentials: Credentials::default(),
             cache: String::new(),
             deadline: Duration::from_millis(50),
         }

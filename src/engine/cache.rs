@@ -1,6 +1,6 @@
 //! The state of one cache, and the steps that all its operations share.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use hashlink::LinkedHashSet;
 
@@ -35,9 +35,14 @@ pub struct Cache {
     pub(super) schedule: Schedule,
     /// Somebody takes commands as they come. Otherwise evictions ride on replies.
     pub(super) watched: bool,
+    pub(super) doubts_until: Time,
     pub(super) listings: u32,
     pub(super) recent_batches: LinkedHashSet<u64>,
     pub(super) stats: Stats,
+    /// Rises with every operation that may have changed what a snapshot holds.
+    pub(super) revision: u64,
+    /// The videos whose sizes fills have corrected, and the store does not yet know of.
+    pub(super) measured_videos: BTreeSet<Arc<str>>,
 }
 
 /// Where the ledger stands.
@@ -66,17 +71,24 @@ impl Cache {
             plan: None,
             schedule: Schedule::new(now, &settings),
             watched: false,
+            doubts_until: now,
             listings: 0,
             recent_batches: LinkedHashSet::new(),
             stats: Stats::default(),
+            revision: 0,
+            measured_videos: BTreeSet::new(),
             settings,
         }
     }
 
     /// Lets time pass with no request.
     pub fn tick(&mut self, now: Time) {
+        let (revision, next_number) = (self.revision, self.outbox.next_number());
         self.advance(now);
         self.finish();
+        if self.outbox.next_number() == next_number {
+            self.revision = revision;
+        }
     }
 
     pub fn reconfigure(&mut self, now: Time, settings: Settings) {
@@ -91,7 +103,11 @@ impl Cache {
             self.plan = None;
         }
         self.schedule.replan_soon(self.now, &settings);
+        let leaves_shadow = self.settings.shadow && !settings.shadow;
         self.settings = settings;
+        if leaves_shadow {
+            self.leave_shadow();
+        }
         self.make_room(0);
         self.finish();
     }
@@ -117,17 +133,21 @@ impl Cache {
     }
 
     pub fn has_commands(&self) -> bool {
-        self.outbox.last_unsent().is_some()
+        self.outbox.last_unsent().is_some() && !self.settings.shadow
     }
 
     /// The watcher's next batch.
     pub fn take_commands(&mut self) -> Vec<Command> {
-        let most = self.settings.bounds.commands_per_reply;
-        self.outbox.send(self.now, most, |_| true)
+        if !self.has_commands() {
+            return Vec::new();
+        }
+        self.outbox
+            .send(self.now, self.settings.bounds.commands_per_reply, |_| true)
     }
 
     /// Begins an operation. Returns the number that its first command would get.
     pub(super) fn advance(&mut self, now: Time) -> u64 {
+        self.revision += 1;
         if now > self.now {
             self.now = now;
             self.expire_fills();
@@ -140,7 +160,9 @@ impl Cache {
     /// Ends an operation whose reply carries evictions: its own, and all if nobody watches.
     pub(super) fn reply(&mut self, first_command: u64) -> Vec<Command> {
         let most = self.settings.bounds.commands_per_reply;
-        let evictions = if self.watched {
+        let evictions = if self.settings.shadow {
+            Vec::new()
+        } else if self.watched {
             self.outbox
                 .send_evictions_from(self.now, most, first_command)
         } else {
@@ -153,7 +175,9 @@ impl Cache {
 
     /// Ends an operation.
     pub(super) fn finish(&mut self) {
-        if self.watched {
+        if self.settings.shadow {
+            self.imagine_commands_done();
+        } else if self.watched {
             self.order_prefetches();
             let queued = self.outbox.last_unsent().unwrap_or_default();
             self.mark.last_command = self.mark.last_command.max(queued);

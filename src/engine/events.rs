@@ -3,6 +3,8 @@
 //! Events may come late. Where one leaves it in doubt whether an object is on the disk, the object
 //! is ordered out: then edge and ledger agree either way, at the price of one fetch.
 
+use std::sync::Arc;
+
 use super::{Action, Cache, Command, Level, Session, Visit};
 use crate::{
     model::{Bytes, Object, Start, Time},
@@ -58,11 +60,12 @@ impl Cache {
         if self.is_new_batch(batch_id) {
             for event in events {
                 match event {
+                    Event::ViewerLeft(session) => self.viewers.leave(session),
+                    event if self.settings.shadow => starts.extend(self.imagine_event(event)),
                     Event::Hit(hit) => starts.extend(self.hit(hit)),
                     Event::Filled { copy, fetched } => self.filled(copy, fetched),
                     Event::FillFailed(copy) => self.fill_failed(&copy),
                     Event::Lost(copy) => self.lost(&copy),
-                    Event::ViewerLeft(session) => self.viewers.leave(session),
                     Event::Acknowledged(sequence) => self.outbox.acknowledge(sequence),
                 }
             }
@@ -92,7 +95,7 @@ impl Cache {
         let (level, size) = match self.ledger.touch(&hit.object) {
             Some(held) => (held.level(), held.size),
             None => {
-                let size = hit.size.unwrap_or_else(|| hit.object.expected_size());
+                let size = hit.size_or_guess();
                 let is_known =
                     self.fills.get(fingerprint).is_some() || self.outbox.is_evicting(fingerprint);
                 if !is_known {
@@ -103,10 +106,10 @@ impl Cache {
         };
         self.stats.hits[level] += 1;
         self.stats.hit_bytes[level] += size;
-        self.count_demand(&hit)
+        self.count_demand(&hit).1
     }
 
-    fn filled(&mut self, copy: StoredCopy, fetched: bool) {
+    pub(super) fn filled(&mut self, copy: StoredCopy, fetched: bool) {
         let fingerprint = copy.object.fingerprint();
         let fill = self.fills.get(fingerprint);
         let size = fill.map_or_else(
@@ -157,12 +160,20 @@ impl Cache {
         if fill.prefetch {
             self.outbox.withdraw(fingerprint);
         }
-        if let (Object::Listed(part), Some(real_size)) = (&copy.object, copy.size)
-            && part.rendition.correct_size(part.index, real_size)
-        {
-            self.schedule.plan_is_stale |= self.level_for(fingerprint) == Level::L2;
-        }
+        self.correct_size(&copy);
         self.hold(copy.object, size, fill.generation, Warmth::Hot);
+    }
+
+    pub(super) fn correct_size(&mut self, copy: &StoredCopy) {
+        if let (Object::Listed(part), Some(size)) = (&copy.object, copy.size)
+            && part.rendition.correct_size(part.index, size)
+        {
+            self.schedule.plan_is_stale |= self.level_for(part.fingerprint()) == Level::L2;
+            if copy.object.is_lasting() {
+                self.measured_videos
+                    .insert(Arc::clone(&part.rendition.video));
+            }
+        }
     }
 
     fn fill_failed(&mut self, copy: &StoredCopy) {

@@ -14,6 +14,8 @@ mod popularity;
 mod reconcile;
 mod requests;
 mod settings;
+mod shadow;
+pub mod snapshot;
 mod stats;
 #[cfg(test)]
 mod tests;

@@ -76,7 +76,19 @@ impl Outbox {
     }
 
     pub fn is_evicting(&self, object: Fingerprint) -> bool {
-        matches!(self.by_object.get(&object), Some((_, Action::Evict)))
+        self.eviction_of(object).is_some()
+    }
+
+    /// The sequence of the order to remove an object.
+    pub fn eviction_of(&self, object: Fingerprint) -> Option<u64> {
+        let &(sequence, action) = self.by_object.get(&object)?;
+        (action == Action::Evict).then_some(sequence)
+    }
+
+    pub fn clear(&mut self) {
+        self.unsent.clear();
+        self.sent.clear();
+        self.by_object.clear();
     }
 
     pub fn issue(&mut self, action: Action, object: Object, size: Bytes) -> u64 {

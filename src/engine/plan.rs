@@ -28,26 +28,29 @@ pub struct PlanSummary {
 }
 
 impl Plan {
+    /// The first of `parts` that fit `budget`. A key that comes twice is planned once.
+    pub fn within(budget: Bytes, parts: impl IntoIterator<Item = Part>) -> Self {
+        let mut plan = Self::default();
+        for part in parts {
+            if let Entry::Vacant(rank) = plan.ranks.entry(part.fingerprint()) {
+                let bytes = plan.summary.bytes + part.size();
+                if bytes > budget {
+                    break;
+                }
+                rank.insert(plan.parts.len() as u32);
+                plan.parts.push(part);
+                (plan.summary.objects, plan.summary.bytes) = (plan.parts.len(), bytes);
+            }
+        }
+        plan
+    }
+
     pub fn parts(&self) -> &[Part] {
         &self.parts
     }
 
     pub fn rank(&self, object: Fingerprint) -> Option<u32> {
         self.ranks.get(&object).copied()
-    }
-
-    /// Adds a part unless its key is planned already. Returns false if it would pass `budget`.
-    pub(super) fn push(&mut self, part: Part, budget: Bytes) -> bool {
-        if let Entry::Vacant(rank) = self.ranks.entry(part.fingerprint()) {
-            let bytes = self.summary.bytes + part.size();
-            if bytes > budget {
-                return false;
-            }
-            rank.insert(self.parts.len() as u32);
-            self.parts.push(part);
-            (self.summary.objects, self.summary.bytes) = (self.parts.len(), bytes);
-        }
-        true
     }
 
     fn bytes_not_in(&self, other: &Self) -> Bytes {
@@ -88,7 +91,7 @@ impl PlanJob {
         let demands: Vec<Demand> = self.curves.into_iter().map(demand).collect();
 
         let stretches = (self.planner)(&demands, &self.rules, self.budget);
-        let mut parts = stretches.into_iter().flat_map(|stretch| {
+        let parts = stretches.into_iter().flat_map(|stretch| {
             let rendition = &demands[stretch.demand].rendition;
             let with_init = |gop| rendition.init_for(gop).into_iter().chain(iter::once(gop));
             stretch
@@ -96,8 +99,7 @@ impl PlanJob {
                 .flat_map(with_init)
                 .map(|part| Part::new(rendition, part))
         });
-        let mut plan = Plan::default();
-        parts.all(|part| plan.push(part, self.budget));
+        let mut plan = Plan::within(self.budget, parts);
 
         let previous = self.previous.unwrap_or_default();
         plan.summary = PlanSummary {

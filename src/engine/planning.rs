@@ -124,6 +124,12 @@ impl Cache {
         plan.summary
     }
 
+    /// The ledger may lack what the edge holds, so nothing is prefetched until the edge has
+    /// reconciled. One that never does is given a round to heal the ledger with its hits.
+    pub(super) fn await_reconcile(&mut self) {
+        self.doubts_until = self.now + self.settings.replan_interval;
+    }
+
     /// Orders the best planned parts that are missing, a few at a time.
     pub(super) fn order_prefetches(&mut self) {
         while let Some(part) = self.next_prefetch() {
@@ -145,7 +151,8 @@ impl Cache {
     fn next_prefetch(&mut self) -> Option<Part> {
         let plan = self.plan.as_ref()?;
         let hours = self.settings.prefetch_hours;
-        if self.fills.prefetches() >= self.settings.bounds.prefetches
+        if self.now < self.doubts_until
+            || self.fills.prefetches() >= self.settings.bounds.prefetches
             || self.is_backlogged()
             || hours.is_some_and(|hours| !hours.contains(self.now))
         {

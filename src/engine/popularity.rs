@@ -100,6 +100,19 @@ impl Popularity {
         }
     }
 
+    pub fn restore(&mut self, curves: Vec<Curve>, drift: Drift) {
+        self.curves.extend(
+            curves
+                .into_iter()
+                .map(|curve| (curve.rendition.content, curve)),
+        );
+        self.drift = drift;
+    }
+
+    pub fn drift(&self) -> Drift {
+        self.drift
+    }
+
     pub fn count_start(&mut self, now: Time, gop: &Part) {
         let (curve, weight) = self.curve_and_weight(now, &gop.rendition);
         Arc::make_mut(&mut curve.starts)[gop.index as usize] += weight as f32;

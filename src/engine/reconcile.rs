@@ -15,7 +15,7 @@ pub struct Listing {
     first_command: u64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Reconciled {
     pub adopted: u64,
     pub forgotten: u64,
@@ -40,6 +40,9 @@ impl Cache {
         inventory: Vec<StoredCopy>,
     ) -> Reconciled {
         self.advance(now);
+        if self.settings.shadow {
+            return Reconciled::default();
+        }
         let newest = inventory.iter().map(|copy| copy.generation).max();
         self.outbox.outrank(newest.unwrap_or_default());
         let first_command = self.outbox.next_number();
@@ -57,17 +60,19 @@ impl Cache {
             if self.ledger.holds(fingerprint) {
                 self.ledger.confirm(fingerprint, copy.size, self.listings);
                 self.make_room(0);
-            } else if self.outbox.is_evicting(fingerprint) {
+            } else if self.outbox.eviction_of(fingerprint) > Some(copy.generation) {
                 self.outbox
                     .issue(Action::Evict, copy.object.for_keeping(), size);
             } else if self.fills.get(fingerprint).is_none() {
+                // After a crash, an eviction can be older than the copy.
+                self.outbox.withdraw(fingerprint);
                 adopted += 1;
                 self.hold(copy.object, size, copy.generation, Warmth::Cold);
             }
         }
         self.stats.adopted += adopted;
         self.stats.forgotten += forgotten;
-        self.schedule.prefetch_cursor = 0;
+        (self.schedule.prefetch_cursor, self.doubts_until) = (0, self.now);
         Reconciled {
             adopted,
             forgotten,

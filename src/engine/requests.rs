@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Action, Cache, Command, Level, Session, fills::Fill, viewers::Step};
+use super::{Action, Cache, Command, Level, Session, fills::Fill, shadow::Outcome, viewers::Step};
 use crate::model::{Bytes, MediaKind, Object, Part, Rendition, Start, StartRules, Time};
 
 /// A viewer wants playback to begin at a GOP.
@@ -18,6 +18,8 @@ pub struct Served {
     pub start: Start,
     /// False if the start was inferred already, from a request that came first.
     pub is_counted: bool,
+    /// False in shadow mode, where the start is only what would have been.
+    pub is_advice: bool,
 }
 
 /// A viewer's request for an object, be it a hit or a miss.
@@ -26,6 +28,12 @@ pub struct Visit {
     pub object: Object,
     pub size: Option<Bytes>,
     pub session: Session,
+}
+
+impl Visit {
+    pub(super) fn size_or_guess(&self) -> Bytes {
+        self.size.unwrap_or_else(|| self.object.expected_size())
+    }
 }
 
 #[derive(Debug)]
@@ -39,8 +47,13 @@ pub struct Admission {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
-    Store { level: Level, generation: u64 },
+    Store {
+        level: Level,
+        generation: u64,
+    },
     Pass,
+    /// The edge does as it would without Cuepoint.
+    NoAdvice,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,6 +64,7 @@ pub enum Reason {
     TooLarge,
     NoRoom,
     Backlog,
+    Shadow,
 }
 
 /// What to evict.
@@ -82,7 +96,14 @@ impl Cache {
             self.popularity.count_start(self.now, &seek.gop);
             self.stats.count_start(&start);
         }
-        Served { start, is_counted }
+        if self.settings.shadow {
+            self.imagine_lead_in(&seek.gop, &start);
+        }
+        Served {
+            start,
+            is_counted,
+            is_advice: !self.settings.shadow,
+        }
     }
 
     /// The parts to fetch, in order, to play from `start` through the window of `wanted`.
@@ -106,23 +127,26 @@ impl Cache {
 
     pub fn admit(&mut self, now: Time, miss: Visit) -> Admission {
         let first_command = self.advance(now);
+        if self.settings.shadow {
+            let start = self.imagine_visit(miss, Outcome::Miss);
+            let evictions = self.reply(first_command);
+            return Admission {
+                verdict: Verdict::NoAdvice,
+                reason: Reason::Shadow,
+                evictions,
+                start,
+            };
+        }
         // The edge missed it, whatever the ledger thought.
         let believed = self.ledger.remove(miss.object.fingerprint());
         self.stats.forgotten += u64::from(believed.is_some());
-        let start = self.count_demand(&miss);
+        let (_, start) = self.count_demand(&miss);
 
-        let size = miss.size.unwrap_or_else(|| miss.object.expected_size());
-        let (verdict, reason) = self.reserve(miss.object, size);
-        self.stats.miss_bytes += size;
-        if verdict == Verdict::Pass {
-            self.stats.passed += 1;
-            self.stats.passed_bytes += size;
-            // The question may have crossed the report of the fill, so a copy may be there.
-            if let Some(held) = believed {
-                self.order_out(held);
-            }
-        } else {
-            self.stats.stored += 1;
+        let size = miss.size_or_guess();
+        let (verdict, reason) = self.decide_miss(miss.object, size);
+        // The question may have crossed the report of the fill, so a copy may be there.
+        if let (Verdict::Pass, Some(held)) = (verdict, believed) {
+            self.order_out(held);
         }
         Admission {
             verdict,
@@ -160,6 +184,18 @@ impl Cache {
         }
     }
 
+    pub(super) fn decide_miss(&mut self, object: Object, size: Bytes) -> (Verdict, Reason) {
+        let (verdict, reason) = self.reserve(object, size);
+        self.stats.miss_bytes += size;
+        if verdict == Verdict::Pass {
+            self.stats.passed += 1;
+            self.stats.passed_bytes += size;
+        } else {
+            self.stats.stored += 1;
+        }
+        (verdict, reason)
+    }
+
     fn reserve(&mut self, object: Object, size: Bytes) -> (Verdict, Reason) {
         let fingerprint = object.fingerprint();
         let level = self.level_for(fingerprint);
@@ -195,26 +231,30 @@ impl Cache {
         (Verdict::Store { level, generation }, reason)
     }
 
-    /// Counts a viewer's request. Returns its score if it is the start of a picture.
-    pub(super) fn count_demand(&mut self, visit: &Visit) -> Option<Start> {
+    /// Counts a viewer's request. Says whether a picture begins with it, and gives that start's
+    /// score unless a Serve call has.
+    pub(super) fn count_demand(&mut self, visit: &Visit) -> (bool, Option<Start>) {
         let gop = match &visit.object {
             Object::Listed(part) if part.is_gop() && !part.rendition.is_retired() => part,
-            _ => return None,
+            _ => return (false, None),
         };
         let step = self.viewers.request(self.now, visit.session, gop);
         if step != Step::Repeat {
             self.popularity.count_play(self.now, gop);
         }
-        if step != Step::Start {
-            return None;
+        if step == Step::Start {
+            self.popularity.count_start(self.now, gop);
         }
-        self.popularity.count_start(self.now, gop);
         // Sound and subtitles jump along with the picture, which would score one seek twice.
-        (gop.rendition.kind == MediaKind::Video).then(|| {
-            let start = self.choose_start(gop, Duration::ZERO);
-            self.stats.count_start(&start);
-            start
-        })
+        match (step, gop.rendition.kind) {
+            (Step::Start, MediaKind::Video) => {
+                let start = self.choose_start(gop, Duration::ZERO);
+                self.stats.count_start(&start);
+                (true, Some(start))
+            }
+            (Step::Announced, MediaKind::Video) => (true, None),
+            _ => (false, None),
+        }
     }
 
     fn choose_start(&self, gop: &Part, max_shift: Duration) -> Start {

@@ -28,6 +28,7 @@ pub struct Overrides {
     pub shift_score: Option<f64>,
     pub shift_penalty: Option<f64>,
     pub max_unlisted_objects: Option<u32>,
+    pub shadow: Option<bool>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -43,6 +44,7 @@ pub struct Settings {
     pub prefetch_hours: Option<Hours>,
     pub fill_timeout: Duration,
     pub max_unlisted_objects: u32,
+    pub shadow: bool,
     pub bounds: Bounds,
 }
 
@@ -87,7 +89,7 @@ impl Settings {
 impl Overrides {
     /// Fills in the defaults. An error names the field as the config file does.
     pub fn resolve(&self) -> Result<Settings, Invalid> {
-        const YEAR: Duration = Duration::from_hours(365 * 24);
+        const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
         const HOUR: Duration = Duration::from_hours(1);
         const INSTANT: Duration = Duration::from_millis(100);
 
@@ -130,6 +132,7 @@ impl Overrides {
             prefetch_hours: self.prefetch_hours,
             fill_timeout: setting!(fill_timeout, Duration::from_mins(2), INSTANT..=HOUR * 24),
             max_unlisted_objects: setting!(max_unlisted_objects, 1_000_000, 1..=100_000_000),
+            shadow: self.shadow.unwrap_or_default(),
             bounds: Bounds::default(),
         })
     }
@@ -162,6 +165,7 @@ impl From<&Settings> for Overrides {
             shift_score: Some(satisfaction.shift_score),
             shift_penalty: Some(satisfaction.shift_penalty),
             max_unlisted_objects: Some(settings.max_unlisted_objects),
+            shadow: Some(settings.shadow),
         }
     }
 }

@@ -71,6 +71,17 @@ pub struct Stats {
     pub plans_skipped: u64,
     pub plan_added_bytes: Bytes,
     pub plan_removed_bytes: Bytes,
+
+    pub actual: Actual,
+}
+
+/// What the edge did by itself while the cache was in shadow mode.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Actual {
+    pub hit_bytes: Bytes,
+    pub miss_bytes: Bytes,
+    pub start_hits: u64,
+    pub start_misses: u64,
 }
 
 impl Stats {

@@ -29,6 +29,15 @@ impl Cache {
         &self.stats
     }
 
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// Above every generation and sequence so far.
+    pub fn next_number(&self) -> u64 {
+        self.outbox.next_number()
+    }
+
     pub fn mark(&self) -> Mark {
         self.mark
     }

@@ -26,6 +26,8 @@ impl Session {
 pub enum Step {
     /// Playback begins here.
     Start,
+    /// The first request after a Serve call, which counted the start.
+    Announced,
     Play,
     /// The request was counted already, through another call.
     Repeat,
@@ -84,6 +86,17 @@ impl Viewers {
         self.viewers.len()
     }
 
+    pub fn stalest_first(&self) -> impl Iterator<Item = (Fingerprint, Viewer)> {
+        self.viewers
+            .iter()
+            .map(|(&session, viewer)| (session, viewer.clone()))
+    }
+
+    pub fn restore(&mut self, stalest_first: Vec<(Fingerprint, Viewer)>) {
+        self.viewers
+            .extend(stalest_first.into_iter().take(self.limit));
+    }
+
     /// Notes a Serve call. Returns false if its start was inferred from a request that came first.
     pub fn announce(&mut self, now: Time, session: Session, gop: &Part) -> bool {
         let playhead = self.playhead(now, session, gop);
@@ -100,15 +113,19 @@ impl Viewers {
             (_, Some(last)) if last.is_same(now, gop) => return Step::Repeat,
             (_, last) => !last.is_some_and(|last| last.leads_to(position)),
         };
-        let was_start = jumped && !playhead.announces;
+        let step = match playhead.last {
+            _ if jumped && !playhead.announces => Step::Start,
+            None if playhead.announces => Step::Announced,
+            _ => Step::Play,
+        };
         playhead.last = Some(LastRequest {
             at: now,
             object: gop.fingerprint(),
             position,
             duration: gop.rendition.duration_of(gop.index),
-            was_start,
+            was_start: step == Step::Start,
         });
-        if was_start { Step::Start } else { Step::Play }
+        step
     }
 
     pub fn leave(&mut self, session: Session) {

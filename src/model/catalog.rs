@@ -65,6 +65,10 @@ impl Catalog {
         self.gop_count
     }
 
+    pub fn rendition(&self, content: Fingerprint) -> Option<&Arc<Rendition>> {
+        Some(&self.renditions[*self.slots_by_content.get(&content)? as usize])
+    }
+
     pub fn resolve(&self, key: Key) -> Object {
         let fingerprint = key.fingerprint();
         match self.owners.get(&fingerprint) {
@@ -97,11 +101,22 @@ impl Catalog {
             .is_some_and(|old| contents(old).eq(contents(video)))
     }
 
-    pub fn put(&mut self, mut video: Video) -> Result<Change, CatalogFull> {
+    /// Swaps in the catalogue's copy of each unchanged rendition, which has the measured sizes.
+    pub fn with_known_renditions(&self, mut video: Video) -> Video {
+        for rendition in &mut video.renditions {
+            if let Some(known) = self.rendition(rendition.content) {
+                *rendition = Arc::clone(known);
+            }
+        }
+        video
+    }
+
+    pub fn put(&mut self, video: Video) -> Result<Change, CatalogFull> {
         if self.has(&video) {
             return Ok(Change::Unchanged);
         }
         self.check_room_for(&video)?;
+        let video = self.with_known_renditions(video);
 
         let old = self.videos.remove(&video.id);
         let change = old.map_or(Change::Created, |old| {
@@ -115,11 +130,9 @@ impl Catalog {
             retired.iter().for_each(|rendition| self.unlist(rendition));
             Change::Replaced { retired }
         });
-        for rendition in &mut video.renditions {
-            match self.slots_by_content.get(&rendition.content) {
-                // The old copy has the sizes that fills corrected.
-                Some(&slot) => *rendition = Arc::clone(&self.renditions[slot as usize]),
-                None => self.list(rendition),
+        for rendition in &video.renditions {
+            if self.rendition(rendition.content).is_none() {
+                self.list(rendition);
             }
         }
         self.videos.insert(Arc::clone(&video.id), video);

@@ -25,11 +25,13 @@ pub enum Size {
     Exact(Bytes),
     /// A guess, which the first fill corrects.
     Estimated(Bytes),
+    /// What a fill put in the place of a guess.
+    Measured(Bytes),
 }
 
 impl Size {
     pub fn bytes(self) -> Bytes {
-        let (Self::Exact(bytes) | Self::Estimated(bytes)) = self;
+        let (Self::Exact(bytes) | Self::Estimated(bytes) | Self::Measured(bytes)) = self;
         bytes
     }
 
@@ -115,7 +117,7 @@ fn check_part(key: &Key, size: Size) -> Result<(), Invalid> {
 /// All that can change in it is atomic, so caches and planners share it without a lock.
 #[derive(Debug)]
 pub struct Rendition {
-    /// Differs whenever the description does, estimated sizes aside.
+    /// Differs whenever the description does, bar sizes that are not exact. It is stored.
     pub content: Fingerprint,
     /// Shared by the renditions that a player switches between.
     pub track: Fingerprint,
@@ -134,8 +136,9 @@ pub struct Rendition {
     retired: AtomicBool,
 }
 
-/// The bit that marks a stored size as a guess.
+/// The bits that mark a stored size's kind.
 const ESTIMATED: u64 = 1 << 63;
+const MEASURED: u64 = 1 << 62;
 
 impl Rendition {
     pub(super) fn new(video: Arc<str>, of: &VideoSpec, spec: &RenditionSpec) -> Self {
@@ -152,7 +155,7 @@ impl Rendition {
         facts.extend(fingerprints.iter().map(|fingerprint| fingerprint.0));
         facts.extend(spec.parts().map(|(_, size)| match size {
             Size::Exact(bytes) => bytes,
-            Size::Estimated(_) => 0,
+            Size::Estimated(_) | Size::Measured(_) => 0,
         }));
         let names = [&of.id, &of.version, &spec.id, base].map(str::as_bytes);
 
@@ -175,6 +178,7 @@ impl Rendition {
                 .map(|(_, size)| match size {
                     Size::Exact(bytes) => AtomicU64::new(bytes),
                     Size::Estimated(bytes) => AtomicU64::new(bytes | ESTIMATED),
+                    Size::Measured(bytes) => AtomicU64::new(bytes | MEASURED),
                 })
                 .collect(),
         }
@@ -251,8 +255,9 @@ impl Rendition {
 
     pub fn size(&self, part: u32) -> Size {
         match self.sizes[part as usize].load(Relaxed) {
-            bytes if bytes & ESTIMATED == 0 => Size::Exact(bytes),
-            bytes => Size::Estimated(bytes & !ESTIMATED),
+            bytes if bytes & ESTIMATED != 0 => Size::Estimated(bytes ^ ESTIMATED),
+            bytes if bytes & MEASURED != 0 => Size::Measured(bytes ^ MEASURED),
+            bytes => Size::Exact(bytes),
         }
     }
 
@@ -262,7 +267,7 @@ impl Rendition {
 
     /// Replaces a guess with a measured size. Says whether there was a guess to replace.
     pub fn correct_size(&self, part: u32, size: Bytes) -> bool {
-        let replace = |old: u64| (old & ESTIMATED != 0).then_some(size);
+        let replace = |old: u64| (old & ESTIMATED != 0).then_some(size | MEASURED);
         let stored = &self.sizes[part as usize];
         stored.fetch_update(Relaxed, Relaxed, replace).is_ok()
     }

@@ -72,7 +72,7 @@ impl Service for Local {
         self.collect(admission.evictions, commands);
         Ok(match admission.verdict {
             Verdict::Store { generation, .. } => Some(generation),
-            Verdict::Pass => None,
+            Verdict::Pass | Verdict::NoAdvice => None,
         })
     }
 

@@ -3,6 +3,8 @@
 //! Each reply names the newest command that was queued for the Watch. Waiting for that command
 //! before going on makes the run the same as one in this process, however the two streams race.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Context, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::{runtime::Runtime, sync::mpsc};
@@ -17,6 +19,8 @@ use crate::{
     wire::pb::{self, decide_request::Call, decide_response::Answer, event::Kind},
 };
 
+const RECONNECT_LIMIT: Duration = Duration::from_secs(30);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const PARALLEL_PUTS: usize = 32;
 /// The most that the server takes in one report.
 const EVENTS_PER_REPORT: usize = 10_000;
@@ -26,7 +30,10 @@ pub struct Remote<'a> {
     catalog: &'a Catalog,
     cache: String,
     streams: Streams,
+    connection: Connection,
     newest_command: u64,
+    reports: u64,
+    epoch: Option<u64>,
 }
 
 struct Streams {
@@ -131,12 +138,43 @@ impl<'a> Remote<'a> {
             catalog: &workload.catalog,
             cache,
             streams,
+            connection: connection.clone(),
             newest_command: 0,
+            reports: 0,
+            epoch: None,
+        })
+    }
+
+    /// Outlasts a restart of the server.
+    fn retrying<T>(
+        &mut self,
+        attempt: impl AsyncFn(&mut Streams) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let Self {
+            runtime,
+            streams,
+            connection,
+            cache,
+            ..
+        } = self;
+        runtime.block_on(async {
+            let (mut result, mut first_failure) = (attempt(streams).await, None);
+            while result.as_ref().is_err_and(Error::is_transient)
+                && first_failure.get_or_insert_with(Instant::now).elapsed() < RECONNECT_LIMIT
+            {
+                tokio::time::sleep(RECONNECT_PAUSE).await;
+                result = async {
+                    *streams = Streams::open(connection, cache).await?;
+                    attempt(streams).await
+                }
+                .await;
+            }
+            result
         })
     }
 
     fn ask(&mut self, call: Call) -> anyhow::Result<Answer> {
-        match self.runtime.block_on(self.streams.ask(call))? {
+        match self.retrying(async |streams| streams.ask(call.clone()).await)? {
             Answer::Error(refusal) => bail!("the server refused: {}", refusal.message),
             answer => Ok(answer),
         }
@@ -148,10 +186,17 @@ impl<'a> Remote<'a> {
         mark: Option<pb::LedgerMark>,
         commands: &mut Vec<Command>,
     ) -> anyhow::Result<()> {
-        while self.newest_command < mark.unwrap_or_default().last_command {
-            for command in self.runtime.block_on(self.streams.commands())? {
+        let mark = mark.unwrap_or_default();
+        ensure!(
+            *self.epoch.get_or_insert(mark.epoch) == mark.epoch,
+            "the server has lost state during the replay"
+        );
+        // A new Watch repeats what is unacknowledged.
+        let seen = self.newest_command;
+        while self.newest_command < mark.last_command {
+            for command in self.retrying(Streams::commands)? {
                 self.newest_command = self.newest_command.max(command.sequence);
-                received.push(command);
+                received.extend((command.sequence > seen).then_some(command));
             }
         }
         for command in received {
@@ -226,13 +271,14 @@ impl Service for Remote<'_> {
         commands: &mut Vec<Command>,
     ) -> anyhow::Result<()> {
         while !events.is_empty() {
+            self.reports += 1;
             let call = Call::Report(pb::ReportRequest {
                 cache: self.cache.clone(),
                 events: events
                     .drain(..events.len().min(EVENTS_PER_REPORT))
                     .map(event)
                     .collect(),
-                batch_id: 0,
+                batch_id: self.reports,
                 time_s: time_s(now),
             });
             let Answer::Report(answer) = self.ask(call)? else {

@@ -2,20 +2,25 @@
 
 use std::sync::Arc;
 
+use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status};
 
 use super::{
     Api, Reply,
+    auth::Caller,
+    backup,
     hosted::Hosted,
-    node::blocking,
     paging::{page, page_size},
     parse::{self, Refusal},
+    streams::Lease,
     views,
 };
 use crate::{model::Invalid, wire::pb};
 
 #[tonic::async_trait]
 impl pb::admin_service_server::AdminService for Api {
+    type BackupStream = BoxStream<'static, Result<pb::BackupResponse, Status>>;
+
     async fn put_cache(
         &self,
         request: Request<pb::PutCacheRequest>,
@@ -25,7 +30,7 @@ impl pb::admin_service_server::AdminService for Api {
         let (overrides, settings) = parse::settings(request.settings.unwrap_or_default())?;
         let hosted = self
             .node
-            .write(move |node| node.put_cache(&name, overrides, settings))
+            .write(move |writer, node| writer.put_cache(node, &name, overrides, settings))
             .await?;
         tracing::info!(cache = &*hosted.name, "put a cache");
         let cache = Some(views::cache(&hosted));
@@ -36,7 +41,8 @@ impl pb::admin_service_server::AdminService for Api {
         &self,
         request: Request<pb::GetCacheRequest>,
     ) -> Reply<pb::GetCacheResponse> {
-        let hosted = self.node.cache(&request.get_ref().cache)?;
+        let (caller, request) = Caller::and_message(request)?;
+        let hosted = self.node.cache(&caller, &request.cache)?;
         let cache = Some(views::cache(&hosted));
         Ok(Response::new(pb::GetCacheResponse { cache }))
     }
@@ -65,13 +71,16 @@ impl pb::admin_service_server::AdminService for Api {
         &self,
         request: Request<pb::DeleteCacheRequest>,
     ) -> Reply<pb::DeleteCacheResponse> {
-        let name = request.into_inner().cache;
-        if name.is_empty() {
+        let (caller, request) = Caller::and_message(request)?;
+        if request.cache.is_empty() {
             return Err(Refusal::required("cache").into());
         }
-        self.node
-            .write(move |node| node.delete_cache(&name))
-            .await?;
+        let deleted = self.node.write(move |writer, node| {
+            let hosted = node.cache(&caller, &request.cache)?;
+            writer.delete_cache(node, &hosted).map(|()| hosted)
+        });
+        let deleted = deleted.await?;
+        tracing::info!(cache = &*deleted.name, "deleted a cache");
         Ok(Response::new(pb::DeleteCacheResponse {}))
     }
 
@@ -79,34 +88,34 @@ impl pb::admin_service_server::AdminService for Api {
         &self,
         request: Request<pb::GetStatsRequest>,
     ) -> Reply<pb::GetStatsResponse> {
-        let hosted = self.node.cache(&request.get_ref().cache)?;
-        blocking(move || Ok(Response::new(views::stats(&hosted)))).await
+        let (caller, request) = Caller::and_message(request)?;
+        let hosted = self.node.cache(&caller, &request.cache)?;
+        self.node
+            .reader
+            .run(move |()| Response::new(views::stats(&hosted)))
+            .await
     }
 
     async fn get_popularity(
         &self,
         request: Request<pb::GetPopularityRequest>,
     ) -> Reply<pb::GetPopularityResponse> {
-        let request = request.into_inner();
-        let hosted = self.node.cache(&request.cache)?;
+        let (caller, request) = Caller::and_message(request)?;
+        let hosted = self.node.cache(&caller, &request.cache)?;
         let video = parse::video(&self.node.catalog.read(), &request.video)?.clone();
         let renditions = match request.rendition.as_str() {
             "" => video.renditions.clone(),
             id => vec![Arc::clone(parse::rendition(&video, id)?)],
         };
-        blocking(move || {
-            Ok(Response::new(views::popularity(
-                &hosted,
-                &video,
-                &renditions,
-            )))
-        })
-        .await
+        self.node
+            .reader
+            .run(move |()| Response::new(views::popularity(&hosted, &video, &renditions)))
+            .await
     }
 
     async fn get_plan(&self, request: Request<pb::GetPlanRequest>) -> Reply<pb::GetPlanResponse> {
-        let request = request.into_inner();
-        let hosted = self.node.cache(&request.cache)?;
+        let (caller, request) = Caller::and_message(request)?;
+        let hosted = self.node.cache(&caller, &request.cache)?;
         let first_rank = match request.page_token.as_str() {
             "" => Ok(0),
             token => token
@@ -121,30 +130,21 @@ impl pb::admin_service_server::AdminService for Api {
     }
 
     async fn replan(&self, request: Request<pb::ReplanRequest>) -> Reply<pb::ReplanResponse> {
-        let request = request.into_inner();
-        let hosted = self.node.cache(&request.cache)?;
-        let turn = self
-            .node
-            .turn_to_plan(Arc::clone(&hosted.planning).lock_owned().await)
-            .await;
-        let now = self.node.clock.now();
-        blocking(move || {
-            let _turn = turn;
-            let summary = if request.dry_run {
-                let plan = hosted
-                    .with(|cache| cache.plan_job(now))
-                    .map(|job| job.run());
-                plan.map(|plan| hosted.with(|cache| cache.preview(&plan)))
+        let (caller, request) = Caller::and_message(request)?;
+        let (hosted, clock) = (self.node.cache(&caller, &request.cache)?, self.node.clock);
+        let summary = self.node.planner.run(move |()| {
+            if request.dry_run {
+                let plan = hosted.read(|cache| cache.plan_job(clock.now()))?.run();
+                Some(hosted.read(|cache| cache.preview(&plan)))
             } else {
-                let job = hosted.with(|cache| cache.plan_now(now));
-                job.map(|job| hosted.run_plan(now, job))
-            };
-            let no_l2 = || Status::failed_precondition("cache: its policy makes no plans");
-            let summary = summary.ok_or_else(no_l2)?;
-            let plan = Some(views::plan_summary(&summary, summary.made_at));
-            Ok(Response::new(pb::ReplanResponse { plan }))
-        })
-        .await
+                let job = hosted.with(|cache| cache.plan_now(clock.now()))?;
+                Some(hosted.run_plan(clock.now(), job))
+            }
+        });
+        let no_l2 = || Status::failed_precondition("cache: its policy makes no plans");
+        let summary = summary.await?.ok_or_else(no_l2)?;
+        let plan = Some(views::plan_summary(&summary, summary.made_at));
+        Ok(Response::new(pb::ReplanResponse { plan }))
     }
 
     async fn get_server(&self, _: Request<pb::GetServerRequest>) -> Reply<pb::GetServerResponse> {
@@ -157,5 +157,13 @@ impl pb::admin_service_server::AdminService for Api {
             gops: catalog.gop_count() as u64,
             caches,
         }))
+    }
+
+    async fn backup(&self, request: Request<pb::BackupRequest>) -> Reply<Self::BackupStream> {
+        let (caller, _) = Caller::and_message(request)?;
+        let lease = Lease::new(&self.node, &caller)?;
+        Ok(Response::new(
+            lease.guard(backup::stream(&self.node).await?),
+        ))
     }
 }

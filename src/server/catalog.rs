@@ -4,7 +4,7 @@ use tonic::{Request, Response};
 
 use super::{
     Api, Reply,
-    node::blocking,
+    auth::Caller,
     paging::{page, page_size},
     parse::{self, Refusal},
 };
@@ -34,13 +34,17 @@ impl pb::catalog_service_server::CatalogService for Api {
         &self,
         request: Request<pb::PutVideoRequest>,
     ) -> Reply<pb::PutVideoResponse> {
-        let given = request
-            .into_inner()
-            .video
-            .ok_or_else(|| Refusal::required("video"))?;
-        let change = self.node.write(|node| {
+        let (caller, request) = Caller::and_message(request)?;
+        let given = request.video.ok_or_else(|| Refusal::required("video"))?;
+        let change = self.node.write(move |writer, node| {
             let video = VideoSpec::try_from(given).and_then(|spec| Video::new(&spec));
-            node.put_video(video.map_err(|invalid| invalid.within("video"))?)
+            let video = video.map_err(|invalid| invalid.within("video"))?;
+            let replaces = {
+                let catalog = node.catalog.read();
+                catalog.video(&video.id).is_some() && !catalog.has(&video)
+            };
+            caller.check_put(&video.id, replaces)?;
+            writer.put_video(node, video)
         });
         let outcome = match change.await? {
             Change::Created => pb::PutOutcome::Created,
@@ -57,7 +61,12 @@ impl pb::catalog_service_server::CatalogService for Api {
         request: Request<pb::GetVideoRequest>,
     ) -> Reply<pb::GetVideoResponse> {
         let video = parse::video(&self.node.catalog.read(), &request.get_ref().video)?.clone();
-        let video = Some(blocking(move || Ok(video.to_spec().into())).await?);
+        let video = Some(
+            self.node
+                .reader
+                .run(move |()| video.to_spec().into())
+                .await?,
+        );
         Ok(Response::new(pb::GetVideoResponse { video }))
     }
 
@@ -75,7 +84,11 @@ impl pb::catalog_service_server::CatalogService for Api {
             page_size(request.page_size),
             |video| video.id.to_string(),
         );
-        let videos = blocking(move || Ok(videos.iter().map(summary).collect())).await?;
+        let videos = self
+            .node
+            .reader
+            .run(move |()| videos.iter().map(summary).collect())
+            .await?;
         Ok(Response::new(pb::ListVideosResponse {
             videos,
             next_page_token,
@@ -87,7 +100,9 @@ impl pb::catalog_service_server::CatalogService for Api {
         request: Request<pb::DeleteVideoRequest>,
     ) -> Reply<pb::DeleteVideoResponse> {
         let id = request.into_inner().video;
-        self.node.write(move |node| node.delete_video(&id)).await?;
+        self.node
+            .write(move |writer, node| writer.delete_video(node, &id))
+            .await?;
         Ok(Response::new(pb::DeleteVideoResponse {}))
     }
 }

@@ -7,11 +7,12 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::{
     Api, Reply,
+    auth::Caller,
     hosted::Hosted,
     metrics::Item,
     node::Node,
     parse::{self, Refusal},
-    streams::until_stopping,
+    streams::Lease,
 };
 use crate::{
     engine::{Cache, Reason, Verdict},
@@ -30,9 +31,9 @@ struct Asked {
 }
 
 impl Asked {
-    fn new(node: &Node, cache: &str, time_s: Option<f64>) -> Result<Self, Status> {
+    fn new(node: &Node, caller: &Caller, cache: &str, time_s: Option<f64>) -> Result<Self, Status> {
         Ok(Self {
-            hosted: node.cache(cache)?,
+            hosted: node.cache(caller, cache)?,
             now: node.clock.of_request(time_s)?,
             plans_first: node.clock.follows_requests(),
         })
@@ -48,8 +49,12 @@ impl Asked {
     }
 }
 
-fn serve(node: &Node, request: &pb::ServeRequest) -> Result<pb::ServeResponse, Status> {
-    let asked = Asked::new(node, &request.cache, request.time_s)?;
+fn serve(
+    node: &Node,
+    caller: &Caller,
+    request: &pb::ServeRequest,
+) -> Result<pb::ServeResponse, Status> {
+    let asked = Asked::new(node, caller, &request.cache, request.time_s)?;
     let seek = parse::seek(&node.catalog.read(), request)?;
     let ((served, fetch), ledger) = asked.decide(|cache, now| {
         let served = cache.serve(now, &seek);
@@ -59,6 +64,14 @@ fn serve(node: &Node, request: &pb::ServeRequest) -> Result<pb::ServeResponse, S
     let (start, rendition) = (served.start, &seek.gop.rendition);
     if served.is_counted {
         asked.hosted.histograms.record_start(&start);
+    }
+    if !served.is_advice {
+        return Ok(pb::ServeResponse {
+            start_gop: seek.gop.index,
+            start_s: rendition.start_of(seek.gop.index).as_secs_f64(),
+            ledger,
+            ..Default::default()
+        });
     }
     Ok(pb::ServeResponse {
         mode: pb::ServeMode::from(start.mode).into(),
@@ -75,8 +88,12 @@ fn serve(node: &Node, request: &pb::ServeRequest) -> Result<pb::ServeResponse, S
     })
 }
 
-fn admit(node: &Node, request: pb::AdmitRequest) -> Result<pb::AdmitResponse, Status> {
-    let asked = Asked::new(node, &request.cache, request.time_s)?;
+fn admit(
+    node: &Node,
+    caller: &Caller,
+    request: pb::AdmitRequest,
+) -> Result<pb::AdmitResponse, Status> {
+    let asked = Asked::new(node, caller, &request.cache, request.time_s)?;
     let miss = parse::visit(
         &node.catalog.read(),
         request.object,
@@ -90,6 +107,7 @@ fn admit(node: &Node, request: pb::AdmitRequest) -> Result<pb::AdmitResponse, St
     let (verdict, level, generation) = match admission.verdict {
         Verdict::Store { level, generation } => (pb::Verdict::Store, level.into(), generation),
         Verdict::Pass => (pb::Verdict::Pass, pb::Level::Unspecified, 0),
+        Verdict::NoAdvice => (pb::Verdict::Unspecified, pb::Level::Unspecified, 0),
     };
     let reason = match admission.reason {
         Reason::Recent => pb::AdmitReason::Recent,
@@ -98,6 +116,7 @@ fn admit(node: &Node, request: pb::AdmitRequest) -> Result<pb::AdmitResponse, St
         Reason::TooLarge => pb::AdmitReason::TooLarge,
         Reason::NoRoom => pb::AdmitReason::NoRoom,
         Reason::Backlog => pb::AdmitReason::Backlog,
+        Reason::Shadow => pb::AdmitReason::Shadow,
     };
     Ok(pb::AdmitResponse {
         verdict: verdict.into(),
@@ -109,8 +128,12 @@ fn admit(node: &Node, request: pb::AdmitRequest) -> Result<pb::AdmitResponse, St
     })
 }
 
-fn evict(node: &Node, request: pb::EvictRequest) -> Result<pb::EvictResponse, Status> {
-    let asked = Asked::new(node, &request.cache, request.time_s)?;
+fn evict(
+    node: &Node,
+    caller: &Caller,
+    request: pb::EvictRequest,
+) -> Result<pb::EvictResponse, Status> {
+    let asked = Asked::new(node, caller, &request.cache, request.time_s)?;
     let target = parse::target(&node.catalog.read(), request.target)?;
     let (evicted, ledger) = asked.decide(|cache, now| cache.evict(now, target));
     Ok(pb::EvictResponse {
@@ -120,8 +143,12 @@ fn evict(node: &Node, request: pb::EvictRequest) -> Result<pb::EvictResponse, St
     })
 }
 
-fn report(node: &Node, request: pb::ReportRequest) -> Result<pb::ReportResponse, Status> {
-    let asked = Asked::new(node, &request.cache, request.time_s)?;
+fn report(
+    node: &Node,
+    caller: &Caller,
+    request: pb::ReportRequest,
+) -> Result<pb::ReportResponse, Status> {
+    let asked = Asked::new(node, caller, &request.cache, request.time_s)?;
     let events = {
         let catalog = node.catalog.read();
         parse::batch("events", request.events, |event| {
@@ -136,13 +163,13 @@ fn report(node: &Node, request: pb::ReportRequest) -> Result<pb::ReportResponse,
     Ok(pb::ReportResponse { evictions, ledger })
 }
 
-pub fn decide(node: &Node, request: pb::DecideRequest) -> pb::DecideResponse {
+fn decide(node: &Node, caller: &Caller, request: pb::DecideRequest) -> pb::DecideResponse {
     let began = Instant::now();
     let (item, answer) = match request.call {
-        Some(Call::Serve(call)) => (Item::Serve, serve(node, &call).map(Answer::Serve)),
-        Some(Call::Admit(call)) => (Item::Admit, admit(node, call).map(Answer::Admit)),
-        Some(Call::Evict(call)) => (Item::Evict, evict(node, call).map(Answer::Evict)),
-        Some(Call::Report(call)) => (Item::Report, report(node, call).map(Answer::Report)),
+        Some(Call::Serve(call)) => (Item::Serve, serve(node, caller, &call).map(Answer::Serve)),
+        Some(Call::Admit(call)) => (Item::Admit, admit(node, caller, call).map(Answer::Admit)),
+        Some(Call::Evict(call)) => (Item::Evict, evict(node, caller, call).map(Answer::Evict)),
+        Some(Call::Report(call)) => (Item::Report, report(node, caller, call).map(Answer::Report)),
         None => (Item::Other, Err(Refusal::required("call").into())),
     };
     let code = answer.as_ref().map_or_else(Status::code, |_| Code::Ok);
@@ -160,17 +187,19 @@ pub fn decide(node: &Node, request: pb::DecideRequest) -> pb::DecideResponse {
 
 fn list_cue_points(
     node: &Node,
+    caller: &Caller,
     request: &pb::ListCuePointsRequest,
 ) -> Result<pb::ListCuePointsResponse, Status> {
-    let hosted = node.cache(&request.cache)?;
+    let hosted = node.cache(caller, &request.cache)?;
     let rendition = {
         let catalog = node.catalog.read();
         let video = parse::video(&catalog, &request.video)?;
         Arc::clone(parse::rendition(video, &request.rendition)?)
     };
-    let runs = hosted
-        .with(|cache| cache.cue_points(&rendition))
-        .into_iter();
+    // In shadow mode the cue points are imagined, and no player should snap to them.
+    let runs =
+        hosted.read(|cache| (!cache.settings().shadow).then(|| cache.cue_points(&rendition)));
+    let runs = runs.into_iter().flatten();
     let runs = runs.map(|run| pb::CueRun {
         first_gop: *run.start(),
         last_gop: *run.end(),
@@ -188,19 +217,23 @@ impl pb::decision_service_server::DecisionService for Api {
     type DecideStream = BoxStream<'static, Result<pb::DecideResponse, Status>>;
 
     async fn serve(&self, request: Request<pb::ServeRequest>) -> Reply<pb::ServeResponse> {
-        serve(&self.node, request.get_ref()).map(Response::new)
+        let (caller, request) = Caller::and_message(request)?;
+        serve(&self.node, &caller, &request).map(Response::new)
     }
 
     async fn admit(&self, request: Request<pb::AdmitRequest>) -> Reply<pb::AdmitResponse> {
-        admit(&self.node, request.into_inner()).map(Response::new)
+        let (caller, request) = Caller::and_message(request)?;
+        admit(&self.node, &caller, request).map(Response::new)
     }
 
     async fn evict(&self, request: Request<pb::EvictRequest>) -> Reply<pb::EvictResponse> {
-        evict(&self.node, request.into_inner()).map(Response::new)
+        let (caller, request) = Caller::and_message(request)?;
+        evict(&self.node, &caller, request).map(Response::new)
     }
 
     async fn report(&self, request: Request<pb::ReportRequest>) -> Reply<pb::ReportResponse> {
-        report(&self.node, request.into_inner()).map(Response::new)
+        let (caller, request) = Caller::and_message(request)?;
+        report(&self.node, &caller, request).map(Response::new)
     }
 
     /// A question is read only when its answer can be sent, so nothing queues here.
@@ -209,16 +242,17 @@ impl pb::decision_service_server::DecisionService for Api {
         request: Request<Streaming<pb::DecideRequest>>,
     ) -> Reply<Self::DecideStream> {
         let node = Arc::clone(&self.node);
-        let answers = request
-            .into_inner()
-            .map(move |call| Ok(decide(&node, call?)));
-        Ok(Response::new(until_stopping(&self.node, answers)))
+        let (caller, calls) = Caller::and_message(request)?;
+        let lease = Lease::new(&node, &caller)?;
+        let answers = calls.map(move |call| Ok(decide(&node, &caller, call?)));
+        Ok(Response::new(lease.guard(answers)))
     }
 
     async fn list_cue_points(
         &self,
         request: Request<pb::ListCuePointsRequest>,
     ) -> Reply<pb::ListCuePointsResponse> {
-        list_cue_points(&self.node, request.get_ref()).map(Response::new)
+        let (caller, request) = Caller::and_message(request)?;
+        list_cue_points(&self.node, &caller, &request).map(Response::new)
     }
 }

@@ -1,6 +1,9 @@
 //! One cache as the server holds it: the engine behind a lock, and whoever watches it.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Instant,
+};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -15,8 +18,8 @@ use crate::{
 pub struct Hosted {
     pub name: Arc<str>,
     pub histograms: CacheHistograms,
-    /// Held from asking for a plan until it is applied, so the timer asks only once.
-    pub planning: Arc<tokio::sync::Mutex<()>>,
+    /// Set while a timed round waits for the planner, so that the timer asks only once.
+    pub round_is_queued: AtomicBool,
     pub deleted: CancellationToken,
     state: Mutex<State>,
 }
@@ -29,7 +32,7 @@ struct State {
 
 #[derive(Default)]
 pub struct Watcher {
-    pub has_commands: Notify,
+    pub has_news: Notify,
     pub replaced: CancellationToken,
 }
 
@@ -43,7 +46,7 @@ impl Hosted {
         Self {
             name,
             histograms,
-            planning: Arc::default(),
+            round_is_queued: AtomicBool::new(false),
             deleted: CancellationToken::new(),
             state: Mutex::new(State {
                 cache,
@@ -61,6 +64,10 @@ impl Hosted {
         result
     }
 
+    pub fn read<T>(&self, read: impl FnOnce(&Cache) -> T) -> T {
+        read(&self.state.lock().cache)
+    }
+
     pub fn overrides(&self) -> Overrides {
         self.state.lock().overrides.clone()
     }
@@ -69,7 +76,11 @@ impl Hosted {
         let mut state = self.state.lock();
         state.overrides = overrides;
         state.cache.reconfigure(now, settings);
-        state.wake_watcher();
+        // There may be a new epoch to tell, if no command.
+        state
+            .watcher
+            .iter()
+            .for_each(|watcher| watcher.has_news.notify_one());
     }
 
     pub fn is_watched(&self) -> bool {
@@ -126,7 +137,7 @@ impl State {
         if let Some(watcher) = &self.watcher
             && self.cache.has_commands()
         {
-            watcher.has_commands.notify_one();
+            watcher.has_news.notify_one();
         }
     }
 }

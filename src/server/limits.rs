@@ -1,11 +1,13 @@
 //! What one server takes from its callers. `docs/limits.md` lists these.
 
 pub const CACHES: usize = 10_000;
-pub const CACHE_NAME_BYTES: usize = 128;
 /// Events in a report, sequences in an acknowledgement, objects in a reconcile message.
 pub const BATCH_ITEMS: usize = 10_000;
-pub const INVENTORY_OBJECTS: usize = 20_000_000;
+pub const INVENTORY_KIB: usize = 2 << 20;
+pub const CONNECTIONS: usize = 10_000;
 pub const STREAMS_PER_CONNECTION: u32 = 256;
-/// Leaves room to count on, and fits a JavaScript number.
-pub const GENERATION: u64 = 1 << 53;
+/// Decide, Watch and Reconcile streams together.
+pub const STREAMS: usize = 20_000;
+/// Calls that wait for the writer, for the planner, or for the reader.
+pub const QUEUED_CALLS: usize = 1024;
 pub const TOP_VIDEOS: usize = 10;

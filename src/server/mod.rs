@@ -1,20 +1,27 @@
 //! The gRPC server: many caches and one catalogue behind four services, with metrics and timers.
 
 mod admin;
+mod auth;
+mod backup;
 mod catalog;
+mod checkpoints;
 mod clock;
 mod config;
 mod decision;
 mod hosted;
+mod lane;
 mod limits;
+mod listener;
 mod metrics;
 mod node;
 mod paging;
 mod parse;
+mod recovery;
 mod streams;
 mod sync;
 mod timers;
 mod views;
+mod writer;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -23,10 +30,13 @@ pub use clock::ClockSource;
 pub use config::{Config, LogFormat, LogLevel};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tonic::{server::NamedService, service::Routes, transport::server::TcpIncoming};
+use tonic::{server::NamedService, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use self::node::Node;
+use self::{
+    auth::{Credentials, GateLayer},
+    node::Node,
+};
 use crate::wire::{
     DESCRIPTORS, VIDEO_MESSAGE_BYTES,
     pb::{
@@ -53,20 +63,32 @@ pub struct Server {
     node: Arc<Node>,
     grpc: TcpListener,
     http: TcpListener,
+    checkpoint_interval: Duration,
     pub address: SocketAddr,
     pub metrics_address: SocketAddr,
 }
 
 impl Server {
+    /// Checks all that can be checked without taking a port or the data folder.
+    pub fn check(config: &Config) -> anyhow::Result<()> {
+        Credentials::load(config).map(drop)
+    }
+
     pub async fn bind(config: &Config) -> anyhow::Result<Self> {
         let bind = async |setting: &str, address: SocketAddr| {
             let listener = TcpListener::bind(address).await;
             listener.with_context(|| format!("cannot listen on {address} ({setting})"))
         };
+        let node = recovery::start(config).await?;
+        if config.tokens_file.is_some() && config.tls.is_none() && !config.listen.ip().is_loopback()
+        {
+            tracing::warn!("there is no TLS, so tokens cross the network in the clear");
+        }
         let grpc = bind("--listen", config.listen).await?;
         let http = bind("--metrics-listen", config.metrics_listen).await?;
         Ok(Self {
-            node: Arc::new(Node::new(config)?),
+            node,
+            checkpoint_interval: config.checkpoint_interval,
             address: grpc.local_addr()?,
             metrics_address: http.local_addr()?,
             grpc,
@@ -82,10 +104,10 @@ impl Server {
             .http2_keepalive_interval(Some(KEEPALIVE))
             .max_concurrent_streams(limits::STREAMS_PER_CONNECTION)
             .layer(node.metrics.calls_layer())
+            .layer(GateLayer::new(Arc::clone(&node.credentials)))
             .add_routes(routes)
-            // The builder's own `tcp_nodelay` does not apply to a listener that it is given.
             .serve_with_incoming_shutdown(
-                TcpIncoming::from(self.grpc).with_nodelay(Some(true)),
+                listener::incoming(self.grpc, Arc::clone(&node.credentials)),
                 node.stopping.cancelled(),
             );
         let http = axum::serve(self.http, metrics::router(Arc::clone(&node)))
@@ -105,18 +127,32 @@ impl Server {
         };
 
         tracing::info!(address = %self.address, metrics = %self.metrics_address, "listening");
-        tokio::select! {
-            result = serving => result,
-            () = stopping => Ok(()),
+        let is_clean = tokio::select! {
+            result = serving => result.map(|()| true),
+            () = stopping => Ok(false),
             never = timers::run(&node) => match never {},
-        }
+            never = timers::reload_credentials(&node) => match never {},
+            never = checkpoints::run(&node, self.checkpoint_interval) => match never {},
+        };
+        let saved = checkpoints::at_stop(&node, matches!(is_clean, Ok(true))).await;
+        is_clean?;
+        saved.map_err(|status| anyhow::anyhow!("the last checkpoint failed: {}", status.message()))
     }
 }
 
-async fn routes(node: &Arc<Node>) -> anyhow::Result<(HealthReporter, Routes)> {
+fn api_routes(node: &Arc<Node>) -> Routes {
     let api = Api {
         node: Arc::clone(node),
     };
+    Routes::new(DecisionServiceServer::new(api.clone()))
+        .add_service(SyncServiceServer::new(api.clone()))
+        .add_service(
+            CatalogServiceServer::new(api.clone()).max_decoding_message_size(VIDEO_MESSAGE_BYTES),
+        )
+        .add_service(AdminServiceServer::new(api))
+}
+
+async fn routes(node: &Arc<Node>) -> anyhow::Result<(HealthReporter, Routes)> {
     let (health, health_service) = tonic_health::server::health_reporter();
     set_health(&health, ServingStatus::Serving).await;
     let reflection = || {
@@ -124,12 +160,7 @@ async fn routes(node: &Arc<Node>) -> anyhow::Result<(HealthReporter, Routes)> {
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::new(DecisionServiceServer::new(api.clone()))
-        .add_service(SyncServiceServer::new(api.clone()))
-        .add_service(
-            CatalogServiceServer::new(api.clone()).max_decoding_message_size(VIDEO_MESSAGE_BYTES),
-        )
-        .add_service(AdminServiceServer::new(api))
+    let routes = api_routes(node)
         .add_service(health_service)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
@@ -146,4 +177,13 @@ async fn set_health(health: &HealthReporter, status: ServingStatus) {
     ] {
         health.set_service_status(service, status).await;
     }
+}
+
+/// The four services with no transport and no gate, and a caller who may do anything.
+#[cfg(any(test, fuzzing))]
+pub async fn bare_routes(config: &Config) -> anyhow::Result<(Routes, auth::Caller)> {
+    Ok((
+        api_routes(&recovery::start(config).await?),
+        auth::Caller::admin(),
+    ))
 }

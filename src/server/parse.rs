@@ -52,20 +52,11 @@ impl From<Invalid> for Status {
     }
 }
 
-/// Cache names go into labels, logs and keys of stores, so they are kept plain.
 pub fn cache_name(name: &str) -> std::result::Result<&str, Invalid> {
     if name.is_empty() {
         return Ok(wire::DEFAULT_CACHE);
     }
-    check_text("cache", name, limits::CACHE_NAME_BYTES)?;
-    if !name
-        .bytes()
-        .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
-    {
-        let problem = format!("{name:?} may have only letters, digits, '.', '_' and '-'");
-        return Err(Invalid::new("cache", problem));
-    }
-    Ok(name)
+    model::check_cache_name(name).map(|()| name)
 }
 
 pub fn settings(given: pb::CacheSettings) -> Result<(Overrides, Settings)> {
@@ -177,7 +168,7 @@ pub fn visit(
     })
 }
 
-pub fn copy(
+fn copy(
     catalog: &Catalog,
     name: Option<pb::ObjectRef>,
     generation: u64,
@@ -185,9 +176,15 @@ pub fn copy(
 ) -> Result<StoredCopy> {
     Ok(StoredCopy {
         object: object(catalog, name)?,
-        generation: at_most("generation", generation, limits::GENERATION)?,
+        generation: at_most("generation", generation, model::limits::NUMBER)?,
         size: size(size_bytes)?,
     })
+}
+
+/// The ledger counts on from the highest generation in an inventory, so that must leave it room.
+pub fn held(catalog: &Catalog, held: pb::HeldObject) -> Result<StoredCopy> {
+    at_most("generation", held.generation, model::limits::NUMBER / 2)?;
+    copy(catalog, held.object, held.generation, held.size_bytes)
 }
 
 pub fn target(catalog: &Catalog, target: Option<pb::evict_request::Target>) -> Result<Target> {

@@ -1,26 +1,58 @@
 //! What all long-lived streams share.
 
-use std::future::ready;
+use std::sync::Arc;
 
 use futures_util::{
     Stream, StreamExt,
     stream::{self, BoxStream},
 };
+use tokio::sync::OwnedSemaphorePermit;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use super::node::Node;
+use super::{auth::Caller, limits, node::Node};
 
-/// Ends a stream between two items when the server stops, with a status that says to call again.
-pub fn until_stopping<T: Send + 'static>(
-    node: &Node,
-    items: impl Stream<Item = Result<T, Status>> + Send + 'static,
-) -> BoxStream<'static, Result<T, Status>> {
-    // A token of its own, so that streams do not contend for one lock.
-    let stopping = node.stopping.child_token();
-    let items = items.take_until(stopping.clone().cancelled_owned());
-    let farewell = stream::once(ready(())).filter_map(move |()| {
-        let status = || Err(Status::unavailable("the server is stopping"));
-        ready(stopping.is_cancelled().then(status))
-    });
-    items.chain(farewell).boxed()
+/// The right to keep a stream open. It ends when the server stops or the token is withdrawn.
+pub struct Lease {
+    /// Tokens of its own, so that streams do not contend for one lock.
+    stopping: CancellationToken,
+    revoked: CancellationToken,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Lease {
+    pub fn new(node: &Node, caller: &Caller) -> Result<Self, Status> {
+        let full =
+            |_| Status::resource_exhausted(format!("{} streams are open already", limits::STREAMS));
+        Ok(Self {
+            _place: Arc::clone(&node.streams)
+                .try_acquire_owned()
+                .map_err(full)?,
+            stopping: node.stopping.child_token(),
+            revoked: caller.revoked().child_token(),
+        })
+    }
+
+    /// Waits for the lease to end, and says why it has.
+    pub async fn ended(&self) -> Status {
+        tokio::select! {
+            () = self.stopping.cancelled() => Status::unavailable("the server is stopping"),
+            () = self.revoked.cancelled() => Status::unauthenticated("the token was changed or withdrawn"),
+        }
+    }
+
+    /// Passes `items` on until the lease ends, which it does between two of them.
+    pub fn guard<T: Send + 'static>(
+        self,
+        items: impl Stream<Item = Result<T, Status>> + Send + 'static,
+    ) -> BoxStream<'static, Result<T, Status>> {
+        let mut items = items
+            .boxed()
+            .take_until(Box::pin(async move { self.ended().await }));
+        let guarded = stream::poll_fn(move |context| {
+            let next = items.poll_next_unpin(context);
+            next.map(|item| item.or_else(|| items.take_result().map(Err)))
+        });
+        guarded.boxed()
+    }
 }

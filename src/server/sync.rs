@@ -1,21 +1,23 @@
 //! `SyncService`: commands to the edge, and the edge's own account of its disk.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::stream::{self, BoxStream};
+use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
     Api, Reply,
+    auth::Caller,
     hosted::{Hosted, Watcher},
     limits,
-    node::{Node, blocking},
+    node::Node,
     parse,
-    streams::until_stopping,
+    streams::Lease,
 };
 use crate::{
     engine::StoredCopy,
-    model::Invalid,
+    model::{Invalid, Object},
     wire::{self, pb},
 };
 
@@ -47,7 +49,7 @@ impl Watch {
                 });
             }
             tokio::select! {
-                () = self.watcher.has_commands.notified() => {}
+                () = self.watcher.has_news.notified() => {}
                 () = self.watcher.replaced.cancelled() => {}
                 () = self.hosted.deleted.cancelled() => {}
             }
@@ -65,28 +67,52 @@ impl Drop for Watch {
     }
 }
 
+/// How long an edge may take over one message of its inventory.
+const PART_TIMEOUT: Duration = Duration::from_mins(5);
+/// What an object of an inventory takes in memory, beside its key if that is not in the catalogue.
+const OBJECT_BYTES: usize = 100;
+
 async fn next_part(
     parts: &mut Streaming<pb::ReconcileRequest>,
+    lease: &Lease,
 ) -> Result<pb::ReconcileRequest, Status> {
     // A cancelled stream looks like one that ended, and half a list would empty the ledger.
     let cut_short = || Invalid::new("complete", "the stream ended before a message had it set");
-    Ok(parts.message().await?.ok_or_else(cut_short)?)
+    tokio::select! {
+        part = parts.message() => Ok(part?.ok_or_else(cut_short)?),
+        status = lease.ended() => Err(status),
+        () = tokio::time::sleep(PART_TIMEOUT) => Err(Status::deadline_exceeded("objects: none came for five minutes")),
+    }
 }
 
-fn take_part(
-    node: &Node,
-    objects: Vec<pb::HeldObject>,
-    inventory: &mut Vec<StoredCopy>,
-) -> Result<(), Status> {
-    if inventory.len() + objects.len() > limits::INVENTORY_OBJECTS {
-        let message = format!("objects: the limit is {} in all", limits::INVENTORY_OBJECTS);
-        return Err(Status::resource_exhausted(message));
+/// What an edge has listed so far.
+#[derive(Default)]
+struct Inventory {
+    copies: Vec<StoredCopy>,
+    memory: Vec<OwnedSemaphorePermit>,
+}
+
+impl Inventory {
+    fn add(&mut self, node: &Node, objects: Vec<pb::HeldObject>) -> Result<(), Status> {
+        let copies = {
+            let catalog = node.catalog.read();
+            parse::batch("objects", objects, |held| parse::held(&catalog, held))?
+        };
+        let size = |copy: &StoredCopy| match &copy.object {
+            Object::Listed(_) => OBJECT_BYTES,
+            Object::Unlisted(_, key) => 2 * OBJECT_BYTES + key.path().len(),
+        };
+        let kib = copies.iter().map(size).sum::<usize>() / 1024 + 1;
+        let memory = Arc::clone(&node.inventory_memory).try_acquire_many_owned(kib as u32);
+        self.memory.push(memory.map_err(|_| {
+            let gib = limits::INVENTORY_KIB >> 20;
+            Status::resource_exhausted(format!(
+                "objects: the inventories under way take over {gib} GiB"
+            ))
+        })?);
+        self.copies.extend(copies);
+        Ok(())
     }
-    let catalog = node.catalog.read();
-    let copy =
-        |held: pb::HeldObject| parse::copy(&catalog, held.object, held.generation, held.size_bytes);
-    inventory.extend(parse::batch("objects", objects, copy)?);
-    Ok(())
 }
 
 #[tonic::async_trait]
@@ -94,7 +120,9 @@ impl pb::sync_service_server::SyncService for Api {
     type WatchStream = BoxStream<'static, Result<pb::WatchResponse, Status>>;
 
     async fn watch(&self, request: Request<pb::WatchRequest>) -> Reply<Self::WatchStream> {
-        let hosted = self.node.cache(&request.get_ref().cache)?;
+        let (caller, request) = Caller::and_message(request)?;
+        let hosted = self.node.cache(&caller, &request.cache)?;
+        let lease = Lease::new(&self.node, &caller)?;
         let watch = Watch {
             node: Arc::clone(&self.node),
             watcher: hosted.attach_watcher(self.node.clock.now()),
@@ -104,12 +132,12 @@ impl pb::sync_service_server::SyncService for Api {
         let batches = stream::try_unfold(watch, async |mut watch| {
             Ok(Some((watch.next().await?, watch)))
         });
-        Ok(Response::new(until_stopping(&self.node, batches)))
+        Ok(Response::new(lease.guard(batches)))
     }
 
     async fn ack(&self, request: Request<pb::AckRequest>) -> Reply<pb::AckResponse> {
-        let request = request.into_inner();
-        let hosted = self.node.cache(&request.cache)?;
+        let (caller, request) = Caller::and_message(request)?;
+        let hosted = self.node.cache(&caller, &request.cache)?;
         let sequences = parse::batch("sequences", request.sequences, Ok)?;
         let ledger = hosted.with(|cache| {
             cache.acknowledge(self.node.clock.now(), &sequences);
@@ -122,33 +150,38 @@ impl pb::sync_service_server::SyncService for Api {
         &self,
         request: Request<Streaming<pb::ReconcileRequest>>,
     ) -> Reply<pb::ReconcileResponse> {
-        let mut parts = request.into_inner();
-        let mut part = next_part(&mut parts).await?;
-        let hosted = self.node.cache(&part.cache)?;
+        let (caller, mut parts) = Caller::and_message(request)?;
+        let lease = Lease::new(&self.node, &caller)?;
+        let mut part = next_part(&mut parts, &lease).await?;
+        let hosted = self.node.cache(&caller, &part.cache)?;
         let listing = hosted.with(|cache| cache.begin_listing());
 
-        let mut inventory = Vec::new();
+        let mut inventory = Inventory::default();
         loop {
-            take_part(&self.node, part.objects, &mut inventory)?;
+            inventory.add(&self.node, part.objects)?;
             if part.complete {
                 break;
             }
-            part = next_part(&mut parts).await?;
+            part = next_part(&mut parts, &lease).await?;
         }
 
-        let now = self.node.clock.now();
-        blocking(move || {
+        let clock = self.node.clock;
+        let adopt = move |(): &mut ()| {
+            let Inventory {
+                copies,
+                memory: _memory,
+            } = inventory;
             let (outcome, mark) =
-                hosted.with(|cache| (cache.reconcile(now, listing, inventory), cache.mark()));
+                hosted.with(|cache| (cache.reconcile(clock.now(), listing, copies), cache.mark()));
             let (adopted, forgotten) = (outcome.adopted, outcome.forgotten);
             tracing::info!(cache = &*hosted.name, adopted, forgotten, "reconciled");
-            Ok(Response::new(pb::ReconcileResponse {
+            Response::new(pb::ReconcileResponse {
                 adopted,
                 forgotten,
                 evictions: wire::commands(outcome.evictions),
                 ledger: Some(mark.into()),
-            }))
-        })
-        .await
+            })
+        };
+        self.node.reader.run(adopt).await
     }
 }

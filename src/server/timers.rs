@@ -1,12 +1,17 @@
-//! What happens when no request comes: timeouts, resends, plans and the upkeep of metrics.
+//! What happens when no request comes: timeouts, resends, plans, and upkeep.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tokio::time::MissedTickBehavior;
 
 use super::{hosted::Hosted, node::Node};
 
 const TICK: Duration = Duration::from_millis(200);
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 pub async fn run(node: &Arc<Node>) -> Infallible {
     let mut ticks = tokio::time::interval(TICK);
@@ -28,14 +33,20 @@ fn tick(node: &Arc<Node>, hosted: Arc<Hosted>) {
         cache.tick(now);
         cache.is_round_due(now)
     });
-    if is_round_due && let Ok(planning) = Arc::clone(&hosted.planning).try_lock_owned() {
-        let node = Arc::clone(node);
-        tokio::spawn(async move {
-            let turn = node.turn_to_plan(planning).await;
-            tokio::task::spawn_blocking(move || {
-                let _turn = turn;
-                hosted.run_round(node.clock.now());
-            });
-        });
+    if is_round_due && !hosted.round_is_queued.swap(true, Relaxed) {
+        let (node, clock) = (Arc::clone(node), node.clock);
+        let round = move |(): &mut ()| {
+            hosted.round_is_queued.store(false, Relaxed);
+            hosted.run_round(clock.now());
+        };
+        tokio::spawn(async move { node.planner.run_own(round).await });
+    }
+}
+
+pub async fn reload_credentials(node: &Node) -> Infallible {
+    loop {
+        tokio::time::sleep(RELOAD_INTERVAL).await;
+        let credentials = Arc::clone(&node.credentials);
+        _ = tokio::task::spawn_blocking(move || credentials.reload()).await;
     }
 }

@@ -10,7 +10,7 @@ use crate::{
 };
 
 pub fn cache(hosted: &Hosted) -> pb::Cache {
-    let effective = hosted.with(|cache| Overrides::from(cache.settings()));
+    let effective = hosted.read(|cache| Overrides::from(cache.settings()));
     pb::Cache {
         name: hosted.name.to_string(),
         settings: Some((&hosted.overrides()).into()),
@@ -19,13 +19,13 @@ pub fn cache(hosted: &Hosted) -> pb::Cache {
 }
 
 pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
-    let (stats, occupancy, plan, mark) = hosted.with(|cache| {
+    let (stats, occupancy, plan, mark) = hosted.read(|cache| {
         let plan = cache
             .plan()
             .map(|plan| plan_summary(&plan.summary, cache.now()));
         (cache.stats().clone(), cache.occupancy(), plan, cache.mark())
     });
-    let top = top_videos(hosted.with(|cache| cache.demand()), limits::TOP_VIDEOS);
+    let top = top_videos(hosted.read(|cache| cache.demand()), limits::TOP_VIDEOS);
     pb::GetStatsResponse {
         occupancy: Some(pb::Occupancy {
             capacity_bytes: occupancy.capacity,
@@ -55,6 +55,14 @@ pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
             .iter()
             .map(|(video, counts)| demand(video, *counts))
             .collect(),
+        actual: hosted
+            .read(|cache| cache.settings().shadow)
+            .then_some(pb::ActualTraffic {
+                hit_bytes: stats.actual.hit_bytes,
+                miss_bytes: stats.actual.miss_bytes,
+                start_hits: stats.actual.start_hits,
+                start_misses: stats.actual.start_misses,
+            }),
         ledger: Some(mark.into()),
     }
 }
@@ -65,7 +73,7 @@ pub fn popularity(
     renditions: &[Arc<Rendition>],
 ) -> pb::GetPopularityResponse {
     let along_timeline = |rendition: &Arc<Rendition>| {
-        let timeline = (0..).zip(hosted.with(|cache| cache.timeline(rendition)));
+        let timeline = (0..).zip(hosted.read(|cache| cache.timeline(rendition)));
         let gops = timeline.map(|(index, gop)| pb::GopPopularity {
             position_s: rendition.start_of(index).as_secs_f64(),
             duration_s: rendition.duration_of(index).as_secs_f64(),
@@ -83,14 +91,14 @@ pub fn popularity(
     pb::GetPopularityResponse {
         demand: Some(demand(
             &video.id,
-            hosted.with(|cache| cache.demand_for(video)),
+            hosted.read(|cache| cache.demand_for(video)),
         )),
         renditions: renditions.iter().map(along_timeline).collect(),
     }
 }
 
 pub fn plan(hosted: &Hosted, first_rank: usize, page_size: usize) -> pb::GetPlanResponse {
-    hosted.with(|cache| {
+    hosted.read(|cache| {
         let Some(plan) = cache.plan() else {
             return pb::GetPlanResponse::default();
         };

@@ -41,6 +41,7 @@ impl From<&Overrides> for pb::CacheSettings {
             shift_score: given.shift_score,
             shift_penalty: given.shift_penalty,
             max_unlisted_objects: given.max_unlisted_objects,
+            shadow: given.shadow,
         }
     }
 }
@@ -69,6 +70,7 @@ impl TryFrom<pb::CacheSettings> for Overrides {
             shift_score: given.shift_score,
             shift_penalty: given.shift_penalty,
             max_unlisted_objects: given.max_unlisted_objects,
+            shadow: given.shadow,
         })
     }
 }

@@ -23,12 +23,14 @@ impl From<RenditionSpec> for pb::Rendition {
             duration_s: gop.duration.as_secs_f64(),
             size_bytes: gop.size.bytes(),
             size_estimated: gop.size.is_estimated(),
+            size_measured: matches!(gop.size, Size::Measured(_)),
         };
         let init = |init: InitSpec| pb::InitObject {
             key: Some(init.key.into()),
             first_gop: init.first_gop,
             size_bytes: init.size.bytes(),
             size_estimated: init.size.is_estimated(),
+            size_measured: matches!(init.size, Size::Measured(_)),
         };
         let kind = match rendition.kind {
             MediaKind::Video => pb::MediaKind::Video,
@@ -68,7 +70,12 @@ fn rendition(rendition: pb::Rendition) -> Result<RenditionSpec, Invalid> {
         Err(unknown) => return Err(Invalid::new("kind", unknown.to_string())),
     };
     let gop = |gop: pb::Gop| {
-        let (key, size) = key_and_size(gop.key, gop.size_bytes, gop.size_estimated);
+        let (key, size) = key_and_size(
+            gop.key,
+            gop.size_bytes,
+            gop.size_estimated,
+            gop.size_measured,
+        );
         let duration = seconds("duration_s", gop.duration_s)?;
         Ok(GopSpec {
             key,
@@ -77,7 +84,12 @@ fn rendition(rendition: pb::Rendition) -> Result<RenditionSpec, Invalid> {
         })
     };
     let init = |init: pb::InitObject| {
-        let (key, size) = key_and_size(init.key, init.size_bytes, init.size_estimated);
+        let (key, size) = key_and_size(
+            init.key,
+            init.size_bytes,
+            init.size_estimated,
+            init.size_measured,
+        );
         let first_gop = init.first_gop;
         InitSpec {
             key,
@@ -96,11 +108,12 @@ fn rendition(rendition: pb::Rendition) -> Result<RenditionSpec, Invalid> {
     })
 }
 
-fn key_and_size(key: Option<pb::Key>, size: Bytes, estimated: bool) -> (Key, Size) {
+fn key_and_size(key: Option<pb::Key>, size: Bytes, estimated: bool, measured: bool) -> (Key, Size) {
     let key = Key::from(key.unwrap_or_default());
     let size = match key.range {
         Some(range) if size == 0 => Size::Exact(range.length),
         _ if estimated => Size::Estimated(size),
+        _ if measured => Size::Measured(size),
         _ => Size::Exact(size),
     };
     (key, size)

@@ -163,16 +163,7 @@ async fn popularity_and_plan_are_readable_and_a_dry_run_changes_neither() {
         .collect();
     assert_eq!(objects, [(0, false), (1, false), (50, true), (51, false)]);
 
-    let request = pb::GetPopularityRequest {
-        video: "a".into(),
-        ..Default::default()
-    };
-    let popularity = server
-        .admin()
-        .get_popularity(request)
-        .await
-        .unwrap()
-        .into_inner();
+    let popularity = server.popularity("a").await;
     let (demand, gop) = (
         popularity.demand.unwrap(),
         popularity.renditions[0].gops[50],
@@ -205,4 +196,88 @@ async fn only_the_top_videos_are_labels_and_their_ids_stay_text() {
             2.0
         );
     }
+}
+
+#[tokio::test]
+async fn running_cache_takes_a_new_capacity_link_and_policy() {
+    let server = Server::with_video().await;
+    server.store([3, 1, 4, 2]).await;
+    let settings = pb::CacheSettings {
+        capacity_bytes: Some(200),
+        origin_rate_bps: Some(1600),
+        policy: Some("lru".into()),
+        ..Default::default()
+    };
+    let mut watch = server.watch().await;
+    server
+        .admin()
+        .put_cache(put_cache("default", settings))
+        .await
+        .unwrap();
+    assert_eq!(paths(&next_commands(&mut watch, 2).await), ["/a/3", "/a/1"]);
+    assert_eq!(
+        server
+            .decisions()
+            .serve(seek("a", 90.0))
+            .await
+            .unwrap()
+            .get_ref()
+            .wait_s,
+        1.0
+    );
+}
+
+#[tokio::test]
+async fn shadow_cache_shows_the_gain_and_tells_its_edge_nothing() {
+    let server = Server::start(&format!("{}shadow = true", Server::SMALL));
+    server.put(video("a", 100)).await;
+    for gop in (0..20).chain(10..20) {
+        let reply = server
+            .decisions()
+            .admit(miss(&format!("/a/{gop}")))
+            .await
+            .unwrap()
+            .into_inner();
+        assert_eq!(
+            (reply.verdict(), reply.evictions.len()),
+            (pb::Verdict::Unspecified, 0)
+        );
+    }
+    let start = server
+        .decisions()
+        .serve(seek("a", 20.0))
+        .await
+        .unwrap()
+        .into_inner();
+    assert_eq!(
+        (start.mode(), start.start_gop),
+        (pb::ServeMode::Unspecified, 20)
+    );
+
+    let metrics = server.metrics();
+    assert_eq!(metrics.sum("starts_total", &[("mode", "early_start")]), 1.0);
+    assert_eq!(
+        (
+            metrics.sum("origin_bytes_total", &[]),
+            metrics.sum("actual_bytes_total", &[])
+        ),
+        (2000.0, 3000.0)
+    );
+    assert_has(
+        &server.cli(&["status"]).succeeds(),
+        "The edge itself hit 0.0% of bytes",
+    );
+
+    let mut watch = server.watch().await;
+    let shadowed = watch.message().await.unwrap().unwrap();
+    server
+        .admin()
+        .put_cache(put_cache("default", Default::default()))
+        .await
+        .unwrap();
+    let trusted = watch.message().await.unwrap().unwrap();
+    assert!(
+        shadowed.commands.is_empty()
+            && trusted.ledger.unwrap().epoch > shadowed.ledger.unwrap().epoch
+    );
 }

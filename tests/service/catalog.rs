@@ -44,7 +44,13 @@ async fn first_fill_corrects_an_estimate() {
     (gop.size_bytes, gop.size_estimated) = (400, true);
     server.put(guessed).await;
     server.store([0]).await;
-    assert_eq!(server.get("a").await, video("a", 1));
+    let corrected = server.get("a").await;
+    let gop = &corrected.renditions[0].gops[0];
+    assert_eq!(
+        (gop.size_bytes, gop.size_estimated, gop.size_measured),
+        (100, false, true)
+    );
+    assert_eq!(server.put(corrected).await, pb::PutOutcome::Unchanged);
 }
 
 #[tokio::test]

@@ -5,7 +5,7 @@ use std::{
     fs,
     io::{BufRead, BufReader},
     path::Path,
-    process::Stdio,
+    process::{Command, Stdio},
 };
 
 use serde_json::Value;
@@ -36,13 +36,13 @@ async fn status_and_inspect_show_what_is_held() {
     );
 }
 
-/// Two days of viewers who favour a few places in three videos.
-pub fn write_workload(folder: &Path) {
+/// Viewers who favour a few places in three videos.
+fn write_workload(folder: &Path, count: u32) {
     let catalog =
         "video,gops,duration_s,bytes\na,200,2,900000\nb,300,2.002,400000\nc,50,4,2000000\n";
     let mut plays = String::from("time_s,session,video,start_s,watched_s\n");
     let mut random = fastrand::Rng::with_seed(1);
-    for play in 0..300 {
+    for play in 0..count {
         let video = ["a", "a", "b", "c"][random.usize(..4)];
         let start = random.u32(..4) * 50 + random.u32(..8);
         writeln!(
@@ -87,7 +87,7 @@ pub fn assert_metrics_agree(server: &Server, figures: &Value) {
 #[test]
 fn replay_over_grpc_gives_the_figures_of_one_in_process() {
     let server = Server::start("clock = 'requests'");
-    write_workload(server.folder.path());
+    write_workload(server.folder.path(), 300);
     let folder = server.folder.path().to_str().unwrap();
     let arguments = [
         "replay",
@@ -117,7 +117,7 @@ fn replay_over_grpc_gives_the_figures_of_one_in_process() {
 #[test]
 fn replay_leaves_a_server_on_its_own_clock_alone() {
     let server = Server::start("");
-    write_workload(server.folder.path());
+    write_workload(server.folder.path(), 300);
     let error = server
         .cli(&["replay", server.folder.path().to_str().unwrap()])
         .fails();
@@ -148,4 +148,50 @@ fn demo_fills_l2_and_stops_cleanly() {
     let has_l2 = lines.any(|line| line.starts_with("held      █"));
     tool("sh", ["-c", &format!("kill -INT {}", demo.id())]).succeeds();
     assert!(demo.wait().unwrap().success() && has_l2);
+}
+
+/// Runs a replay against a server that is stopped and started again once `starts` are counted.
+pub async fn replay_with_a_restart(mut replay: Command, starts: f64) -> Value {
+    let mut server = Server::start("clock = 'requests'\ndata_dir = 'data'");
+    let replay = replay
+        .args(["--server", &server.url()])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let is_half_done = async || {
+        let metrics = server.metrics();
+        (metrics.sum("starts_total", &[]) >= starts).then_some(())
+    };
+    eventually("the middle of the replay", is_half_done).await;
+    assert!(server.stop("TERM").await.success());
+    let server = Server::start_in(server.folder.clone(), &server.address);
+
+    let output = replay.wait_with_output().unwrap();
+    assert!(output.status.success());
+    assert!(
+        server.metrics().sum("starts_total", &[]) > 0.0,
+        "the replay was over before the restart"
+    );
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+#[tokio::test]
+async fn clean_restart_in_the_middle_of_a_replay_changes_no_figure() {
+    let folder = tempfile::tempdir().unwrap();
+    write_workload(folder.path(), 1000);
+    let replay = || {
+        let mut command = cuepoint();
+        command.arg("replay").arg(folder.path()).args([
+            "--policy",
+            "deca",
+            "--origin-rate",
+            "6Mbit/s",
+            "--json",
+        ]);
+        command
+    };
+    assert_eq!(
+        [replay_with_a_restart(replay(), 100.0).await],
+        replay().json_lines()[..]
+    );
 }

@@ -3,16 +3,20 @@
 #![allow(clippy::unwrap_used, reason = "a helper of a test may fail the test")]
 
 mod admin;
+mod auth;
 mod catalog;
 mod client;
 mod commands;
 mod decisions;
+mod durability;
 mod import;
+mod limits;
 mod other_tools;
 mod serve;
 mod shared_data;
 mod support;
 mod sync;
+mod tls;
 
 #[allow(clippy::all, dead_code, reason = "generated")]
 mod pb {

@@ -4,7 +4,11 @@ use std::{collections::BTreeMap, env, fs, path::PathBuf};
 
 use serde_json::Value;
 
-use crate::{commands::assert_metrics_agree, other_tools::assert_promtool_accepts, support::*};
+use crate::{
+    commands::{assert_metrics_agree, replay_with_a_restart},
+    other_tools::assert_promtool_accepts,
+    support::*,
+};
 
 fn shared(path: &str) -> PathBuf {
     PathBuf::from(env::var_os("SHARED_DATA").expect("SHARED_DATA is not set")).join(path)
@@ -119,4 +123,14 @@ fn deca_cuts_the_loss_on_lancaster_in_process_and_through_a_server() {
     assert_eq!(replay("lancaster", &remote).json_lines(), deca);
     assert_metrics_agree(&server, &deca[0]);
     assert_promtool_accepts(&server);
+}
+
+#[tokio::test]
+#[ignore = "needs the shared data"]
+async fn clean_restart_in_the_middle_of_lancaster_changes_no_figure() {
+    let deca = || replay("lancaster", "--policy deca --capacity 10%");
+    assert_eq!(
+        [replay_with_a_restart(deca(), 5000.0).await],
+        deca().json_lines()[..]
+    );
 }

@@ -16,7 +16,7 @@ use tokio::time::{Instant, interval_at};
 use self::titles::Titles;
 use super::{output::say, serve::stop_on_signal, status::Glance};
 use crate::{
-    client::{Client, Connection, Error},
+    client::{Client, Connection, Credentials, Error},
     engine::Overrides,
     model::units,
     server::{Config, Server},
@@ -38,6 +38,9 @@ pub struct Demo {
     /// Where to serve /metrics [default: 127.0.0.1:9470, or a free port if that is taken]
     #[arg(long, value_name = "ADDR")]
     metrics_listen: Option<SocketAddr>,
+    /// Allow an address beyond loopback, although the demo asks nobody for a token
+    #[arg(long)]
+    allow_unauthenticated: bool,
 }
 
 impl Demo {
@@ -76,6 +79,7 @@ impl Demo {
             metrics_listen: self
                 .metrics_listen
                 .unwrap_or_else(|| free(defaults.metrics_listen)),
+            allow_unauthenticated: self.allow_unauthenticated,
             caches: [(DEFAULT_CACHE.into(), cache)].into(),
             ..defaults
         }
@@ -92,7 +96,7 @@ async fn show(
     ended: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let url = format!("http://{address}");
-    let connection = Connection::new(&url)?;
+    let connection = Connection::new(&url, &Credentials::default())?;
     for video in titles.videos() {
         let request = pb::PutVideoRequest {
             video: Some(video.clone().into()),

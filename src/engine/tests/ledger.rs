@@ -98,7 +98,7 @@ fn first_fill_corrects_an_estimated_size() {
     spec.renditions[0].gops[0].size = Size::Estimated(500);
     scene.video = first_rendition(&spec);
     scene.store([0]);
-    assert_eq!(scene.video.size(0), Size::Exact(100));
+    assert_eq!(scene.video.size(0), Size::Measured(100));
 }
 
 #[test]

@@ -6,6 +6,8 @@ mod ledger;
 mod model_edge;
 mod planning;
 mod random_edge;
+mod restart;
+mod shadow;
 
 use std::{sync::Arc, time::Duration};
 
@@ -146,7 +148,7 @@ fn plain(path: &str) -> Object {
 fn generation(admission: &Admission) -> u64 {
     match admission.verdict {
         Verdict::Store { generation, .. } => generation,
-        Verdict::Pass => panic!("passed: {:?}", admission.reason),
+        _ => panic!("not stored: {:?}", admission.reason),
     }
 }
 

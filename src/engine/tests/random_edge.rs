@@ -60,37 +60,39 @@ enum Step {
         capacity: Bytes,
     },
     Reconcile,
+    Restart,
 }
 
 fn step() -> impl Strategy<Value = Step> {
     let object = || 0..GOPS * 2 + 3;
     let mostly = || prop::bool::weighted(0.8);
     prop_oneof![
-        12 => (object(), 0..3u8, mostly()).prop_map(|(object, viewer, reply_arrives)| {
-            Step::Request { object, viewer, reply_arrives }
-        }),
-        2 => object().prop_map(|object| Step::StoreUnasked { object }),
-        4 => (0..GOPS * 2, 0..3u8).prop_map(|(object, viewer)| Step::Seek { object, viewer }),
-        12 => (any::<Index>(), mostly())
-            .prop_map(|(which, succeeds)| Step::FinishFetch { which, succeeds }),
-        10 => mostly().prop_map(|reply_arrives| Step::Report { reply_arrives }),
-        1 => object().prop_map(|object| Step::Lose { object }),
-        4 => Just(Step::Poll),
-        8 => (any::<Index>(), any::<bool>())
-            .prop_map(|(which, repeats)| Step::Deliver { which, repeats }),
-        1 => any::<Index>().prop_map(|which| Step::Drop { which }),
-        1 => mostly().prop_map(Step::Watch),
-        3 => (1..90u64).prop_map(|seconds| Step::Wait { seconds }),
-        2 => Just(Step::BeginPlan),
-        2 => Just(Step::ApplyPlan),
-        1 => (1..300u64).prop_map(|bytes| Step::Free { bytes }),
-        1 => object().prop_map(|object| Step::Purge { object }),
-        1 => prop_oneof![
-            (0..2usize).prop_map(|video| Step::Replace { video }),
-            (100..1200u64).prop_map(|capacity| Step::Resize { capacity }),
-            Just(Step::Reconcile),
-        ],
-    ]
+            12 => (object(), 0..3u8, mostly()).prop_map(|(object, viewer, reply_arrives)| {
+                Step::Request { object, viewer, reply_arrives }
+            }),
+            2 => object().prop_map(|object| Step::StoreUnasked { object }),
+            4 => (0..GOPS * 2, 0..3u8).prop_map(|(object, viewer)| Step::Seek { object, viewer }),
+            12 => (any::<Index>(), mostly())
+                .prop_map(|(which, succeeds)| Step::FinishFetch { which, succeeds }),
+            10 => mostly().prop_map(|reply_arrives| Step::Report { reply_arrives }),
+            1 => object().prop_map(|object| Step::Lose { object }),
+            4 => Just(Step::Poll),
+            8 => (any::<Index>(), any::<bool>())
+                .prop_map(|(which, repeats)| Step::Deliver { which, repeats }),
+            1 => any::<Index>().prop_map(|which| Step::Drop { which }),
+            1 => mostly().prop_map(Step::Watch),
+            3 => (1..90u64).prop_map(|seconds| Step::Wait { seconds }),
+            2 => Just(Step::BeginPlan),
+            2 => Just(Step::ApplyPlan),
+            1 => (1..300u64).prop_map(|bytes| Step::Free { bytes }),
+            1 => object().prop_map(|object| Step::Purge { object }),
+            1 => prop_oneof![
+                (0..2usize).prop_map(|video| Step::Replace { video }),
+                (100..1200u64).prop_map(|capacity| Step::Resize { capacity }),
+                Just(Step::Reconcile),
+    Just(Step::Restart),
+            ],
+        ]
 }
 
 struct World {
@@ -171,6 +173,9 @@ impl World {
                     .reconfigure(now, settings(self.cache.settings.policy, capacity));
             }
             Step::Reconcile => self.edge.reconcile(&mut self.cache, now),
+            Step::Restart => {
+                self.cache = Cache::restore(self.cache.snapshot(), snapshot::Restart::Clean)
+            }
             Step::FinishFetch { .. } | Step::Poll | Step::Deliver { .. } | Step::Drop { .. } => {}
         }
     }

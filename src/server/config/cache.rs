@@ -47,6 +47,7 @@ struct Table {
     shift_score: Option<f64>,
     shift_penalty: Option<f64>,
     max_unlisted_objects: Option<u32>,
+    shadow: Option<bool>,
 }
 
 pub fn tables<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeMap<String, Overrides>, D::Error> {
@@ -77,6 +78,13 @@ fn percent<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> 
 fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
     from.deserialize_any(Quantity(units::parse_duration))
         .map(Some)
+}
+
+pub fn interval<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
+    from.deserialize_any(Quantity(|text| match units::parse_duration(text)? {
+        interval if interval < Duration::from_millis(10) => Err(format!("{text:?} is under 10ms")),
+        interval => Ok(interval),
+    }))
 }
 
 fn named<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(

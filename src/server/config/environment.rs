@@ -6,7 +6,16 @@ use toml::{Table, Value};
 use super::Config;
 
 /// Read by the command line itself.
-const NOT_SETTINGS: [&str; 3] = ["CONFIG", "SERVER", "CACHE"];
+const NOT_SETTINGS: [&str; 8] = [
+    "CONFIG",
+    "SERVER",
+    "CACHE",
+    "TOKEN",
+    "TOKEN_FILE",
+    "CA",
+    "CERT",
+    "KEY",
+];
 
 pub fn overlay(
     table: &mut Table,

@@ -10,13 +10,14 @@ use std::{
     fs,
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
+    time::Duration,
 };
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, ensure};
 use serde::Deserialize;
 
-use super::{ClockSource, parse};
-use crate::{engine::Overrides, text, wire::DEFAULT_CACHE};
+use super::{ClockSource, limits};
+use crate::{engine::Overrides, model::check_cache_name, text, wire::DEFAULT_CACHE};
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -24,11 +25,26 @@ pub struct Config {
     pub listen: SocketAddr,
     pub metrics_listen: SocketAddr,
     pub data_dir: Option<PathBuf>,
+    #[serde(deserialize_with = "cache::interval")]
+    pub checkpoint_interval: Duration,
+    pub tokens_file: Option<PathBuf>,
+    pub tls: Option<Tls>,
+    pub allow_unauthenticated: bool,
     pub clock: ClockSource,
     pub log_level: LogLevel,
     pub log_format: LogFormat,
     #[serde(deserialize_with = "cache::tables")]
     pub caches: BTreeMap<String, Overrides>,
+}
+
+/// PEM files.
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tls {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    /// Clients must show a certificate that this authority signed.
+    pub client_ca: Option<PathBuf>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -55,6 +71,10 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, 7470).into(),
             metrics_listen: (Ipv4Addr::LOCALHOST, 9470).into(),
             data_dir: None,
+            checkpoint_interval: Duration::from_secs(30),
+            tokens_file: None,
+            tls: None,
+            allow_unauthenticated: false,
             clock: ClockSource::System,
             log_level: LogLevel::Info,
             log_format: LogFormat::Auto,
@@ -78,11 +98,22 @@ impl Config {
         environment::overlay(&mut table, variables)?;
 
         let config: Self = table.try_into()?;
+        let is_whole = |tls: &Tls| {
+            [&tls.cert, &tls.key]
+                .iter()
+                .all(|path| !path.as_os_str().is_empty())
+        };
+        ensure!(
+            config.tls.as_ref().is_none_or(is_whole),
+            "tls: both cert and key are required"
+        );
+        ensure!(
+            config.caches.len() <= limits::CACHES,
+            "caches: the limit is {}",
+            limits::CACHES
+        );
         for (name, overrides) in &config.caches {
-            if name.is_empty() {
-                bail!("caches: a cache's name is empty");
-            }
-            parse::cache_name(name)?;
+            check_cache_name(name)?;
             overrides
                 .resolve()
                 .map_err(|invalid| invalid.within(format!("caches.{name}")))?;

@@ -55,8 +55,9 @@ impl Metrics {
 
 pub fn router(node: Arc<Node>) -> Router {
     let metrics = move || async move {
-        let page = tokio::task::spawn_blocking(move || render(&node)).await;
-        let page = page.map_err(|_| http::StatusCode::INTERNAL_SERVER_ERROR);
+        let scraped = Arc::clone(&node);
+        let page = node.reader.run(move |()| render(&scraped)).await;
+        let page = page.map_err(|_| http::StatusCode::SERVICE_UNAVAILABLE);
         (
             [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
             page,

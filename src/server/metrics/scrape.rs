@@ -6,7 +6,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use super::METADATA;
 use crate::{
     engine::{ByLevel, Stats, top_videos},
-    server::{hosted::Hosted, limits, node::Node},
+    server::{hosted::Hosted, limits, node::Node, writer::StoreHealth},
 };
 
 pub fn read(node: &Node) -> PrometheusRecorder {
@@ -24,15 +24,80 @@ pub fn read(node: &Node) -> PrometheusRecorder {
     page.gauge("catalog_videos", "Videos in the catalogue.", videos as f64);
     page.gauge("catalog_gops", "GOPs in the catalogue.", gops as f64);
 
+    let help = "1 while a tokens or certificate file cannot be reloaded.";
+    page.gauge(
+        "credentials_stale",
+        help,
+        node.credentials.are_stale().into(),
+    );
+    let health = *node.store_health.lock();
+    health.inspect(|health| store(&page, health));
+
     for hosted in node.caches() {
         let page = page.with("cache", &hosted.name);
-        let stats = hosted.with(|cache| cache.stats().clone());
+        let stats = hosted.read(|cache| cache.stats().clone());
         decisions(&page, &stats);
         traffic(&page, &stats);
         upkeep(&page, &stats);
         state(&page, &hosted);
+        shadow(&page, &stats, hosted.read(|cache| cache.settings().shadow));
     }
     recorder
+}
+
+fn store(page: &Page<'_>, health: &StoreHealth) {
+    let outcomes = [
+        ("ok", health.writes - health.failed_writes),
+        ("failed", health.failed_writes),
+    ];
+    page.counters(
+        "store_writes_total",
+        "Commits to the store.",
+        "outcome",
+        outcomes,
+    );
+    page.gauge(
+        "store_failing",
+        "1 if the last commit failed.",
+        health.last_write_failed.into(),
+    );
+    let (age, duration) = (health.checkpointed_at.elapsed(), health.checkpoint_duration);
+    page.gauge(
+        "checkpoint_age_seconds",
+        "How much a crash would lose.",
+        age.as_secs_f64(),
+    );
+    page.gauge(
+        "checkpoint_duration_seconds",
+        "How long the last checkpoint took.",
+        duration.as_secs_f64(),
+    );
+}
+
+fn shadow(page: &Page<'_>, stats: &Stats, is_on: bool) {
+    page.gauge("shadow", "1 in shadow mode.", is_on.into());
+    if is_on {
+        let bytes = [
+            ("hit", stats.actual.hit_bytes),
+            ("miss", stats.actual.miss_bytes),
+        ];
+        page.counters(
+            "actual_bytes_total",
+            "What the edge served by itself.",
+            "outcome",
+            bytes,
+        );
+        let starts = [
+            ("hit", stats.actual.start_hits),
+            ("miss", stats.actual.start_misses),
+        ];
+        page.counters(
+            "actual_starts_total",
+            "Starts, by how their first GOP really fared.",
+            "outcome",
+            starts,
+        );
+    }
 }
 
 fn decisions(page: &Page<'_>, stats: &Stats) {
@@ -131,7 +196,7 @@ fn upkeep(page: &Page<'_>, stats: &Stats) {
 }
 
 fn state(page: &Page<'_>, hosted: &Hosted) {
-    let (now, occupancy, plan) = hosted.with(|cache| {
+    let (now, occupancy, plan) = hosted.read(|cache| {
         (
             cache.now(),
             cache.occupancy(),
@@ -185,7 +250,7 @@ fn state(page: &Page<'_>, hosted: &Hosted) {
             age,
         );
     }
-    for (video, counts) in top_videos(hosted.with(|cache| cache.demand()), limits::TOP_VIDEOS) {
+    for (video, counts) in top_videos(hosted.read(|cache| cache.demand()), limits::TOP_VIDEOS) {
         let help = "Decayed starts of the ten most started videos.";
         page.with("video", &video)
             .gauge("top_video_starts", help, counts.starts);

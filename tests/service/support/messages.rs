@@ -25,7 +25,7 @@ pub fn video(id: &str, gops: u32) -> pb::Video {
         key: key(&format!("/{id}/{index}")),
         duration_s: 1.0,
         size_bytes: 100,
-        size_estimated: false,
+        ..Default::default()
     };
     let rendition = pb::Rendition {
         id: "main".into(),

@@ -32,8 +32,14 @@ impl Server {
     pub const SMALL: &str = "[caches.default]\ncapacity = 1000\norigin_rate = '800bit/s'\n";
 
     pub fn start(config: &str) -> Self {
+        Self::with_files(&[("cuepoint.toml", config)])
+    }
+
+    pub fn with_files(files: &[(&str, &str)]) -> Self {
         let folder = Arc::new(tempfile::tempdir().unwrap());
-        fs::write(folder.path().join("cuepoint.toml"), config).unwrap();
+        for (name, text) in files {
+            fs::write(folder.path().join(name), text).unwrap();
+        }
         Self::start_in(folder, "127.0.0.1:0")
     }
 
@@ -46,7 +52,11 @@ impl Server {
 
     /// Runs on the `cuepoint.toml` in `folder`.
     pub fn start_in(folder: Arc<TempDir>, listen: &str) -> Self {
-        let mut process = cuepoint()
+        Self::spawn(cuepoint(), folder, listen)
+    }
+
+    pub fn spawn(mut binary: Command, folder: Arc<TempDir>, listen: &str) -> Self {
+        let mut process = binary
             .args([
                 "serve",
                 "--config",
@@ -82,6 +92,36 @@ impl Server {
             address: listening["address"].as_str().unwrap().into(),
             metrics_address: listening["metrics"].as_str().unwrap().into(),
         }
+    }
+
+    /// Stops the process with `signal`, and starts another in its folder, on another port.
+    pub async fn restart(&mut self, signal: &str) {
+        let status = self.stop(signal).await;
+        assert!(status.success() || signal == "KILL", "{}", self.log());
+        *self = Self::start_in(Arc::clone(&self.folder), "127.0.0.1:0");
+    }
+
+    /// Replaces a file in the server's folder in one step.
+    pub fn write(&self, name: &str, text: &str) {
+        let draft = self.folder.path().join("draft");
+        fs::write(&draft, text).unwrap();
+        fs::rename(draft, self.folder.path().join(name)).unwrap();
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    pub async fn popularity(&self, video: &str) -> pb::GetPopularityResponse {
+        let request = pb::GetPopularityRequest {
+            video: video.into(),
+            ..Default::default()
+        };
+        self.admin()
+            .get_popularity(request)
+            .await
+            .unwrap()
+            .into_inner()
     }
 
     pub fn url(&self) -> String {

@@ -1,0 +1,80 @@
+//! The flags that say how to reach a running server.
+
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, anyhow};
+use clap::Args;
+
+use crate::{
+    client::{Connection, Credentials, Error},
+    text,
+};
+
+#[derive(Args)]
+pub struct ServerArgs {
+    /// The server's address
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "CUEPOINT_SERVER",
+        default_value = "http://127.0.0.1:7470"
+    )]
+    pub server: String,
+    #[command(flatten)]
+    credentials: CredentialArgs,
+}
+
+/// There is no flag for the token itself, which every user of the machine could then read.
+#[derive(Args)]
+#[command(next_help_heading = "Credentials", about = None, long_about = None)]
+pub struct CredentialArgs {
+    /// A file with the bearer token. CUEPOINT_TOKEN may hold the token instead
+    #[arg(long, value_name = "FILE", env = "CUEPOINT_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+    /// The authority that signed the server's certificate, as PEM
+    #[arg(long, value_name = "FILE", env = "CUEPOINT_CA")]
+    ca: Option<PathBuf>,
+    /// A certificate for mutual TLS, as PEM
+    #[arg(long, value_name = "FILE", env = "CUEPOINT_CERT", requires = "key")]
+    cert: Option<PathBuf>,
+    /// That certificate's key, as PEM
+    #[arg(long, value_name = "FILE", env = "CUEPOINT_KEY", requires = "cert")]
+    key: Option<PathBuf>,
+}
+
+impl ServerArgs {
+    pub fn connect(&self) -> anyhow::Result<Connection> {
+        Ok(Connection::new(&self.server, &self.credentials.load()?)?)
+    }
+
+    /// Says which server failed, where the message would not show it.
+    pub fn explain(&self, status: tonic::Status) -> anyhow::Error {
+        match Error::from(status) {
+            error if error.is_transient() => anyhow!("{}: {error}", self.server),
+            error => error.into(),
+        }
+    }
+}
+
+impl CredentialArgs {
+    pub fn load(&self) -> anyhow::Result<Credentials> {
+        let read = |path: &Option<PathBuf>| path.as_deref().map(read).transpose();
+        let token = read(&self.token_file)?
+            .map(|bytes| text::decode(&bytes))
+            .transpose();
+        Ok(Credentials {
+            token: token
+                .context("--token-file")?
+                .or_else(|| env::var("CUEPOINT_TOKEN").ok()),
+            ca: read(&self.ca)?,
+            identity: read(&self.cert)?.zip(read(&self.key)?),
+        })
+    }
+}
+
+fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
+    fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}

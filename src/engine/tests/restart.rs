@@ -1,0 +1,48 @@
+use super::*;
+use crate::engine::snapshot::Restart;
+
+#[test]
+fn crash_orders_nothing_until_the_edge_has_said_what_it_holds() {
+    let mut scene = Scene::new(Policy::Deca, 1000);
+    scene.store([5, 6]);
+    scene.serve("", 0);
+    scene.cache.set_watched(scene.now, true);
+    scene.replan();
+    let prefetches = scene.cache.take_commands();
+    let stale = scene.cache.evict(scene.now, Target::Bytes(1)).evictions;
+
+    scene.cache = Cache::restore(scene.cache.snapshot(), Restart::Crashed { epoch: 9000 });
+    scene.cache.set_watched(scene.now, true);
+    scene.replan();
+    scene.wait(scene.cache.settings().fill_timeout);
+    assert_eq!(scene.cache.mark().epoch, 9000);
+    assert_eq!(indexes(&scene.cache.take_commands()), indexes(&stale));
+
+    // Before the crash, the edge did one prefetch, and was told to store GOP 5 again.
+    let disk = [(0, prefetches[0].sequence), (5, 8000), (6, 0)];
+    let disk = disk.map(|(gop, generation)| copy(scene.gop(gop), generation, 100));
+    let listing = scene.cache.begin_listing();
+    assert!(
+        scene
+            .cache
+            .reconcile(scene.now, listing, disk.into())
+            .evictions
+            .is_empty()
+    );
+    assert_eq!(indexes(&scene.cache.take_commands()), [1]);
+    assert_eq!(
+        (scene.held_in(Level::L2), scene.held_in(Level::L1)),
+        (vec![0], vec![5, 6])
+    );
+}
+
+#[test]
+fn idle_ticks_leave_the_revision_as_it_is() {
+    let mut scene = Scene::new(Policy::Lru, 1000);
+    scene.miss(1);
+    let revision = scene.cache.revision();
+    scene.wait(Duration::from_secs(1));
+    assert_eq!(scene.cache.revision(), revision);
+    scene.wait(scene.cache.settings().fill_timeout);
+    assert!(scene.cache.revision() > revision);
+}

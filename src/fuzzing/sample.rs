@@ -1,0 +1,166 @@
+//! Small, sound inputs that use every part of their format.
+
+use std::time::Duration;
+
+use prost::Message;
+
+use super::SEPARATOR;
+use crate::{
+    engine::{Cache, Event, Overrides, Seek, Session, StoredCopy, Target, Visit},
+    model::{GopSpec, InitSpec, Key, Object, Part, RenditionSpec, Size, Time, Video, VideoSpec},
+    store::{Kind, Record},
+};
+
+pub fn video() -> VideoSpec {
+    let gop = |index| GopSpec {
+        key: Key::new(format!("/a/{index}")),
+        duration: Duration::from_secs(1),
+        size: Size::Estimated(100),
+    };
+    let init = InitSpec {
+        key: Key::new("/a/init").with_range(0, 9),
+        first_gop: 0,
+        size: Size::Exact(9),
+    };
+    let rendition = RenditionSpec {
+        id: "main".into(),
+        gops: (0..8).map(gop).collect(),
+        inits: vec![init],
+        ..Default::default()
+    };
+    VideoSpec {
+        id: "a".into(),
+        renditions: vec![rendition],
+        ..Default::default()
+    }
+}
+
+/// A store whose one cache has both levels, a plain object, fills, commands, a plan and a viewer.
+pub fn records() -> Vec<Record> {
+    let video = Video::new(&video()).expect("the video is sound");
+    let overrides = Overrides {
+        capacity: Some(1000),
+        ..Overrides::default()
+    };
+    let now = Time::ZERO + Duration::from_mins(9);
+    let mut cache = Cache::new(overrides.resolve().expect("the settings are sound"), 7, now);
+
+    let (gop, session) = (
+        |index| Part::new(&video.renditions[0], index),
+        Session::named("ann"),
+    );
+    cache.serve(
+        now,
+        &Seek {
+            gop: gop(0),
+            session,
+            max_shift: None,
+        },
+    );
+    let objects = [6, 0, 5].map(|index| Object::Listed(gop(index)));
+    for object in objects
+        .into_iter()
+        .chain([Object::unlisted(Key::new("/plain"))])
+    {
+        cache.admit(
+            now,
+            Visit {
+                object: object.clone(),
+                size: Some(100),
+                session,
+            },
+        );
+        let copy = StoredCopy {
+            object,
+            generation: 0,
+            size: Some(90),
+        };
+        cache.report(
+            now,
+            cache.revision(),
+            [Event::Filled {
+                copy,
+                fetched: true,
+            }],
+        );
+    }
+    cache.evict(now, Target::Bytes(1));
+    let plan = cache.plan_now(now).expect("DECA plans").run();
+    cache.apply_plan(now, plan);
+    cache.set_watched(now + Duration::from_secs(1), true);
+    vec![
+        Record::meta(true, 7),
+        Record::video(&video),
+        Record::settings(Kind::Cache, "default", &overrides),
+        Record::checkpoint("default", &cache.snapshot()),
+    ]
+}
+
+pub fn stores() -> Vec<Vec<u8>> {
+    vec![
+        records()
+            .iter()
+            .flat_map(Message::encode_length_delimited_to_vec)
+            .collect(),
+    ]
+}
+
+fn joined(first: &str, second: &[u8]) -> Vec<u8> {
+    [first.as_bytes(), SEPARATOR, second].concat()
+}
+
+pub fn manifests() -> Vec<Vec<u8>> {
+    let master = "#EXTM3U\n#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",NAME=\"n\",URI=\"a\"\n\
+                  #EXT-X-STREAM-INF:BANDWIDTH=9,CODECS=\"avc1\",RESOLUTION=1x1\nv\n";
+    let media = b"#EXTM3U\n#EXT-X-MAP:URI=\"i\",BYTERANGE=\"9@0\"\n#EXTINF:2.5,t\n\
+                  #EXT-X-BYTERANGE:9@9\nf\n#EXTINF:1,\n#EXT-X-BYTERANGE:9\nf\n#EXT-X-ENDLIST\n";
+    let mpd = |segments: &str| {
+        format!(
+            "<MPD type='static' mediaPresentationDuration='PT9S'><Period start='PT1S'>\
+             <AdaptationSet mimeType='video/mp4'><Representation id='r' bandwidth='9'>\
+             <BaseURL>m</BaseURL>{segments}</Representation></AdaptationSet></Period></MPD>"
+        )
+    };
+    let timeline = "<SegmentTemplate media='$Time$$Number%02d$' initialization='$RepresentationID$' \
+                    timescale='2' startNumber='3' presentationTimeOffset='1'><SegmentTimeline>\
+                    <S t='1' d='2' r='1'/><S d='4' r='-1'/></SegmentTimeline></SegmentTemplate>";
+    let list = "<SegmentList duration='4'><Initialization range='0-8'/><SegmentURL mediaRange='9-19'/></SegmentList>";
+    let sidx = [
+        44,
+        u32::from_be_bytes(*b"sidx"),
+        0,
+        1,
+        1000,
+        0,
+        0,
+        1,
+        99,
+        2000,
+        0,
+    ]
+    .map(u32::to_be_bytes)
+    .concat();
+    vec![
+        joined(master, media),
+        joined(&mpd(timeline), b""),
+        joined(
+            &mpd("<SegmentTemplate media='$Number$' duration='2' endNumber='9'/>"),
+            b"",
+        ),
+        joined(&mpd(list), b""),
+        joined(&mpd("<SegmentBase indexRange='0-43'/>"), &sidx),
+    ]
+}
+
+pub fn workloads() -> Vec<Vec<u8>> {
+    vec![
+        joined(
+            "video,gops,duration_s,bytes\na,9,2.5,1000\nb,2,1,\"1,000\"\n",
+            b"time_s,session,video,start_s,watched_s\n0,s,a,3,9\n4000,t,b,0,0:00:01\n",
+        ),
+        joined(
+            "Title\nBytes;Video;GOPs;Duration s\n1.000;a;9;2,5\n",
+            b"time_s;session;video;start_s;watched_s\n13/02/2024 10:00;s;a;3,5;9\n2024-02-14T10:00:00Z;;a;0;1\n",
+        ),
+    ]
+}

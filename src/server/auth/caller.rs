@@ -1,0 +1,90 @@
+//! The holder of a token, and what it may touch.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Status};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Admin,
+    Edge,
+}
+
+/// All but `role` limit an edge alone.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Rights {
+    pub role: Role,
+    pub caches: Vec<String>,
+    /// The beginnings of the video ids that it may put.
+    pub add_videos: Vec<String>,
+    pub replace_videos: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Caller(Arc<(Rights, CancellationToken)>);
+
+impl Caller {
+    pub(super) fn new(rights: Rights) -> Self {
+        Self(Arc::new((rights, CancellationToken::new())))
+    }
+
+    pub fn admin() -> Self {
+        Self::new(Rights {
+            role: Role::Admin,
+            caches: Vec::new(),
+            add_videos: Vec::new(),
+            replace_videos: true,
+        })
+    }
+
+    /// Takes a request apart. One that did not come through the gate is refused.
+    pub fn and_message<T>(request: Request<T>) -> Result<(Self, T), Status> {
+        let (_, mut extensions, message) = request.into_parts();
+        let caller = extensions
+            .remove()
+            .ok_or_else(|| Status::internal("the call has no caller"))?;
+        Ok((caller, message))
+    }
+
+    pub(super) fn rights(&self) -> &Rights {
+        &self.0.0
+    }
+
+    pub fn revoked(&self) -> &CancellationToken {
+        &self.0.1
+    }
+
+    pub(super) fn is_admin(&self) -> bool {
+        self.rights().role == Role::Admin
+    }
+
+    pub fn check_cache(&self, name: &str) -> Result<(), Status> {
+        if self.is_admin() || self.rights().caches.iter().any(|own| own == name) {
+            return Ok(());
+        }
+        Err(Status::permission_denied(format!(
+            "cache: this token is not for {name:?}"
+        )))
+    }
+
+    pub fn check_put(&self, video: &str, replaces: bool) -> Result<(), Status> {
+        let Rights {
+            add_videos,
+            replace_videos,
+            ..
+        } = self.rights();
+        let may_add = add_videos
+            .iter()
+            .any(|beginning| video.starts_with(beginning));
+        if self.is_admin() || (may_add && (*replace_videos || !replaces)) {
+            return Ok(());
+        }
+        let verb = if may_add { "replace" } else { "add" };
+        Err(Status::permission_denied(format!(
+            "video.id: this token may not {verb} {video:?}"
+        )))
+    }
+}

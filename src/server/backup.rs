@@ -1,0 +1,96 @@
+//! A backup of a running server, made from its memory while it is sent.
+
+use std::{
+    io::{self, BufWriter, Write},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures_util::Stream;
+use tokio::{runtime::Handle, sync::mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use super::{node::Node, writer::Writer};
+use crate::{
+    engine::Cache,
+    model::Video,
+    store::{self, Kind, Record},
+    wire::pb,
+};
+
+const CHUNK_BYTES: usize = 1 << 20;
+/// A client that stops reading would otherwise keep all others from making a backup.
+const PATIENCE: Duration = Duration::from_mins(1);
+
+type Chunk = Result<pb::BackupResponse, Status>;
+
+pub async fn stream(node: &Arc<Node>) -> Result<impl Stream<Item = Chunk> + use<>, Status> {
+    let busy = |_| Status::resource_exhausted("another backup is under way");
+    let permit = Arc::clone(&node.backups)
+        .try_acquire_owned()
+        .map_err(busy)?;
+    let records = node.write(|writer, node| Ok(records(writer, node))).await?;
+    let (chunks, received) = mpsc::channel(2);
+    let out = BufWriter::with_capacity(
+        CHUNK_BYTES,
+        Sender {
+            chunks,
+            runtime: Handle::current(),
+        },
+    );
+    tokio::task::spawn_blocking(move || {
+        // The client finds that the file is cut short.
+        if let Err(error) = store::backup::write(out, records) {
+            tracing::warn!(%error, "a backup was given up");
+        }
+        drop(permit);
+    });
+    Ok(ReceiverStream::new(received))
+}
+
+/// The catalogue and the settings are of this moment. Each cache's state is read when its turn
+/// comes, so a restore treats it as one after a crash.
+fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send + use<> {
+    let videos: Vec<Video> = node.catalog.read().videos_after("").cloned().collect();
+    let caches = node.caches();
+    let put = caches
+        .iter()
+        .map(|hosted| Record::settings(Kind::Cache, &hosted.name, &hosted.overrides()));
+    let configured = writer
+        .configured
+        .iter()
+        .map(|(name, given)| Record::settings(Kind::Configured, name, given));
+    let settings: Vec<Record> = put.chain(configured).collect();
+    let checkpoints = caches
+        .into_iter()
+        .map(|hosted| Record::checkpoint(&hosted.name, &hosted.read(Cache::snapshot)));
+    [Record::meta(false, writer.last_epoch)]
+        .into_iter()
+        .chain(videos.into_iter().map(|video| Record::video(&video)))
+        .chain(settings)
+        .chain(checkpoints)
+}
+
+struct Sender {
+    chunks: mpsc::Sender<Chunk>,
+    runtime: Handle,
+}
+
+impl Write for Sender {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let data = bytes[..bytes.len().min(CHUNK_BYTES)].to_vec();
+        let length = data.len();
+        let sending = self
+            .chunks
+            .send_timeout(Ok(pb::BackupResponse { data }), PATIENCE);
+        self.runtime
+            .block_on(sending)
+            .map_err(|_| io::Error::other("the client stopped reading"))?;
+        Ok(length)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

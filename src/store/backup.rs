@@ -1,0 +1,79 @@
+//! A backup file: gzip around a magic line, and records that each follow their length.
+
+use std::io::{self, BufReader, Read, Write};
+
+use anyhow::{Context, ensure};
+use flate2::{Compression, bufread::GzDecoder, write::GzEncoder};
+use prost::Message;
+
+use super::{Contents, Loader, Record, Store};
+
+const MAGIC: &[u8; 16] = b"cuepoint backup\n";
+/// Stands in the place of a length after the last record, so that a cut cannot pass for the end.
+const END: u64 = u64::MAX;
+const BYTES_PER_COMMIT: usize = 32 << 20;
+
+pub fn write(out: impl Write, records: impl IntoIterator<Item = Record>) -> io::Result<()> {
+    let mut out = GzEncoder::new(out, Compression::fast());
+    out.write_all(MAGIC)?;
+    for record in records {
+        let bytes = record.encode_to_vec();
+        out.write_all(&(bytes.len() as u64).to_le_bytes())?;
+        out.write_all(&bytes)?;
+    }
+    out.write_all(&END.to_le_bytes())?;
+    out.finish()?.flush()
+}
+
+/// Hands each record to `take`. The checksum comes last, so trust none before this returns.
+pub fn read(
+    input: impl Read,
+    mut take: impl FnMut(Record) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    const DAMAGED: &str = "it is damaged or cut short";
+    let mut input = GzDecoder::new(BufReader::new(input));
+    let mut magic = [0; MAGIC.len()];
+    ensure!(
+        input.read_exact(&mut magic).is_ok() && magic == *MAGIC,
+        "it is not a Cuepoint backup"
+    );
+    loop {
+        let mut length = [0; 8];
+        input.read_exact(&mut length).context(DAMAGED)?;
+        let length = u64::from_le_bytes(length);
+        if length == END {
+            ensure!(input.read(&mut [0]).context(DAMAGED)? == 0, DAMAGED);
+            return Ok(());
+        }
+        // Grows with the bytes that are really there, whatever the length claims.
+        let mut bytes = Vec::new();
+        input
+            .by_ref()
+            .take(length)
+            .read_to_end(&mut bytes)
+            .context(DAMAGED)?;
+        ensure!(bytes.len() as u64 == length, DAMAGED);
+        take(Record::decode(&*bytes).context(DAMAGED)?)?;
+    }
+}
+
+/// Replaces the store with a backup, if all of the backup can be loaded.
+pub fn restore(input: impl Read, store: &mut Store) -> anyhow::Result<Contents> {
+    let mut contents = Contents::default();
+    store.replace(|write| {
+        let (mut loader, mut batch, mut batch_bytes) = (Loader::new(None), Vec::new(), 0);
+        read(input, |record| {
+            loader.add(&record)?;
+            batch_bytes += record.size();
+            batch.push(record);
+            if batch_bytes >= BYTES_PER_COMMIT {
+                batch_bytes = 0;
+                write(&std::mem::take(&mut batch))?;
+            }
+            Ok(())
+        })?;
+        contents = loader.finish()?;
+        write(&batch)
+    })?;
+    Ok(contents)
+}

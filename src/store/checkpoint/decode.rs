@@ -1,0 +1,255 @@
+//! From the messages to a snapshot that keeps the engine's rules, or to an error.
+//!
+//! The catalogue may be newer than the checkpoint. Demand for a rendition that has left it is
+//! dropped, and its objects are marked to be evicted.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, bail, ensure};
+use foldhash::HashSet;
+use prost::Message;
+
+use super::format;
+use crate::{
+    engine::{
+        Action, Command, Counts, Overrides, Plan, PlanSummary,
+        snapshot::{Curve, Drift, Fill, Held, LastRequest, Playhead, Schedule, Snapshot, Viewer},
+    },
+    model::{Bytes, Catalog, Fingerprint, Key, Object, Part, Time, limits},
+    wire::pb,
+};
+
+/// Far above any real count, and far enough below `f32::MAX` that sums stay finite.
+const MAX_COUNT: f64 = 1e25;
+
+pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Result<Snapshot> {
+    let stored = format::Checkpoint::decode(bytes)?;
+    let is_counted =
+        (1..=stored.next_number).contains(&stored.epoch) && stored.next_number <= limits::NUMBER;
+    ensure!(is_counted, "its epoch is out of range");
+    let now = now.unwrap_or(Time(stored.now));
+    let mut decoder = Decoder {
+        catalog,
+        now,
+        seen: HashSet::default(),
+        bytes: 0,
+    };
+
+    let (mut held, mut outdated) = (Vec::new(), Vec::new());
+    let l1 = stored.l1.into_iter().map(|object| (object, None));
+    // The engine looks up the real rank in the plan.
+    for (object, rank) in l1.chain(stored.l2.into_iter().map(|object| (object, Some(0)))) {
+        let list = if decoder.is_outdated(&object) {
+            &mut outdated
+        } else {
+            &mut held
+        };
+        let (size, generation) = (object.size, object.generation);
+        list.push(Held {
+            object: decoder.tracked(object)?,
+            size,
+            generation,
+            rank,
+            listing: 0,
+        });
+    }
+    let fills = all(stored.fills, |fill| decoder.fill(fill))?;
+    let curves = all(stored.curves, |curve| decoder.curve(&curve))?;
+    let schedule = stored.schedule;
+    Ok(Snapshot {
+        settings: Overrides::try_from(stored.settings)?.resolve()?,
+        now,
+        epoch: stored.epoch,
+        next_number: stored.next_number,
+        held,
+        outdated,
+        fills,
+        commands: decoder.commands(stored.commands, stored.next_number)?,
+        curves: curves.into_iter().flatten().collect(),
+        drift: Drift {
+            at: decoder.time(schedule.last_start_age),
+            all: count(schedule.all_starts)?,
+            unplanned: count(schedule.unplanned_starts)?,
+        },
+        plan: stored
+            .plan
+            .map(|plan| decoder.plan(&plan).map(Arc::new))
+            .transpose()?,
+        schedule: Schedule {
+            next_round: now + Duration::from_micros(schedule.next_round_in),
+            plan_is_stale: schedule.plan_is_stale,
+            prefetch_allowance: schedule.prefetch_allowance,
+            prefetch_cursor: schedule.prefetch_cursor as usize,
+        },
+        doubts_until: now + Duration::from_micros(schedule.doubts_end_in),
+        viewers: stored
+            .viewers
+            .into_iter()
+            .map(|viewer| decoder.viewer(viewer))
+            .collect(),
+        batch_ids: stored.batch_ids,
+    })
+}
+
+struct Decoder<'a> {
+    catalog: &'a Catalog,
+    now: Time,
+    /// The objects that are held or being filled, and their size.
+    seen: HashSet<Fingerprint>,
+    bytes: Bytes,
+}
+
+impl Decoder<'_> {
+    fn time(&self, age: u64) -> Time {
+        self.now - Duration::from_micros(age)
+    }
+
+    fn is_outdated(&self, object: &format::Object) -> bool {
+        let is_gone = |content| self.catalog.rendition(Fingerprint(content)).is_none();
+        object.rendition.is_some_and(is_gone)
+    }
+
+    fn resolve(&self, key: pb::Key, size: Bytes) -> anyhow::Result<Object> {
+        let key = Key::from(key);
+        key.check()?;
+        ensure!(size <= limits::OBJECT_BYTES, "{key} is too large");
+        Ok(self.catalog.resolve(key).for_keeping())
+    }
+
+    fn tracked(&mut self, stored: format::Object) -> anyhow::Result<Object> {
+        let object = self.resolve(stored.key, stored.size)?;
+        self.bytes += stored.size;
+        ensure!(
+            self.bytes <= limits::CAPACITY_BYTES,
+            "it holds more than any cache can"
+        );
+        ensure!(
+            self.seen.insert(object.fingerprint()),
+            "it has {} twice",
+            object.key()
+        );
+        Ok(object)
+    }
+
+    fn fill(&mut self, fill: format::Fill) -> anyhow::Result<Fill> {
+        Ok(Fill {
+            size: fill.object.size,
+            generation: fill.object.generation,
+            asked_at: self.time(fill.age),
+            prefetch: fill.prefetch,
+            spoiled: fill.spoiled || self.is_outdated(&fill.object),
+            object: self.tracked(fill.object)?,
+        })
+    }
+
+    fn commands(&self, stored: Vec<pb::Command>, next_number: u64) -> anyhow::Result<Vec<Command>> {
+        let mut sequences = HashSet::default();
+        all(stored, |command| {
+            let action = match command.action() {
+                pb::Action::Evict => Action::Evict,
+                pb::Action::Prefetch => Action::Prefetch,
+                pb::Action::Unspecified => bail!("a command has no action"),
+            };
+            let (sequence, size) = (command.sequence, command.size_bytes);
+            ensure!(
+                sequence < next_number && sequences.insert(sequence),
+                "command {sequence} is misnumbered"
+            );
+            let object = self.resolve(command.key.unwrap_or_default(), size)?;
+            let is_tracked = self.seen.contains(&object.fingerprint());
+            ensure!(
+                is_tracked == (action == Action::Prefetch),
+                "command {sequence} contradicts the ledger"
+            );
+            Ok(Command {
+                sequence,
+                action,
+                object,
+                size,
+            })
+        })
+    }
+
+    fn curve(&self, curve: &format::Curve) -> anyhow::Result<Option<Curve>> {
+        let Some(rendition) = self.catalog.rendition(Fingerprint(curve.rendition)) else {
+            return Ok(None);
+        };
+        let expand = |counts: &format::Counts| -> anyhow::Result<Arc<[f32]>> {
+            let mut all = vec![0.0; rendition.gops().len()];
+            let mut rest = all.iter_mut();
+            for (&gap, &value) in counts.gaps.iter().zip(&counts.values) {
+                count(value.into())?;
+                *rest
+                    .nth(gap as usize)
+                    .context("it counts a GOP that is not there")? = value;
+            }
+            Ok(all.into())
+        };
+        Ok(Some(Curve {
+            rendition: Arc::clone(rendition),
+            landmark: self.time(curve.landmark_age),
+            total: Counts {
+                starts: count(curve.starts.total)?,
+                plays: count(curve.plays.total)?,
+            },
+            starts: expand(&curve.starts)?,
+            plays: expand(&curve.plays)?,
+        }))
+    }
+
+    fn plan(&self, stored: &format::Plan) -> anyhow::Result<Plan> {
+        let mut parts = Vec::new();
+        for (&content, &part) in stored.renditions.iter().zip(&stored.parts) {
+            if let Some(rendition) = self.catalog.rendition(Fingerprint(content)) {
+                ensure!(
+                    rendition.parts().contains(&part),
+                    "it plans a GOP that is not there"
+                );
+                parts.push(Part::new(rendition, part));
+            }
+        }
+        let mut plan = Plan::within(limits::CAPACITY_BYTES, parts);
+        plan.summary = PlanSummary {
+            made_at: self.time(stored.age),
+            added_bytes: stored.added_bytes,
+            removed_bytes: stored.removed_bytes,
+            missing_bytes: stored.missing_bytes,
+            ..plan.summary
+        };
+        Ok(plan)
+    }
+
+    fn viewer(&self, viewer: format::Viewer) -> (Fingerprint, Viewer) {
+        let playheads = viewer.playheads.into_iter().map(|playhead| Playhead {
+            track: Fingerprint(playhead.track),
+            announces: playhead.announces,
+            last: playhead.last.map(|last| LastRequest {
+                at: self.time(last.age),
+                object: Fingerprint(last.object),
+                position: Duration::from_micros(last.position),
+                duration: Duration::from_micros(last.duration),
+                was_start: last.was_start,
+            }),
+        });
+        let seen_at = self.time(viewer.age);
+        (
+            Fingerprint(viewer.session),
+            Viewer {
+                seen_at,
+                playheads: playheads.collect(),
+            },
+        )
+    }
+}
+
+fn count(value: f64) -> anyhow::Result<f64> {
+    ensure!(
+        (0.0..=MAX_COUNT).contains(&value),
+        "it has a count of {value}"
+    );
+    Ok(value)
+}
+
+fn all<A, B>(items: Vec<A>, convert: impl FnMut(A) -> anyhow::Result<B>) -> anyhow::Result<Vec<B>> {
+    items.into_iter().map(convert).collect()
+}

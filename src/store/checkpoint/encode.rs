@@ -1,0 +1,166 @@
+//! From a snapshot to its messages.
+
+use std::time::Duration;
+
+use super::format;
+use crate::{
+    engine::{
+        Level, Overrides, Plan,
+        snapshot::{Curve, Fill, Playhead, Snapshot},
+    },
+    model::{Bytes, Object, Time},
+    wire,
+};
+
+pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
+    let Snapshot {
+        now,
+        schedule,
+        drift,
+        ..
+    } = snapshot;
+    let encoder = Encoder { now: *now };
+    let level = |level| {
+        let held = snapshot
+            .held
+            .iter()
+            .filter(move |held| held.level() == level);
+        held.map(|held| object(&held.object, held.size, held.generation))
+            .collect()
+    };
+    let viewers = snapshot
+        .viewers
+        .iter()
+        .map(|(session, viewer)| format::Viewer {
+            session: session.0,
+            age: encoder.age(viewer.seen_at),
+            playheads: viewer
+                .playheads
+                .iter()
+                .map(|playhead| encoder.playhead(playhead))
+                .collect(),
+        });
+    format::Checkpoint {
+        settings: (&Overrides::from(&snapshot.settings)).into(),
+        now: now.0,
+        epoch: snapshot.epoch,
+        next_number: snapshot.next_number,
+        l1: level(Level::L1),
+        l2: level(Level::L2),
+        fills: snapshot
+            .fills
+            .iter()
+            .map(|fill| encoder.fill(fill))
+            .collect(),
+        commands: wire::commands(snapshot.commands.clone()),
+        curves: snapshot
+            .curves
+            .iter()
+            .map(|curve| encoder.curve(curve))
+            .collect(),
+        schedule: format::Schedule {
+            next_round_in: micros(schedule.next_round.since(*now)),
+            plan_is_stale: schedule.plan_is_stale,
+            prefetch_allowance: schedule.prefetch_allowance,
+            prefetch_cursor: schedule.prefetch_cursor as u64,
+            doubts_end_in: micros(snapshot.doubts_until.since(*now)),
+            last_start_age: encoder.age(drift.at),
+            all_starts: drift.all,
+            unplanned_starts: drift.unplanned,
+        },
+        plan: snapshot.plan.as_ref().map(|plan| encoder.plan(plan)),
+        viewers: viewers.collect(),
+        batch_ids: snapshot.batch_ids.clone(),
+    }
+}
+
+struct Encoder {
+    now: Time,
+}
+
+impl Encoder {
+    fn age(&self, time: Time) -> u64 {
+        micros(self.now.since(time))
+    }
+
+    fn fill(&self, fill: &Fill) -> format::Fill {
+        format::Fill {
+            object: object(&fill.object, fill.size, fill.generation),
+            age: self.age(fill.asked_at),
+            prefetch: fill.prefetch,
+            spoiled: fill.spoiled,
+        }
+    }
+
+    fn curve(&self, curve: &Curve) -> format::Curve {
+        format::Curve {
+            rendition: curve.rendition.content.0,
+            landmark_age: self.age(curve.landmark),
+            starts: counts(curve.total.starts, &curve.starts),
+            plays: counts(curve.total.plays, &curve.plays),
+        }
+    }
+
+    fn plan(&self, plan: &Plan) -> format::Plan {
+        format::Plan {
+            renditions: plan
+                .parts()
+                .iter()
+                .map(|part| part.rendition.content.0)
+                .collect(),
+            parts: plan.parts().iter().map(|part| part.index).collect(),
+            age: self.age(plan.summary.made_at),
+            added_bytes: plan.summary.added_bytes,
+            removed_bytes: plan.summary.removed_bytes,
+            missing_bytes: plan.summary.missing_bytes,
+        }
+    }
+
+    fn playhead(&self, playhead: &Playhead) -> format::Playhead {
+        format::Playhead {
+            track: playhead.track.0,
+            announces: playhead.announces,
+            last: playhead.last.map(|last| format::LastRequest {
+                age: self.age(last.at),
+                object: last.object.0,
+                position: micros(last.position),
+                duration: micros(last.duration),
+                was_start: last.was_start,
+            }),
+        }
+    }
+}
+
+fn micros(duration: Duration) -> u64 {
+    duration.as_micros() as u64
+}
+
+fn object(object: &Object, size: Bytes, generation: u64) -> format::Object {
+    let rendition = match object {
+        Object::Listed(part) => Some(part.rendition.content.0),
+        Object::Unlisted(..) => None,
+    };
+    format::Object {
+        key: object.key().into(),
+        rendition,
+        size,
+        generation,
+    }
+}
+
+fn counts(total: f64, all: &[f32]) -> format::Counts {
+    let (mut gaps, mut values, mut gap) = (Vec::new(), Vec::new(), 0);
+    for &count in all {
+        if count == 0.0 {
+            gap += 1;
+        } else {
+            gaps.push(std::mem::take(&mut gap));
+            values.push(count);
+        }
+    }
+    format::Counts {
+        total,
+        gaps,
+        values,
+    }
+}

@@ -1,0 +1,160 @@
+//! The protobuf messages of a checkpoint. Times are microseconds, counted from its own `now`.
+//! Renditions are named by the fingerprint of their content.
+
+use prost::Message;
+
+use crate::wire::pb;
+
+#[derive(Message)]
+pub struct Checkpoint {
+    #[prost(message, required, tag = "1")]
+    pub settings: pb::CacheSettings,
+    /// Since 1970.
+    #[prost(int64, tag = "2")]
+    pub now: i64,
+    #[prost(uint64, tag = "3")]
+    pub epoch: u64,
+    #[prost(uint64, tag = "4")]
+    pub next_number: u64,
+    /// The next victim first.
+    #[prost(message, repeated, tag = "5")]
+    pub l1: Vec<Object>,
+    #[prost(message, repeated, tag = "6")]
+    pub l2: Vec<Object>,
+    #[prost(message, repeated, tag = "7")]
+    pub fills: Vec<Fill>,
+    #[prost(message, repeated, tag = "8")]
+    pub commands: Vec<pb::Command>,
+    #[prost(message, repeated, tag = "9")]
+    pub curves: Vec<Curve>,
+    #[prost(message, required, tag = "10")]
+    pub schedule: Schedule,
+    #[prost(message, optional, tag = "11")]
+    pub plan: Option<Plan>,
+    /// The least recently seen first.
+    #[prost(message, repeated, tag = "12")]
+    pub viewers: Vec<Viewer>,
+    #[prost(fixed64, repeated, tag = "13")]
+    pub batch_ids: Vec<u64>,
+}
+
+/// It has its key, so that it can be evicted even once its rendition has left the catalogue.
+#[derive(Message)]
+pub struct Object {
+    #[prost(message, required, tag = "1")]
+    pub key: pb::Key,
+    #[prost(fixed64, optional, tag = "2")]
+    pub rendition: Option<u64>,
+    #[prost(uint64, tag = "3")]
+    pub size: u64,
+    #[prost(uint64, tag = "4")]
+    pub generation: u64,
+}
+
+#[derive(Message)]
+pub struct Fill {
+    #[prost(message, required, tag = "1")]
+    pub object: Object,
+    #[prost(uint64, tag = "2")]
+    pub age: u64,
+    #[prost(bool, tag = "3")]
+    pub prefetch: bool,
+    #[prost(bool, tag = "4")]
+    pub spoiled: bool,
+}
+
+#[derive(Message)]
+pub struct Curve {
+    #[prost(fixed64, tag = "1")]
+    pub rendition: u64,
+    #[prost(uint64, tag = "2")]
+    pub landmark_age: u64,
+    #[prost(message, required, tag = "3")]
+    pub starts: Counts,
+    #[prost(message, required, tag = "4")]
+    pub plays: Counts,
+}
+
+/// The counts that are not zero.
+#[derive(Message)]
+pub struct Counts {
+    #[prost(double, tag = "1")]
+    pub total: f64,
+    /// How many zeros come before each value.
+    #[prost(uint32, repeated, tag = "2")]
+    pub gaps: Vec<u32>,
+    #[prost(float, repeated, tag = "3")]
+    pub values: Vec<f32>,
+}
+
+#[derive(Message)]
+pub struct Schedule {
+    #[prost(uint64, tag = "1")]
+    pub next_round_in: u64,
+    #[prost(bool, tag = "2")]
+    pub plan_is_stale: bool,
+    #[prost(uint64, tag = "3")]
+    pub prefetch_allowance: u64,
+    #[prost(uint64, tag = "4")]
+    pub prefetch_cursor: u64,
+    #[prost(uint64, tag = "5")]
+    pub doubts_end_in: u64,
+    #[prost(uint64, tag = "6")]
+    pub last_start_age: u64,
+    #[prost(double, tag = "7")]
+    pub all_starts: f64,
+    #[prost(double, tag = "8")]
+    pub unplanned_starts: f64,
+}
+
+#[derive(Message)]
+pub struct Plan {
+    /// With `parts`, one pair for each object, best first.
+    #[prost(fixed64, repeated, tag = "1")]
+    pub renditions: Vec<u64>,
+    #[prost(uint32, repeated, tag = "2")]
+    pub parts: Vec<u32>,
+    #[prost(uint64, tag = "3")]
+    pub age: u64,
+    #[prost(uint64, tag = "4")]
+    pub added_bytes: u64,
+    #[prost(uint64, tag = "5")]
+    pub removed_bytes: u64,
+    #[prost(uint64, tag = "6")]
+    pub missing_bytes: u64,
+}
+
+#[derive(Message)]
+pub struct Viewer {
+    #[prost(fixed64, tag = "1")]
+    pub session: u64,
+    #[prost(uint64, tag = "2")]
+    pub age: u64,
+    #[prost(message, repeated, tag = "3")]
+    pub playheads: Vec<Playhead>,
+}
+
+#[derive(Message)]
+pub struct Playhead {
+    #[prost(fixed64, tag = "1")]
+    pub track: u64,
+    #[prost(bool, tag = "2")]
+    pub announces: bool,
+    #[prost(message, optional, tag = "3")]
+    pub last: Option<LastRequest>,
+}
+
+#[derive(Message)]
+pub struct LastRequest {
+    #[prost(uint64, tag = "1")]
+    pub age: u64,
+    #[prost(fixed64, tag = "2")]
+    pub object: u64,
+    /// From the video's beginning.
+    #[prost(uint64, tag = "3")]
+    pub position: u64,
+    #[prost(uint64, tag = "4")]
+    pub duration: u64,
+    #[prost(bool, tag = "5")]
+    pub was_start: bool,
+}

@@ -1,0 +1,90 @@
+//! The records, and how each is made.
+
+use prost::Message;
+
+use super::{FORMAT_VERSION, checkpoint};
+use crate::{
+    engine::{Overrides, snapshot::Snapshot},
+    model::Video,
+    wire::pb,
+};
+
+/// Records are read in this order, since later kinds refer to earlier ones.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
+#[repr(i32)]
+pub enum Kind {
+    Meta = 0,
+    Video = 1,
+    /// A cache's settings as they were last put.
+    Cache = 2,
+    /// A cache's settings as the config file last had them.
+    Configured = 3,
+    Checkpoint = 4,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Record {
+    #[prost(enumeration = "Kind", tag = "1")]
+    pub kind: i32,
+    #[prost(string, tag = "2")]
+    pub name: String,
+    /// Writing a record with no value deletes it.
+    #[prost(bytes = "vec", optional, tag = "3")]
+    pub value: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Meta {
+    /// Every format has this field under this number.
+    #[prost(uint32, tag = "1")]
+    pub format_version: u32,
+    /// The checkpoints hold all that happened.
+    #[prost(bool, tag = "2")]
+    pub stopped_cleanly: bool,
+    /// The highest epoch so far, so that a new one is higher whatever the clock says.
+    #[prost(uint64, tag = "3")]
+    pub last_epoch: u64,
+}
+
+impl Record {
+    fn new(kind: Kind, name: &str, value: &impl Message) -> Self {
+        Self {
+            value: Some(value.encode_to_vec()),
+            ..Self::deleted(kind, name)
+        }
+    }
+
+    pub fn deleted(kind: Kind, name: &str) -> Self {
+        Self {
+            kind: kind.into(),
+            name: name.into(),
+            value: None,
+        }
+    }
+
+    pub fn meta(stopped_cleanly: bool, last_epoch: u64) -> Self {
+        let meta = Meta {
+            format_version: FORMAT_VERSION,
+            stopped_cleanly,
+            last_epoch,
+        };
+        Self::new(Kind::Meta, "", &meta)
+    }
+
+    /// Videos and settings are stored as the API's messages, which never change their meaning.
+    pub fn video(video: &Video) -> Self {
+        Self::new(Kind::Video, &video.id, &pb::Video::from(video.to_spec()))
+    }
+
+    pub fn settings(kind: Kind, cache: &str, settings: &Overrides) -> Self {
+        Self::new(kind, cache, &pb::CacheSettings::from(settings))
+    }
+
+    pub fn checkpoint(cache: &str, snapshot: &Snapshot) -> Self {
+        Self::new(Kind::Checkpoint, cache, &checkpoint::encode(snapshot))
+    }
+
+    pub fn size(&self) -> usize {
+        self.value.as_ref().map_or(0, Vec::len)
+    }
+}

@@ -1,0 +1,485 @@
+use std::{
+    collections::BTreeMap,
+    env, fs,
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use cuepoint::{Client, Key};
+use tonic::{Code, Status};
+
+use crate::{pb, support::*};
+
+const DURABLE: &str =
+    "data_dir = 'data'\n[caches.default]\ncapacity = 1000\norigin_rate = '800bit/s'\n";
+
+/// A video with a measured size, a second cache, both levels, a plan and an open eviction.
+async fn furnish(server: &Server) {
+    let mut guessed = video("a", 100);
+    (
+        guessed.renditions[0].gops[1].size_bytes,
+        guessed.renditions[0].gops[1].size_estimated,
+    ) = (150, true);
+    server.put(guessed).await;
+    let settings = pb::CacheSettings {
+        policy: Some("lru".into()),
+        ..Default::default()
+    };
+    server
+        .admin()
+        .put_cache(put_cache("other", settings))
+        .await
+        .unwrap();
+    server.decisions().serve(seek("a", 0.0)).await.unwrap();
+    server.store([9, 0, 1, 7]).await;
+    server
+        .admin()
+        .replan(pb::ReplanRequest::default())
+        .await
+        .unwrap();
+    let target = Some(pb::evict_request::Target::FreeBytes(1));
+    server
+        .decisions()
+        .evict(pb::EvictRequest {
+            target,
+            ..Default::default()
+        })
+        .await
+        .unwrap();
+}
+
+async fn assert_furnished(server: &Server) {
+    let gop = &server.get("a").await.renditions[0].gops[1];
+    assert_eq!((gop.size_bytes, gop.size_measured), (100, true));
+    let other = server
+        .admin()
+        .get_cache(pb::GetCacheRequest {
+            cache: "other".into(),
+        })
+        .await;
+    assert_eq!(
+        other
+            .unwrap()
+            .into_inner()
+            .cache
+            .unwrap()
+            .settings
+            .unwrap()
+            .policy(),
+        "lru"
+    );
+
+    let gops = server.popularity("a").await.renditions.remove(0).gops;
+    let held = (0..)
+        .zip(&gops)
+        .filter(|(_, gop)| gop.level() != pb::Level::Unspecified);
+    let held: Vec<_> = held
+        .map(|(index, gop)| (index, gop.level(), gop.planned))
+        .collect();
+    assert_eq!(
+        held,
+        [
+            (0, pb::Level::L2, true),
+            (1, pb::Level::L2, true),
+            (7, pb::Level::L1, false)
+        ]
+    );
+    assert_eq!([gops[0].starts, gops[9].plays].map(f64::round), [1.0, 1.0]);
+
+    let first = server.watch().await.message().await.unwrap().unwrap();
+    assert_eq!(paths(&first.commands), ["/a/9"]);
+}
+
+async fn epoch(server: &Server) -> u64 {
+    server.stats("").await.ledger.unwrap().epoch
+}
+
+#[tokio::test]
+async fn clean_restart_keeps_everything_and_only_a_crash_changes_the_epoch() {
+    let mut server = Server::start(DURABLE);
+    furnish(&server).await;
+    let first_epoch = epoch(&server).await;
+
+    server.restart("TERM").await;
+    assert_furnished(&server).await;
+    assert_eq!(epoch(&server).await, first_epoch);
+
+    server.restart("KILL").await;
+    assert_furnished(&server).await;
+    assert!(epoch(&server).await > first_epoch);
+}
+
+#[tokio::test]
+async fn later_of_a_config_edit_and_a_put_wins() {
+    let mut server = Server::start(DURABLE);
+    let capacity = async |server: &Server| server.stats("").await.occupancy.unwrap().capacity_bytes;
+    let settings = pb::CacheSettings {
+        capacity_bytes: Some(2000),
+        ..Default::default()
+    };
+    server
+        .admin()
+        .put_cache(put_cache("default", settings))
+        .await
+        .unwrap();
+    server.restart("KILL").await;
+    assert_eq!(capacity(&server).await, 2000);
+
+    server.write("cuepoint.toml", &DURABLE.replace("1000", "3000"));
+    server.restart("TERM").await;
+    assert_eq!(capacity(&server).await, 3000);
+
+    server
+        .admin()
+        .delete_cache(pb::DeleteCacheRequest {
+            cache: "default".into(),
+        })
+        .await
+        .unwrap();
+    server.restart("KILL").await;
+    assert_refused(
+        server.decisions().admit(miss("/x")).await,
+        Code::NotFound,
+        "cache",
+    );
+}
+
+fn serve_in(folder: &Path) -> std::process::Command {
+    let mut command = cuepoint();
+    command.args([
+        "serve",
+        "--data-dir",
+        "data",
+        "--listen",
+        "127.0.0.1:0",
+        "--metrics-listen",
+        "127.0.0.1:0",
+    ]);
+    command.current_dir(folder);
+    command
+}
+
+#[tokio::test]
+async fn folder_in_use_or_damaged_is_refused() {
+    let mut server = Server::start(DURABLE);
+    assert_has(
+        &serve_in(server.folder.path()).fails(),
+        "data is in use by another Cuepoint process",
+    );
+
+    server.stop("TERM").await;
+    let store = server.folder.path().join("data/cuepoint.redb");
+    fs::write(&store, "not a database").unwrap();
+    assert_has(
+        &serve_in(server.folder.path()).fails(),
+        "is damaged and was left untouched",
+    );
+    assert_eq!(fs::read(store).unwrap(), b"not a database");
+}
+
+#[tokio::test]
+async fn backup_of_a_running_server_is_restored_whole() {
+    let (source, mut target) = (Server::start(Server::SMALL), Server::start(DURABLE));
+    furnish(&source).await;
+    let file = source.folder.path().join("backup");
+    assert_has(
+        &source.cli(&["backup", file.to_str().unwrap()]).succeeds(),
+        "Saved 1 video and 2 caches",
+    );
+
+    let folder = target.folder.path().join("data");
+    let restore = || {
+        let mut command = cuepoint();
+        command
+            .arg("restore")
+            .arg(&file)
+            .arg("--data-dir")
+            .arg(&folder);
+        command
+    };
+    assert_has(&restore().arg("--force").fails(), "in use");
+    target.stop("TERM").await;
+    assert_has(&restore().fails(), "pass --force");
+    restore().arg("--force").succeeds();
+    assert!(folder.join("cuepoint.old").exists());
+
+    let restored = Server::start_in(Arc::clone(&target.folder), "127.0.0.1:0");
+    assert_furnished(&restored).await;
+    assert!(epoch(&restored).await > epoch(&source).await);
+}
+
+/// Each release's files must open in every later one. `NEW_FIXTURE=DIR` writes the present format's.
+#[tokio::test]
+async fn fixtures_of_every_format_open_whole() {
+    if let Some(new) = env::var_os("NEW_FIXTURE") {
+        let (mut server, new) = (Server::start(DURABLE), Path::new(&new));
+        furnish(&server).await;
+        server
+            .cli(&["backup", new.join("backup").to_str().unwrap()])
+            .succeeds();
+        server.stop("TERM").await;
+        let packed = fs::File::create(new.join("cuepoint.redb.gz")).unwrap();
+        let mut packed = flate2::write::GzEncoder::new(packed, flate2::Compression::best());
+        std::io::copy(
+            &mut fs::File::open(server.folder.path().join("data/cuepoint.redb")).unwrap(),
+            &mut packed,
+        )
+        .unwrap();
+    }
+    let fixtures = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap();
+    let fixtures: Vec<_> = fixtures.map(|entry| entry.unwrap().path()).collect();
+    assert!(!fixtures.is_empty());
+    for (fixture, from_backup) in fixtures
+        .iter()
+        .flat_map(|fixture| [(fixture, false), (fixture, true)])
+    {
+        let folder = Arc::new(tempfile::tempdir().unwrap());
+        let data = folder.path().join("data");
+        fs::write(folder.path().join("cuepoint.toml"), DURABLE).unwrap();
+        fs::create_dir(&data).unwrap();
+        if from_backup {
+            cuepoint()
+                .arg("restore")
+                .arg(fixture.join("backup"))
+                .arg("--data-dir")
+                .arg(data)
+                .succeeds();
+        } else {
+            let mut packed = flate2::read::GzDecoder::new(
+                fs::File::open(fixture.join("cuepoint.redb.gz")).unwrap(),
+            );
+            std::io::copy(
+                &mut packed,
+                &mut fs::File::create(data.join("cuepoint.redb")).unwrap(),
+            )
+            .unwrap();
+        }
+        assert_furnished(&Server::start_in(folder, "127.0.0.1:0")).await;
+    }
+}
+
+/// A limit on the size of files fails writes as a full disk does, and needs no root.
+#[tokio::test]
+#[ignore = "needs prlimit"]
+async fn full_disk_refuses_writes_keeps_deciding_and_recovers() {
+    let mut first = Server::start(&format!("checkpoint_interval = '20ms'\n{DURABLE}"));
+    first.put(video("a", 100)).await;
+    first.stop("TERM").await;
+    let ignoring_the_signal = tool(
+        "sh",
+        [
+            "-c".as_ref(),
+            "trap '' XFSZ; exec \"$0\" \"$@\"".as_ref(),
+            cuepoint().get_program(),
+        ],
+    );
+    let mut server = Server::spawn(
+        ignoring_the_signal,
+        Arc::clone(&first.folder),
+        "127.0.0.1:0",
+    );
+    let limit = |bytes| {
+        tool(
+            "prlimit",
+            [
+                format!("--pid={}", server.id()),
+                format!("--fsize={bytes}:"),
+            ],
+        )
+        .succeeds()
+    };
+    let is_failing =
+        async |value| (server.metrics().sum("store_failing", &[]) == value).then_some(());
+
+    limit("1");
+    let put = server
+        .catalog()
+        .put_video(pb::PutVideoRequest {
+            video: Some(video("b", 1)),
+        })
+        .await;
+    assert_refused(put, Code::Unavailable, "cannot write to the store");
+    assert_eq!(server.store(0..11).await, ["/a/0"]);
+    eventually("the metric", async || is_failing(1.0).await).await;
+    eventually("the log", async || {
+        server.log().contains("decisions go on").then_some(())
+    })
+    .await;
+
+    limit("unlimited");
+    eventually("recovery", async || is_failing(0.0).await).await;
+    server.restart("KILL").await;
+    assert_eq!(server.stats("").await.occupancy.unwrap().objects, 10);
+    assert_eq!(server.metrics().sum("catalog_videos", &[]), 1.0);
+}
+
+/// The value that a name was last acknowledged to have, and the one that was in flight.
+#[derive(Default)]
+struct Written(BTreeMap<String, [Option<u64>; 2]>);
+
+impl Written {
+    /// Writes until the server is gone. `None` deletes.
+    async fn write(
+        &mut self,
+        prefix: &str,
+        seed: u64,
+        write: impl AsyncFn(String, Option<u64>) -> Result<(), Status>,
+    ) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        loop {
+            let name = format!("{prefix}{}", random.u8(..20));
+            let values = self.0.entry(name.clone()).or_default();
+            values[1] = (values[0].is_none() || random.u8(..4) > 0).then(|| random.u64(1..200));
+            if write(name, values[1]).await.is_err() {
+                return;
+            }
+            values[0] = values[1];
+        }
+    }
+
+    async fn check(&mut self, read: impl AsyncFn(String) -> Option<u64>) {
+        for (name, values) in &mut self.0 {
+            let found = read(name.clone()).await;
+            assert!(
+                values.contains(&found),
+                "{name} is {found:?}, and was written as {values:?}"
+            );
+            *values = [found; 2];
+        }
+    }
+}
+
+/// `KILL_ROUNDS` sets the number of rounds.
+#[tokio::test]
+async fn kill_under_load_loses_no_acknowledged_write() {
+    let rounds = env::var("KILL_ROUNDS").map_or(4, |rounds| rounds.parse().unwrap());
+    let mut server = Server::start(&format!(
+        "checkpoint_interval = '200ms'\n{DURABLE}half_life = '10y'"
+    ));
+    server.put(video("a", 100)).await;
+    let (mut videos, mut caches, mut edge) =
+        (Written::default(), Written::default(), ModelEdge::default());
+    let connect = |server: &Server| {
+        Client::builder(server.url())
+            .deadline(Duration::from_mins(1))
+            .build()
+            .unwrap()
+    };
+    let starts = async |server: &Server| {
+        server.popularity("a").await.demand.unwrap().starts.round() as usize
+    };
+    let mut longest_loss = Duration::ZERO;
+
+    for round in 0..rounds {
+        let (client, starts_before, mut random) = (
+            connect(&server),
+            starts(&server).await,
+            fastrand::Rng::with_seed(round),
+        );
+        let write_videos = videos.write("v", round, async |id, gops| {
+            let mut catalog = server.catalog();
+            match gops {
+                Some(gops) => catalog
+                    .put_video(pb::PutVideoRequest {
+                        video: Some(video(&id, gops as u32)),
+                    })
+                    .await
+                    .map(drop),
+                None => catalog
+                    .delete_video(pb::DeleteVideoRequest { video: id })
+                    .await
+                    .map(drop),
+            }
+        });
+        let write_caches = caches.write("c", round, async |cache, capacity_bytes| {
+            let (mut admin, settings) = (
+                server.admin(),
+                pb::CacheSettings {
+                    capacity_bytes,
+                    ..Default::default()
+                },
+            );
+            match capacity_bytes {
+                Some(_) => admin.put_cache(put_cache(&cache, settings)).await.map(drop),
+                None => admin
+                    .delete_cache(pb::DeleteCacheRequest { cache })
+                    .await
+                    .map(drop),
+            }
+        });
+        let (load, mut started_at) = (Duration::from_millis(random.u64(50..700)), Vec::new());
+        let watch_videos = async {
+            while client
+                .serve(cuepoint::Seek::new("a", Duration::ZERO))
+                .await
+                .error
+                .is_none()
+            {
+                started_at.push(Instant::now());
+                _ = edge
+                    .request(&client, Key::new(format!("/a/{}", random.u8(..30))))
+                    .await;
+            }
+        };
+        let kill = async {
+            tokio::time::sleep(load).await;
+            let asked_at = Instant::now();
+            let age = Duration::from_secs_f64(server.metrics().sum("checkpoint_age_seconds", &[]));
+            server.signal("KILL");
+            asked_at - age
+        };
+        let (checkpointed_at, ..) = tokio::join!(kill, write_videos, write_caches, watch_videos);
+        server.restart("KILL").await;
+
+        videos
+            .check(async |video| {
+                let found = server
+                    .catalog()
+                    .get_video(pb::GetVideoRequest { video })
+                    .await
+                    .ok()?;
+                Some(found.into_inner().video?.renditions[0].gops.len() as u64)
+            })
+            .await;
+        caches
+            .check(async |cache| {
+                let found = server
+                    .admin()
+                    .get_cache(pb::GetCacheRequest { cache })
+                    .await
+                    .ok()?;
+                found.into_inner().cache?.settings?.capacity_bytes
+            })
+            .await;
+
+        let lost = started_at
+            .get(starts(&server).await - starts_before..)
+            .unwrap_or_default();
+        if let (Some(first), Some(last)) = (lost.first(), lost.last()) {
+            assert!(
+                *first >= checkpointed_at,
+                "a start from before the last checkpoint is lost"
+            );
+            longest_loss = longest_loss.max(*last - *first);
+        }
+
+        let restarted = connect(&server);
+        edge.reconcile(&restarted).await.unwrap();
+        assert!(restarted.epoch() > client.epoch());
+        let gops = (0..).zip(server.popularity("a").await.renditions.remove(0).gops);
+        let held = gops.filter(|(_, gop)| gop.level() != pb::Level::Unspecified);
+        let mut ledger: Vec<_> = held
+            .map(|(index, _): (u32, _)| Key::new(format!("/a/{index}")))
+            .collect();
+        ledger.sort();
+        assert!(
+            ledger.iter().eq(edge.disk.keys()),
+            "{ledger:?} and {:?}",
+            edge.disk
+        );
+    }
+    println!(
+        "{rounds} rounds; with a checkpoint every 200ms, at most {longest_loss:?} of starts were lost"
+    );
+}
