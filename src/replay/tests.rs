@@ -56,6 +56,13 @@ fn files_as_people_save_them_give_the_clean_result() {
 }
 
 #[test]
+fn total_row_is_no_video_and_accents_match_however_they_are_spelled() {
+    let catalog = "video,gops,duration_s,bytes\ne\u{301},1,1,10\nb,2,1,10\nTotal,3,2,20\n";
+    let workload = Workload::parse(catalog.as_bytes(), format!("{HEADER}0,s,é,0,1").as_bytes());
+    assert_eq!(workload.unwrap().catalog_bytes, 30);
+}
+
+#[test]
 fn mistakes_and_doubts_name_file_line_and_cause() {
     for (rows, expected) in [
         (

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, fs, ops::Range, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail, ensure};
+use unicode_normalization::UnicodeNormalization;
 
 use super::table::{Row, Table};
 use crate::{
@@ -15,6 +16,7 @@ use crate::{
 
 /// A short file can ask for any number of GOPs. This many take a few gigabytes.
 const MAX_GOPS: u64 = 50_000_000;
+const TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 
 pub struct Workload {
     pub catalog: Catalog,
@@ -73,8 +75,8 @@ fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
     let mut videos: BTreeMap<String, (u64, Vec<Run>)> = BTreeMap::new();
     let (mut all_gops, mut all_bytes) = (0, 0);
     table.for_each_row(|row| {
-        let id = row.text("video");
-        check_id("video", id)?;
+        let id = video_id(row);
+        check_id("video", &id)?;
         let run = Run {
             count: row.whole_number("gops", limits::GOPS_PER_VIDEO as u64)?,
             duration: row.seconds("duration_s")?,
@@ -86,7 +88,11 @@ fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
             "duration_s must be above 0 and at most 24 hours"
         );
 
-        let (gops, runs) = videos.entry(id.into()).or_default();
+        // A spreadsheet's last row may add up the others.
+        if run.count == all_gops && TOTALS.contains(&id.to_lowercase().trim_end_matches(':')) {
+            return Ok(());
+        }
+        let (gops, runs) = videos.entry(id.clone()).or_default();
         *gops += run.count;
         all_gops += run.count;
         all_bytes += run.count * run.size;
@@ -112,6 +118,11 @@ fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
         catalog.put(Video::new(&video_spec(id, &runs))?)?;
     }
     Ok((catalog, all_bytes))
+}
+
+/// macOS spells an accented letter in two characters, and most other systems in one.
+fn video_id(row: &Row<'_>) -> String {
+    row.text("video").nfc().collect()
 }
 
 fn video_spec(id: String, runs: &[Run]) -> VideoSpec {
@@ -152,8 +163,8 @@ fn read_plays(csv: &[u8], catalog: &Catalog) -> anyhow::Result<Vec<Play>> {
 }
 
 fn play(row: &Row<'_>, catalog: &Catalog) -> anyhow::Result<Play> {
-    let id = row.text("video");
-    let Some(video) = catalog.video(id) else {
+    let id = video_id(row);
+    let Some(video) = catalog.video(&id) else {
         bail!("video {id:?} is not in catalog.csv");
     };
     let rendition = Arc::clone(&video.renditions[0]);
