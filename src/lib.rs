@@ -8,6 +8,7 @@
 pub mod cli;
 mod client;
 mod crypto;
+mod edge;
 mod engine;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

@@ -24,7 +24,7 @@ pub struct ServerArgs {
     )]
     pub server: String,
     #[command(flatten)]
-    credentials: CredentialArgs,
+    pub credentials: CredentialArgs,
 }
 
 /// There is no flag for the token itself, which every user of the machine could then read.

@@ -178,6 +178,7 @@ impl Import {
             site: &Site {
                 root,
                 key_prefix: self.key_prefix.clone(),
+                edge_keys: None,
             },
             default_rate_bps: self.default_bitrate,
         };

@@ -3,6 +3,7 @@
 mod backup;
 mod connect;
 mod demo;
+mod edge;
 mod import;
 mod inspect;
 mod output;
@@ -33,6 +34,8 @@ enum Command {
     Serve(serve::Serve),
     /// Watch a server fill its cache for generated viewers
     Demo(demo::Demo),
+    /// Run the sidecar for a stock nginx or Varnish
+    Edge(Box<edge::Edge>),
     /// Add HLS and DASH videos to the catalogue
     Import(import::Import),
     /// Show a cache at a glance
@@ -54,6 +57,7 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Serve(serve) => serve.run(),
         Command::Demo(demo) => demo.run(),
+        Command::Edge(edge) => edge.run(),
         Command::Import(import) => import.run(),
         Command::Status(status) => block_on(status.run()),
         Command::Inspect(inspect) => block_on(inspect.run()),

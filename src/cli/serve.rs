@@ -63,7 +63,7 @@ impl Serve {
             ));
         }
 
-        start_logging(&config);
+        start_logging(config.log_level, config.log_format);
         let runtime = tokio::runtime::Runtime::new()?;
         let result = runtime.block_on(async {
             let stop = stop_on_signal()?;
@@ -91,8 +91,8 @@ pub fn stop_on_signal() -> io::Result<CancellationToken> {
     Ok(stop)
 }
 
-fn start_logging(config: &Config) {
-    let level = match config.log_level {
+pub fn start_logging(level: LogLevel, format: LogFormat) {
+    let level = match level {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,
         LogLevel::Info => Level::INFO,
@@ -106,7 +106,7 @@ fn start_logging(config: &Config) {
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_target(false);
-    let lines = match config.log_format {
+    let lines = match format {
         LogFormat::Text => lines.with_ansi(on_terminal).boxed(),
         LogFormat::Auto if on_terminal => lines.boxed(),
         LogFormat::Auto | LogFormat::Json => lines.json().flatten_event(true).boxed(),

@@ -14,7 +14,7 @@ use ureq::{Agent, ResponseExt};
 use url::Url;
 
 use crate::{
-    manifest::{DOCUMENT_BYTES, Document, Source},
+    manifest::{Document, Source},
     model::{ByteRange, Bytes},
 };
 
@@ -57,10 +57,10 @@ impl FilesAndHttp {
             range.is_none() || is_partial,
             "the origin does not serve byte ranges"
         );
-        Ok(Document {
-            url: response.get_uri().to_string().parse()?,
-            bytes: read_within_limit(response.into_body().into_reader())?,
-        })
+        Document::read(
+            response.get_uri().to_string().parse()?,
+            response.into_body().into_reader(),
+        )
     }
 
     fn head(&self, url: &Url) -> Option<Bytes> {
@@ -109,11 +109,7 @@ impl Source for FilesAndHttp {
             length: Bytes::MAX,
         });
         file.seek(SeekFrom::Start(offset))?;
-        let bytes = read_within_limit(file.take(length))?;
-        Ok(Document {
-            url: url.clone(),
-            bytes,
-        })
+        Document::read(url.clone(), file.take(length))
     }
 
     fn sizes(&self, urls: &[&Url]) -> Vec<Option<Bytes>> {
@@ -132,15 +128,4 @@ impl Source for FilesAndHttp {
 fn local_path(url: &Url) -> anyhow::Result<PathBuf> {
     url.to_file_path()
         .map_err(|()| anyhow!("{url} is not a file on this machine"))
-}
-
-fn read_within_limit(reader: impl Read) -> anyhow::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    reader.take(DOCUMENT_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(
-        bytes.len() as Bytes <= DOCUMENT_BYTES,
-        "it is over {} MiB",
-        DOCUMENT_BYTES >> 20
-    );
-    Ok(bytes)
 }

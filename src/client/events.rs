@@ -76,8 +76,17 @@ impl Event {
             generation,
             size_bytes,
             fetch_s: fetch_time.as_secs_f64(),
-            already_held: false,
+            ..Default::default()
         }))
+    }
+
+    /// Adds to a fill how long its first byte took, from which the origin's latency is learned.
+    #[must_use]
+    pub fn with_first_byte(mut self, first_byte: Duration) -> Self {
+        if let Kind::Filled(filled) = &mut self.0 {
+            filled.first_byte_s = first_byte.as_secs_f64();
+        }
+        self
     }
 
     /// An object that the edge was told to store turned out to be there.
@@ -86,8 +95,8 @@ impl Event {
             object: Some(key.into()),
             generation,
             size_bytes,
-            fetch_s: 0.0,
             already_held: true,
+            ..Default::default()
         }))
     }
 

@@ -72,6 +72,13 @@ impl Builder {
         self
     }
 
+    pub(crate) fn credentials(self, credentials: Credentials) -> Self {
+        Self {
+            credentials,
+            ..self
+        }
+    }
+
     /// Makes the client. It connects when first used, so the server need not be up.
     ///
     /// # Errors
@@ -234,6 +241,15 @@ impl Client {
     /// The ledger's epoch in the latest reply. [`reconcile`](Self::reconcile) when it changes.
     pub fn epoch(&self) -> Option<u64> {
         Some(self.epoch.load(Relaxed)).filter(|&epoch| epoch > 0)
+    }
+
+    /// For the calls that an edge seldom needs.
+    pub(crate) fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    pub(crate) fn cache(&self) -> &str {
+        &self.cache
     }
 
     fn note(&self, mark: Option<pb::LedgerMark>) {

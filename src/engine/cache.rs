@@ -8,6 +8,7 @@ use super::{
     Action, Command, Level, Plan, Settings, Stats,
     fills::{Fill, Fills},
     ledger::{Held, Ledger},
+    link::LinkEstimate,
     outbox::{Outbox, RESEND_AFTER},
     planning::Schedule,
     popularity::Popularity,
@@ -31,6 +32,7 @@ pub struct Cache {
     pub(super) outbox: Outbox,
     pub(super) popularity: Popularity,
     pub(super) viewers: Viewers,
+    pub(super) link: LinkEstimate,
     pub(super) plan: Option<Arc<Plan>>,
     pub(super) schedule: Schedule,
     /// Somebody takes commands as they come. Otherwise evictions ride on replies.
@@ -68,8 +70,9 @@ impl Cache {
             outbox: Outbox::new(epoch),
             popularity: Popularity::new(settings.half_life),
             viewers: Viewers::new(settings.bounds.viewers),
+            link: LinkEstimate::default(),
             plan: None,
-            schedule: Schedule::new(now, &settings),
+            schedule: Schedule::new(now, &settings, settings.rules.link),
             watched: false,
             doubts_until: now,
             listings: 0,
@@ -102,7 +105,7 @@ impl Cache {
             self.ledger.reorder(settings.policy.eviction());
             self.plan = None;
         }
-        self.schedule.replan_soon(self.now, &settings);
+        self.schedule.replan_soon(self.now);
         let leaves_shadow = self.settings.shadow && !settings.shadow;
         self.settings = settings;
         if leaves_shadow {

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{Action, Cache, Command, Level, Session, Visit};
+use super::{Action, Cache, Command, Fetch, Level, Session, Visit};
 use crate::{
     model::{Bytes, Object, Start, Time},
     policy::Warmth,
@@ -25,7 +25,7 @@ impl StoredCopy {
         self.size.unwrap_or_else(|| self.object.expected_size())
     }
 
-    fn may_be(&self, generation: u64) -> bool {
+    pub(super) fn may_be(&self, generation: u64) -> bool {
         self.generation == 0 || self.generation == generation
     }
 }
@@ -33,7 +33,12 @@ impl StoredCopy {
 #[derive(Debug, Clone)]
 pub enum Event {
     Hit(Visit),
-    Filled { copy: StoredCopy, fetched: bool },
+    Filled {
+        copy: StoredCopy,
+        fetched: bool,
+    },
+    /// How long a fetch took. It is all that the origin link is learned from.
+    Timed(Fetch),
     FillFailed(StoredCopy),
     Lost(StoredCopy),
     ViewerLeft(Session),
@@ -61,6 +66,7 @@ impl Cache {
             for event in events {
                 match event {
                     Event::ViewerLeft(session) => self.viewers.leave(session),
+                    Event::Timed(fetch) => self.link.observe(fetch, self.rules().link.latency),
                     event if self.settings.shadow => starts.extend(self.imagine_event(event)),
                     Event::Hit(hit) => starts.extend(self.hit(hit)),
                     Event::Filled { copy, fetched } => self.filled(copy, fetched),

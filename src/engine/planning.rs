@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Action, Cache, Level, Plan, PlanJob, PlanSummary, Settings, fills::Fill};
-use crate::model::{Bytes, Object, Part, Time};
+use crate::model::{Bytes, Link, Object, Part, Time};
 
 /// Each replan interval is a round, with one chance to plan and one prefetch budget.
 #[derive(Debug, Clone, PartialEq)]
@@ -17,19 +17,20 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(now: Time, settings: &Settings) -> Self {
+    pub fn new(now: Time, settings: &Settings, link: Link) -> Self {
         Self {
             next_round: now + settings.replan_interval,
             plan_is_stale: false,
-            prefetch_allowance: settings.prefetch_budget,
+            prefetch_allowance: settings.prefetch_budget_on(link),
             prefetch_cursor: 0,
         }
     }
 
-    pub fn replan_soon(&mut self, now: Time, settings: &Settings) {
+    pub fn replan_soon(&mut self, now: Time) {
         self.next_round = now;
         self.plan_is_stale = true;
-        self.prefetch_allowance = self.prefetch_allowance.min(settings.prefetch_budget);
+        // The next round brings the new budget.
+        self.prefetch_allowance = 0;
     }
 }
 
@@ -48,7 +49,7 @@ impl Cache {
         let is_worth_it = self.schedule.plan_is_stale
             || has_faded
             || self.popularity.has_moved_by(self.settings.replan_threshold);
-        self.schedule = Schedule::new(self.now, &self.settings);
+        self.schedule = Schedule::new(self.now, &self.settings, self.rules().link);
 
         self.settings.policy.planner()?;
         if is_worth_it {
@@ -75,7 +76,7 @@ impl Cache {
         Some(PlanJob {
             now: now.max(self.now),
             planner: self.settings.policy.planner()?,
-            rules: self.settings.rules,
+            rules: self.rules(),
             budget: self.settings.l2_budget(),
             half_life: self.settings.half_life,
             curves: wanted.cloned().collect(),

@@ -4,7 +4,7 @@ use foldhash::HashSet;
 
 use super::{Action, Cache, Command, StoredCopy, ledger::Held};
 use crate::{
-    model::{Fingerprint, Time},
+    model::{Fingerprint, Object, Time},
     policy::Warmth,
 };
 
@@ -23,6 +23,25 @@ pub struct Reconciled {
 }
 
 impl Cache {
+    /// What the edge may have: all that is held or being filled.
+    pub fn expected_copies(&self) -> Vec<StoredCopy> {
+        let copy = |object: &Object, generation, size| StoredCopy {
+            object: object.clone(),
+            generation,
+            size: Some(size),
+        };
+        let held = self
+            .ledger
+            .l2()
+            .chain(self.ledger.l1())
+            .map(|held| copy(&held.object, held.generation, held.size));
+        let fills = self
+            .fills
+            .oldest_first()
+            .map(|fill| copy(&fill.object, fill.generation, fill.size));
+        held.chain(fills).collect()
+    }
+
     pub fn begin_listing(&mut self) -> Listing {
         self.listings = self.listings.saturating_add(1);
         Listing {
@@ -63,7 +82,12 @@ impl Cache {
             } else if self.outbox.eviction_of(fingerprint) > Some(copy.generation) {
                 self.outbox
                     .issue(Action::Evict, copy.object.for_keeping(), size);
-            } else if self.fills.get(fingerprint).is_none() {
+            } else if let Some(fill) = self.fills.get(fingerprint) {
+                // The report of this fill was lost, unless the list has an older copy in it.
+                if fill.generation < listing.first_command && copy.may_be(fill.generation) {
+                    self.filled(copy, false);
+                }
+            } else {
                 // After a crash, an eviction can be older than the copy.
                 self.outbox.withdraw(fingerprint);
                 adopted += 1;

@@ -260,7 +260,7 @@ impl Cache {
     fn choose_start(&self, gop: &Part, max_shift: Duration) -> Start {
         let rules = StartRules {
             max_shift: max_shift.min(self.settings.rules.max_shift),
-            ..self.settings.rules
+            ..self.rules()
         };
         let held = |index| self.ledger.holds(gop.rendition.fingerprint(index));
         rules.choose(&gop.rendition, gop.index, held)

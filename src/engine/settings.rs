@@ -36,11 +36,15 @@ pub struct Settings {
     pub capacity: Bytes,
     pub policy: Policy,
     pub l1_share: f64,
+    /// Of its link, what is not set here is only a first guess.
     pub rules: StartRules,
+    pub learns_rate: bool,
+    pub learns_latency: bool,
     pub half_life: Duration,
     pub replan_interval: Duration,
     pub replan_threshold: f64,
-    pub prefetch_budget: Bytes,
+    /// `None` follows the link.
+    pub prefetch_budget: Option<Bytes>,
     pub prefetch_hours: Option<Hours>,
     pub fill_timeout: Duration,
     pub max_unlisted_objects: u32,
@@ -75,6 +79,13 @@ impl Default for Bounds {
 }
 
 impl Settings {
+    /// Unless set, it leaves three quarters of the link to viewers.
+    pub fn prefetch_budget_on(&self, link: Link) -> Bytes {
+        let link_bytes = link.rate_bps as f64 / 8.0 * self.replan_interval.as_secs_f64();
+        self.prefetch_budget
+            .unwrap_or(limits::CAPACITY_BYTES.min((link_bytes / 4.0) as Bytes))
+    }
+
     /// The most that a plan may hold.
     pub fn l2_budget(&self) -> Bytes {
         match self.policy.planner() {
@@ -117,18 +128,18 @@ impl Overrides {
                 shift_penalty: setting!(shift_penalty, paper.shift_penalty, 0.0..=1000.0),
             },
         };
-        let replan_interval = setting!(replan_interval, HOUR, INSTANT..=YEAR);
-        let link_bytes = rules.link.rate_bps as f64 / 8.0 * replan_interval.as_secs_f64();
-        let quarter_of_link = limits::CAPACITY_BYTES.min((link_bytes / 4.0) as Bytes);
+        let allowed_budget = |budget| within("prefetch_budget", budget, 0..=limits::CAPACITY_BYTES);
         Ok(Settings {
             capacity: setting!(capacity, 10 << 30, 1..=limits::CAPACITY_BYTES),
             policy: self.policy.unwrap_or_default(),
             l1_share: setting!(l1_share, 0.2, 0.0..=1.0),
             rules,
             half_life: setting!(half_life, HOUR * 24 * 7, Duration::from_secs(1)..=YEAR * 10),
-            replan_interval,
+            replan_interval: setting!(replan_interval, HOUR, INSTANT..=YEAR),
+            learns_rate: self.origin_rate.is_none(),
+            learns_latency: self.origin_latency.is_none(),
             replan_threshold: setting!(replan_threshold, 0.01, 0.0..=1.0),
-            prefetch_budget: setting!(prefetch_budget, quarter_of_link, 0..=limits::CAPACITY_BYTES),
+            prefetch_budget: self.prefetch_budget.map(allowed_budget).transpose()?,
             prefetch_hours: self.prefetch_hours,
             fill_timeout: setting!(fill_timeout, Duration::from_mins(2), INSTANT..=HOUR * 24),
             max_unlisted_objects: setting!(max_unlisted_objects, 1_000_000, 1..=100_000_000),
@@ -150,14 +161,14 @@ impl From<&Settings> for Overrides {
             capacity: Some(settings.capacity),
             policy: Some(settings.policy),
             l1_share: Some(settings.l1_share),
-            origin_rate: Some(link.rate_bps),
-            origin_latency: Some(link.latency),
+            origin_rate: (!settings.learns_rate).then_some(link.rate_bps),
+            origin_latency: (!settings.learns_latency).then_some(link.latency),
             prefix_gops: Some(prefix_gops),
             max_shift: Some(max_shift),
             half_life: Some(settings.half_life),
             replan_interval: Some(settings.replan_interval),
             replan_threshold: Some(settings.replan_threshold),
-            prefetch_budget: Some(settings.prefetch_budget),
+            prefetch_budget: settings.prefetch_budget,
             prefetch_hours: settings.prefetch_hours,
             fill_timeout: Some(settings.fill_timeout),
             wait_score: Some(satisfaction.wait_score),

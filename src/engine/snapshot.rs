@@ -6,6 +6,7 @@ use super::{Action, Cache, Command, Plan, Settings};
 pub use super::{
     fills::Fill,
     ledger::Held,
+    link::LinkEstimate,
     planning::Schedule,
     popularity::{Curve, Drift},
     viewers::{LastRequest, Playhead, Viewer},
@@ -29,6 +30,7 @@ pub struct Snapshot {
     pub commands: Vec<Command>,
     pub curves: Vec<Curve>,
     pub drift: Drift,
+    pub link: LinkEstimate,
     pub plan: Option<Arc<Plan>>,
     pub schedule: Schedule,
     pub doubts_until: Time,
@@ -58,6 +60,7 @@ impl Cache {
             commands: self.outbox.commands().cloned().collect(),
             curves: self.popularity.curves().cloned().collect(),
             drift: self.popularity.drift(),
+            link: self.link,
             plan: self.plan.clone(),
             schedule: self.schedule.clone(),
             doubts_until: self.doubts_until,
@@ -79,7 +82,7 @@ impl Cache {
         cache.viewers.restore(snapshot.viewers);
         cache.recent_batches.extend(snapshot.batch_ids);
         (cache.plan, cache.schedule) = (snapshot.plan, snapshot.schedule);
-        cache.doubts_until = snapshot.doubts_until;
+        (cache.link, cache.doubts_until) = (snapshot.link, snapshot.doubts_until);
         if let Restart::Crashed { epoch } = restart {
             cache.outbox.outrank(epoch - 1);
             cache.mark.epoch = cache.outbox.next_number();

@@ -135,6 +135,7 @@ fn manifest(input: &[u8]) -> bool {
         site: &Site {
             root: url.clone(),
             key_prefix: String::new(),
+            edge_keys: Some(Default::default()),
         },
         default_rate_bps: None,
     };

@@ -18,7 +18,7 @@ pub fn read(importer: &Importer<'_>, url: &Url, text: &str) -> anyhow::Result<Pr
     match parse(text)? {
         Playlist::MasterPlaylist(master) => add_master(importer, url, &master, &mut presentation)?,
         Playlist::MediaPlaylist(media) => {
-            let track = presentation.add_track(&name(url, url), MediaKind::Video, 0)?;
+            let track = presentation.add_track(&rendition_id(url, url), MediaKind::Video, 0)?;
             add_media(importer, url, &media, track, &mut presentation)?;
         }
     }
@@ -58,7 +58,7 @@ fn add_master(
         if !seen.insert(media_url.clone()) {
             continue;
         }
-        let track = presentation.add_track(&name(url, &media_url), kind, bandwidth_bps)?;
+        let track = presentation.add_track(&rendition_id(url, &media_url), kind, bandwidth_bps)?;
         let mut add = || {
             let (found_at, text) = importer.read_text(&media_url)?;
             match parse(&text)? {
@@ -134,7 +134,7 @@ fn duration(seconds: f32) -> Duration {
 }
 
 /// A playlist's path, from the folder of the manifest if it is in there.
-fn name(manifest: &Url, playlist: &Url) -> String {
+pub fn rendition_id(manifest: &Url, playlist: &Url) -> String {
     let folder = manifest.path().trim_end_matches(|c| c != '/');
     name_from_path(
         playlist

@@ -6,9 +6,14 @@ mod site;
 #[cfg(test)]
 mod tests;
 mod track;
+mod unkeyed;
 
-use anyhow::{Context, anyhow, bail};
+use std::io::Read;
+
+use anyhow::{Context, anyhow, bail, ensure};
+pub use hls::rendition_id;
 pub use site::Site;
+pub use unkeyed::UnkeyedParameters;
 use url::Url;
 
 use self::track::Presentation;
@@ -18,7 +23,7 @@ use crate::{
 };
 
 /// The largest manifest or index that is read.
-pub const DOCUMENT_BYTES: Bytes = 32 << 20;
+const DOCUMENT_BYTES: Bytes = 32 << 20;
 
 /// Where manifests and media are.
 pub trait Source {
@@ -32,6 +37,19 @@ pub struct Document {
     /// Where it was found, after any redirect. Its references are relative to this.
     pub url: Url,
     pub bytes: Vec<u8>,
+}
+
+impl Document {
+    pub fn read(url: Url, reader: impl Read) -> anyhow::Result<Self> {
+        let mut bytes = Vec::new();
+        reader.take(DOCUMENT_BYTES + 1).read_to_end(&mut bytes)?;
+        ensure!(
+            bytes.len() as Bytes <= DOCUMENT_BYTES,
+            "it is over {} MiB",
+            DOCUMENT_BYTES >> 20
+        );
+        Ok(Self { url, bytes })
+    }
 }
 
 pub struct Importer<'a> {

@@ -4,6 +4,7 @@ use anyhow::{Context, bail};
 use percent_encoding::percent_decode_str;
 use url::{Position, Url};
 
+use super::UnkeyedParameters;
 use crate::model::limits;
 
 #[derive(Debug, Clone)]
@@ -12,6 +13,8 @@ pub struct Site {
     pub root: Url,
     /// Goes before every key.
     pub key_prefix: String,
+    /// Makes keys as the nginx and Varnish configs do: with the host, and without these parameters.
+    pub edge_keys: Option<UnkeyedParameters>,
 }
 
 impl Site {
@@ -40,19 +43,30 @@ impl Site {
     }
 
     /// What a viewer's request for `url` has after the host.
-    pub(super) fn key_path(&self, url: &Url) -> anyhow::Result<String> {
-        let query = &url[Position::AfterPath..Position::AfterQuery];
-        let prefix = self.key_prefix.trim_end_matches('/');
-        Ok(format!("{prefix}/{}{query}", self.path_from_root(url)?))
+    pub fn key_path(&self, url: &Url) -> anyhow::Result<String> {
+        let query = match &self.edge_keys {
+            Some(unkeyed) => unkeyed.strip(url.query().unwrap_or_default()),
+            None => url[Position::AfterPath..Position::AfterQuery].into(),
+        };
+        Ok(format!(
+            "{}/{}{query}",
+            self.prefix(url),
+            self.path_from_root(url)?
+        ))
     }
 
-    pub(super) fn video_id(&self, manifest: &Url) -> anyhow::Result<String> {
+    pub fn video_id(&self, manifest: &Url) -> anyhow::Result<String> {
         let path = format!(
             "{}/{}",
-            self.key_prefix.trim_matches('/'),
+            self.prefix(manifest),
             self.path_from_root(manifest)?
         );
         Ok(name_from_path(&path))
+    }
+
+    fn prefix<'a>(&'a self, url: &'a Url) -> &'a str {
+        let host = url.host_str().filter(|_| self.edge_keys.is_some());
+        host.unwrap_or(self.key_prefix.trim_end_matches('/'))
     }
 
     fn path_from_root<'a>(&self, url: &'a Url) -> anyhow::Result<&'a str> {

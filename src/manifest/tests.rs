@@ -39,6 +39,7 @@ fn import(files: &[(&'static str, &[u8])]) -> Result<VideoSpec, String> {
         site: &Site {
             root: "file:///".parse().unwrap(),
             key_prefix: String::new(),
+            edge_keys: None,
         },
         default_rate_bps: None,
     };

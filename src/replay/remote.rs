@@ -14,7 +14,7 @@ use tonic::{Code, Streaming};
 use super::{Service, Workload};
 use crate::{
     client::{Connection, Error},
-    engine::{Action, Command, Event, Overrides, Session, StoredCopy},
+    engine::{Action, Command, Event, Overrides, Session},
     model::{Catalog, Part, Time, Video},
     wire::pb::{self, decide_request::Call, decide_response::Answer, event::Kind},
 };
@@ -276,7 +276,7 @@ impl Service for Remote<'_> {
                 cache: self.cache.clone(),
                 events: events
                     .drain(..events.len().min(EVENTS_PER_REPORT))
-                    .map(event)
+                    .filter_map(event)
                     .collect(),
                 batch_id: self.reports,
                 time_s: time_s(now),
@@ -301,8 +301,8 @@ fn session_name(session: Session) -> String {
         .unwrap_or_default()
 }
 
-fn event(event: Event) -> pb::Event {
-    let name = |copy: &StoredCopy| Some(copy.object.key().into());
+/// A replay's edge loses nothing, and its fills neither fail nor take time.
+fn event(event: Event) -> Option<pb::Event> {
     let kind = match event {
         Event::Hit(hit) => Kind::Hit(pb::Hit {
             object: Some(hit.object.key().into()),
@@ -310,24 +310,17 @@ fn event(event: Event) -> pb::Event {
             size_bytes: hit.size.unwrap_or_default(),
         }),
         Event::Filled { copy, fetched } => Kind::Filled(pb::Filled {
-            object: name(&copy),
+            object: Some(copy.object.key().into()),
             generation: copy.generation,
             size_bytes: copy.size.unwrap_or_default(),
             fetch_s: 0.0,
+            first_byte_s: 0.0,
             already_held: !fetched,
         }),
-        Event::FillFailed(copy) => Kind::FillFailed(pb::FillFailed {
-            object: name(&copy),
-            generation: copy.generation,
-        }),
-        Event::Lost(copy) => Kind::Lost(pb::Lost {
-            object: name(&copy),
-            generation: copy.generation,
-        }),
-        Event::ViewerLeft(session) => Kind::ViewerLeft(pb::ViewerLeft {
-            session: session_name(session),
-        }),
         Event::Acknowledged(sequence) => Kind::Acknowledged(sequence),
+        Event::FillFailed(_) | Event::Lost(_) | Event::Timed(_) | Event::ViewerLeft(_) => {
+            return None;
+        }
     };
-    pb::Event { kind: Some(kind) }
+    Some(pb::Event { kind: Some(kind) })
 }

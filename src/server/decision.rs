@@ -1,6 +1,6 @@
 //! `DecisionService`: the questions that an edge asks while it serves viewers.
 
-use std::{sync::Arc, time::Instant};
+use std::{iter, sync::Arc, time::Instant};
 
 use futures_util::{StreamExt, stream::BoxStream};
 use tonic::{Code, Request, Response, Status, Streaming};
@@ -155,6 +155,9 @@ fn report(
             parse::event(&catalog, event)
         })?
     };
+    let events = events
+        .into_iter()
+        .flat_map(|(event, timing)| iter::once(event).chain(timing));
     let (receipt, ledger) = asked.decide(|cache, now| cache.report(now, request.batch_id, events));
     for start in &receipt.starts {
         asked.hosted.histograms.record_start(start);

@@ -6,7 +6,7 @@ use tonic::{Code, Status};
 
 use super::limits;
 use crate::{
-    engine::{Event, Overrides, Seek, Session, Settings, StoredCopy, Target, Visit},
+    engine::{Event, Fetch, Overrides, Seek, Session, Settings, StoredCopy, Target, Visit},
     model::{
         self, Bytes, Catalog, Invalid, Key, Object, Part, Rendition, Video, check_id, check_text,
         seconds,
@@ -197,34 +197,51 @@ pub fn target(catalog: &Catalog, target: Option<pb::evict_request::Target>) -> R
     }
 }
 
-pub fn event(catalog: &Catalog, event: pb::Event) -> Result<Event> {
+/// A fill that was timed is two events to the engine.
+pub fn event(catalog: &Catalog, event: pb::Event) -> Result<(Event, Option<Event>)> {
     use pb::event::Kind;
     let (field, event) = match event.kind.ok_or_else(|| Refusal::required("kind"))? {
-        Kind::Hit(hit) => {
-            let visit = visit(catalog, hit.object, hit.size_bytes, &hit.session);
-            ("hit", visit.map(Event::Hit))
+        Kind::Hit(hit) => (
+            "hit",
+            visit(catalog, hit.object, hit.size_bytes, &hit.session).map(Event::Hit),
+        ),
+        Kind::Filled(fill) => {
+            return filled(catalog, fill).map_err(|refusal| refusal.within("filled"));
         }
-        Kind::Filled(filled) => ("filled", self::filled(catalog, filled)),
-        Kind::FillFailed(failed) => {
-            let copy = copy(catalog, failed.object, failed.generation, 0);
-            ("fill_failed", copy.map(Event::FillFailed))
-        }
+        Kind::FillFailed(failed) => (
+            "fill_failed",
+            copy(catalog, failed.object, failed.generation, 0).map(Event::FillFailed),
+        ),
         Kind::Lost(lost) => (
             "lost",
             copy(catalog, lost.object, lost.generation, 0).map(Event::Lost),
         ),
         Kind::ViewerLeft(left) => ("viewer_left", session(&left.session).map(Event::ViewerLeft)),
-        Kind::Acknowledged(sequence) => return Ok(Event::Acknowledged(sequence)),
+        Kind::Acknowledged(sequence) => ("acknowledged", Ok(Event::Acknowledged(sequence))),
     };
-    event.map_err(|refusal| refusal.within(field))
+    Ok((event.map_err(|refusal| refusal.within(field))?, None))
 }
 
-fn filled(catalog: &Catalog, filled: pb::Filled) -> Result<Event> {
-    seconds("fetch_s", filled.fetch_s)?;
-    Ok(Event::Filled {
-        copy: copy(catalog, filled.object, filled.generation, filled.size_bytes)?,
-        fetched: !filled.already_held,
-    })
+fn filled(catalog: &Catalog, filled: pb::Filled) -> Result<(Event, Option<Event>)> {
+    let known =
+        |field, value| seconds(field, value).map(|time| Some(time).filter(|time| !time.is_zero()));
+    let (duration, first_byte) = (
+        known("fetch_s", filled.fetch_s)?,
+        known("first_byte_s", filled.first_byte_s)?,
+    );
+    let (copy, fetched) = (
+        copy(catalog, filled.object, filled.generation, filled.size_bytes)?,
+        !filled.already_held,
+    );
+    let timed = copy.size.zip(duration).filter(|_| fetched);
+    let timed = timed.map(|(size, duration)| {
+        Event::Timed(Fetch {
+            size,
+            duration,
+            first_byte,
+        })
+    });
+    Ok((Event::Filled { copy, fetched }, timed))
 }
 
 /// Converts every item of a repeated field, within the limit on batches.

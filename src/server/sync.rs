@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::stream::{self, BoxStream};
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -16,7 +19,7 @@ use super::{
     streams::Lease,
 };
 use crate::{
-    engine::StoredCopy,
+    engine::{Cache, StoredCopy},
     model::{Invalid, Object},
     wire::{self, pb},
 };
@@ -71,6 +74,19 @@ impl Drop for Watch {
 const PART_TIMEOUT: Duration = Duration::from_mins(5);
 /// What an object of an inventory takes in memory, beside its key if that is not in the catalogue.
 const OBJECT_BYTES: usize = 100;
+const OBJECTS_PER_PAGE: usize = 1000;
+
+fn reserve(node: &Node, bytes: usize) -> Result<OwnedSemaphorePermit, Status> {
+    let kib = u32::try_from(bytes / 1024 + 1).unwrap_or(u32::MAX);
+    Arc::clone(&node.inventory_memory)
+        .try_acquire_many_owned(kib)
+        .map_err(|_| {
+            let gib = limits::INVENTORY_KIB >> 20;
+            Status::resource_exhausted(format!(
+                "objects: the inventories under way take over {gib} GiB"
+            ))
+        })
+}
 
 async fn next_part(
     parts: &mut Streaming<pb::ReconcileRequest>,
@@ -102,14 +118,8 @@ impl Inventory {
             Object::Listed(_) => OBJECT_BYTES,
             Object::Unlisted(_, key) => 2 * OBJECT_BYTES + key.path().len(),
         };
-        let kib = copies.iter().map(size).sum::<usize>() / 1024 + 1;
-        let memory = Arc::clone(&node.inventory_memory).try_acquire_many_owned(kib as u32);
-        self.memory.push(memory.map_err(|_| {
-            let gib = limits::INVENTORY_KIB >> 20;
-            Status::resource_exhausted(format!(
-                "objects: the inventories under way take over {gib} GiB"
-            ))
-        })?);
+        self.memory
+            .push(reserve(node, copies.iter().map(size).sum())?);
         self.copies.extend(copies);
         Ok(())
     }
@@ -118,6 +128,8 @@ impl Inventory {
 #[tonic::async_trait]
 impl pb::sync_service_server::SyncService for Api {
     type WatchStream = BoxStream<'static, Result<pb::WatchResponse, Status>>;
+
+    type ListHeldStream = BoxStream<'static, Result<pb::ListHeldResponse, Status>>;
 
     async fn watch(&self, request: Request<pb::WatchRequest>) -> Reply<Self::WatchStream> {
         let (caller, request) = Caller::and_message(request)?;
@@ -133,6 +145,35 @@ impl pb::sync_service_server::SyncService for Api {
             Ok(Some((watch.next().await?, watch)))
         });
         Ok(Response::new(lease.guard(batches)))
+    }
+
+    async fn list_held(
+        &self,
+        request: Request<pb::ListHeldRequest>,
+    ) -> Reply<Self::ListHeldStream> {
+        let (caller, request) = Caller::and_message(request)?;
+        let hosted = self.node.cache(&caller, &request.cache)?;
+        let lease = Lease::new(&self.node, &caller)?;
+        let copies = self
+            .node
+            .reader
+            .run(move |()| hosted.read(Cache::expected_copies))
+            .await?;
+        let memory = reserve(&self.node, copies.len() * OBJECT_BYTES)?;
+        let pages = stream::iter(copies)
+            .chunks(OBJECTS_PER_PAGE)
+            .map(move |copies| {
+                let _held_while_sent = &memory;
+                let held = |copy: StoredCopy| pb::HeldObject {
+                    object: Some(copy.object.key().into()),
+                    size_bytes: copy.size.unwrap_or_default(),
+                    generation: copy.generation,
+                };
+                Ok(pb::ListHeldResponse {
+                    objects: copies.into_iter().map(held).collect(),
+                })
+            });
+        Ok(Response::new(lease.guard(pages)))
     }
 
     async fn ack(&self, request: Request<pb::AckRequest>) -> Reply<pb::AckResponse> {

@@ -10,7 +10,15 @@ use crate::{
 };
 
 pub fn cache(hosted: &Hosted) -> pb::Cache {
-    let effective = hosted.read(|cache| Overrides::from(cache.settings()));
+    let effective = hosted.read(|cache| {
+        let link = cache.rules().link;
+        Overrides {
+            origin_rate: Some(link.rate_bps),
+            origin_latency: Some(link.latency),
+            prefetch_budget: Some(cache.settings().prefetch_budget_on(link)),
+            ..cache.settings().into()
+        }
+    });
     pb::Cache {
         name: hosted.name.to_string(),
         settings: Some((&hosted.overrides()).into()),

@@ -9,6 +9,7 @@ mod client;
 mod commands;
 mod decisions;
 mod durability;
+mod edges;
 mod import;
 mod limits;
 mod other_tools;

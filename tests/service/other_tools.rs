@@ -4,10 +4,12 @@ use std::{collections::BTreeSet, fs, path::Path};
 
 use crate::{pb, support::*};
 
-/// Nine seconds of picture and sound, with a key frame every two. `~` is a space in an argument.
-pub fn encode(folder: &Path, packaging: &str) {
-    let input = "-v error -f lavfi -i testsrc=size=160x90:rate=25 -f lavfi -i sine -t 9 \
-                 -map 0 -map 1 -c:v libx264 -preset ultrafast -g 50 -pix_fmt yuv420p -c:a aac";
+/// Picture and sound, with a key frame every two seconds. `~` is a space in an argument.
+pub fn encode(folder: &Path, seconds: u32, packaging: &str) {
+    let input = format!(
+        "-y -v error -f lavfi -i testsrc2=size=160x90:rate=25 -f lavfi -i sine -t {seconds} \
+         -map 0 -map 1 -c:v libx264 -preset ultrafast -g 50 -pix_fmt yuv420p -c:a aac"
+    );
     let arguments = input.split_whitespace().chain(packaging.split_whitespace());
     tool(
         "ffmpeg",
@@ -83,7 +85,7 @@ async fn ffmpeg_output_imports_with_exact_sizes() {
     ] {
         println!("{packaging}");
         let folder = tempfile::tempdir().unwrap();
-        encode(folder.path(), &packaging);
+        encode(folder.path(), 9, &packaging);
         let manifest = if packaging.ends_with("mpd") {
             "a.mpd"
         } else {
@@ -99,6 +101,7 @@ async fn index_of_an_ffmpeg_file_imports_with_exact_sizes() {
     let folder = tempfile::tempdir().unwrap();
     encode(
         folder.path(),
+        9,
         "-an -movflags frag_keyframe+dash+global_sidx+skip_trailer a.mp4",
     );
     let manifest = "<MPD type='static'><Period><AdaptationSet><Representation id='v'>\
@@ -107,11 +110,11 @@ async fn index_of_an_ffmpeg_file_imports_with_exact_sizes() {
     assert_imports_exactly(folder.path(), "a.mpd", true).await;
 }
 
-pub fn assert_promtool_accepts(server: &Server) {
-    let page = server.folder.path().join("metrics.txt");
-    fs::write(&page, server.metrics().0).unwrap();
+pub fn assert_promtool_accepts(metrics: &Metrics) {
+    let page = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&page, &metrics.0).unwrap();
     tool("promtool", ["check", "metrics"])
-        .stdin(fs::File::open(page).unwrap())
+        .stdin(page.reopen().unwrap())
         .succeeds();
 }
 
@@ -126,7 +129,7 @@ async fn metrics_pass_promtool() {
         .replan(pb::ReplanRequest::default())
         .await
         .unwrap();
-    assert_promtool_accepts(&server);
+    assert_promtool_accepts(&server.metrics());
 }
 
 #[test]

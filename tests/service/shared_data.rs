@@ -122,7 +122,7 @@ fn deca_cuts_the_loss_on_lancaster_in_process_and_through_a_server() {
     let remote = format!("--policy deca --capacity 10% --server {}", server.url());
     assert_eq!(replay("lancaster", &remote).json_lines(), deca);
     assert_metrics_agree(&server, &deca[0]);
-    assert_promtool_accepts(&server);
+    assert_promtool_accepts(&server.metrics());
 }
 
 #[tokio::test]

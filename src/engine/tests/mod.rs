@@ -3,6 +3,7 @@
 
 mod demand;
 mod ledger;
+mod link;
 mod model_edge;
 mod planning;
 mod random_edge;

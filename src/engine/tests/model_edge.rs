@@ -1,4 +1,4 @@
-//! An edge that follows the rules of `docs/api.md`, over a network that loses, delays and repeats.
+//! An edge that follows the rules of `docs/own-edge.md`, over a network that loses, delays and repeats.
 
 use std::{collections::BTreeMap, mem};
 

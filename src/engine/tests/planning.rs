@@ -82,7 +82,7 @@ fn what_a_new_plan_drops_goes_to_the_cold_end_of_l1() {
 
 #[test]
 fn prefetch_keeps_to_its_budget_for_each_round() {
-    let mut scene = scene_with(|settings| settings.prefetch_budget = 350);
+    let mut scene = scene_with(|settings| settings.prefetch_budget = Some(350));
     scene.cache.set_watched(scene.now, true);
     scene.replan();
     assert_eq!(obey(&mut scene), [0, 1, 40]);

@@ -6,7 +6,7 @@ use toml::{Table, Value};
 use super::Config;
 
 /// Read by the command line itself.
-const NOT_SETTINGS: [&str; 8] = [
+const NOT_SETTINGS: [&str; 9] = [
     "CONFIG",
     "SERVER",
     "CACHE",
@@ -15,6 +15,7 @@ const NOT_SETTINGS: [&str; 8] = [
     "CA",
     "CERT",
     "KEY",
+    "ORIGIN_HEADER",
 ];
 
 pub fn overlay(

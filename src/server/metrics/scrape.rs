@@ -237,6 +237,17 @@ fn state(page: &Page<'_>, hosted: &Hosted) {
         "1 while a Watch is open.",
         hosted.is_watched().into(),
     );
+    let link = hosted.read(|cache| cache.rules().link);
+    page.gauge(
+        "origin_bytes_per_second",
+        "The rate of a fetch, set or learned.",
+        link.rate_bps as f64 / 8.0,
+    );
+    page.gauge(
+        "origin_latency_seconds",
+        "The time to a first byte, set or learned.",
+        link.latency.as_secs_f64(),
+    );
     if let Some(plan) = plan {
         page.gauge(
             "plan_bytes",

@@ -13,7 +13,10 @@ use super::format;
 use crate::{
     engine::{
         Action, Command, Counts, Overrides, Plan, PlanSummary,
-        snapshot::{Curve, Drift, Fill, Held, LastRequest, Playhead, Schedule, Snapshot, Viewer},
+        snapshot::{
+            Curve, Drift, Fill, Held, LastRequest, LinkEstimate, Playhead, Schedule, Snapshot,
+            Viewer,
+        },
     },
     model::{Bytes, Catalog, Fingerprint, Key, Object, Part, Time, limits},
     wire::pb,
@@ -88,6 +91,13 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
             .map(|viewer| decoder.viewer(viewer))
             .collect(),
         batch_ids: stored.batch_ids,
+        link: LinkEstimate {
+            fetches: count(stored.link.fetches)?,
+            bytes: count(stored.link.bytes)?,
+            transfer_s: count(stored.link.transfer_s)?,
+            first_bytes: count(stored.link.first_bytes)?,
+            first_byte_s: count(stored.link.first_byte_s)?,
+        },
     })
 }
 

@@ -17,6 +17,7 @@ pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
         now,
         schedule,
         drift,
+        link,
         ..
     } = snapshot;
     let encoder = Encoder { now: *now };
@@ -71,6 +72,13 @@ pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
         plan: snapshot.plan.as_ref().map(|plan| encoder.plan(plan)),
         viewers: viewers.collect(),
         batch_ids: snapshot.batch_ids.clone(),
+        link: format::Link {
+            fetches: link.fetches,
+            bytes: link.bytes,
+            transfer_s: link.transfer_s,
+            first_bytes: link.first_bytes,
+            first_byte_s: link.first_byte_s,
+        },
     }
 }
 

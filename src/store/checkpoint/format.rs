@@ -36,6 +36,23 @@ pub struct Checkpoint {
     pub viewers: Vec<Viewer>,
     #[prost(fixed64, repeated, tag = "13")]
     pub batch_ids: Vec<u64>,
+    #[prost(message, required, tag = "14")]
+    pub link: Link,
+}
+
+/// Sums over the fetches so far, in which older ones weigh less.
+#[derive(Message)]
+pub struct Link {
+    #[prost(double, tag = "1")]
+    pub fetches: f64,
+    #[prost(double, tag = "2")]
+    pub bytes: f64,
+    #[prost(double, tag = "3")]
+    pub transfer_s: f64,
+    #[prost(double, tag = "4")]
+    pub first_bytes: f64,
+    #[prost(double, tag = "5")]
+    pub first_byte_s: f64,
 }
 
 /// It has its key, so that it can be evicted even once its rendition has left the catalogue.

@@ -1,12 +1,15 @@
-//! An HTTP server for the files of a folder, with HEAD, byte ranges and one redirect.
+//! An HTTP server for the files of a folder, with HEAD, byte ranges, a redirect and a throttle.
 
-use std::{fs, path::Path, sync::Arc};
+use std::{fs, path::Path, sync::Arc, time::Duration};
 
 use axum::{
     Router,
+    body::{Body, to_bytes},
     extract::Request,
     response::{IntoResponse, Redirect, Response},
+    serve::ListenerExt,
 };
+use futures_util::{StreamExt, stream};
 use http::{StatusCode, header};
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
@@ -20,19 +23,38 @@ pub struct Origin {
 impl Origin {
     /// `/moved/PATH` redirects to `/PATH`.
     pub fn serve(folder: &Path) -> Self {
+        Self::throttled(folder, Duration::ZERO, f64::INFINITY)
+    }
+
+    pub fn throttled(folder: &Path, latency: Duration, bytes_per_second: f64) -> Self {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let requests = Arc::<Mutex<Vec<String>>>::default();
         let (folder, log) = (folder.to_owned(), Arc::clone(&requests));
         let router = Router::new().fallback(move |request: Request| async move {
-            log.lock()
-                .push(format!("{} {}", request.method(), request.uri()));
-            respond(&folder, &request)
+            let secret = request
+                .headers()
+                .get("x-secret")
+                .map(|_| " with the secret");
+            log.lock().push(format!(
+                "{} {}{}",
+                request.method(),
+                request.uri(),
+                secret.unwrap_or_default()
+            ));
+            let response = respond(&folder, &request);
+            pause(latency).await;
+            throttle(response, bytes_per_second).await
         });
         let runtime = Runtime::new().unwrap();
         runtime.spawn(async {
-            axum::serve(tokio::net::TcpListener::from_std(listener)?, router).await
+            axum::serve(
+                tokio::net::TcpListener::from_std(listener)?
+                    .tap_io(|socket| socket.set_nodelay(true).unwrap()),
+                router,
+            )
+            .await
         });
         Self {
             url,
@@ -53,14 +75,50 @@ impl Drop for Origin {
     }
 }
 
+/// Tokio's timer is too coarse for a scaled-down link.
+async fn pause(time: Duration) {
+    if !time.is_zero() {
+        tokio::task::spawn_blocking(move || std::thread::sleep(time))
+            .await
+            .unwrap();
+    }
+}
+
+/// The second half of the body comes when the link would have carried all of it.
+async fn throttle(response: Response, bytes_per_second: f64) -> Response {
+    let (mut head, body) = response.into_parts();
+    let mut first = to_bytes(body, usize::MAX).await.unwrap();
+    head.headers
+        .insert(header::CONTENT_LENGTH, first.len().into());
+    head.headers.insert(
+        header::ACCESS_CONTROL_ALLOW_ORIGIN,
+        http::HeaderValue::from_static("*"),
+    );
+    let time = Duration::from_secs_f64(first.len() as f64 / bytes_per_second);
+    let second = first.split_off(first.len() / 2);
+    let halves =
+        stream::iter([(Duration::ZERO, first), (time, second)]).then(async |(time, half)| {
+            pause(time).await;
+            Ok::<_, std::convert::Infallible>(half)
+        });
+    Response::from_parts(head, Body::from_stream(halves))
+}
+
+/// A file whose name has `?` and a query in it answers that query alone.
 fn respond(folder: &Path, request: &Request) -> Response {
     let path = request.uri().path();
     if let Some(target) = path.strip_prefix("/moved") {
         return Redirect::temporary(target).into_response();
     }
-    let Ok(bytes) = fs::read(folder.join(&path[1..])) else {
+    let with_query = folder.join(&request.uri().to_string()[1..]);
+    let Ok(bytes) = fs::read(with_query).or_else(|_| fs::read(folder.join(&path[1..]))) else {
         return StatusCode::NOT_FOUND.into_response();
     };
+    match path.rsplit('.').next() {
+        Some("html") => return ([(header::CONTENT_TYPE, "text/html")], bytes).into_response(),
+        Some("js") => return ([(header::CONTENT_TYPE, "text/javascript")], bytes).into_response(),
+        _ => {}
+    }
     let Some(range) = request.headers().get(header::RANGE) else {
         return bytes.into_response();
     };
@@ -70,7 +128,7 @@ fn respond(folder: &Path, request: &Request) -> Response {
         .trim_start_matches("bytes=")
         .split_once('-')
         .unwrap();
-    let range = first.parse().unwrap()..=last.parse::<usize>().unwrap().min(bytes.len() - 1);
+    let range = first.parse().unwrap()..=last.parse().unwrap_or(usize::MAX).min(bytes.len() - 1);
     let content_range = format!("bytes {}-{}/{}", range.start(), range.end(), bytes.len());
     (
         StatusCode::PARTIAL_CONTENT,

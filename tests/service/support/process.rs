@@ -3,10 +3,14 @@
 use std::{
     env,
     ffi::OsStr,
-    process::{Command, Output},
+    io::{BufRead, BufReader},
+    process::{Child, Command, ExitStatus, Output, Stdio},
+    sync::Arc,
+    thread,
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use serde_json::Value;
 
 /// `TEST_BINARY` names an optimised build for the long replays.
@@ -62,6 +66,94 @@ impl Run for Command {
             output.status
         );
         errors
+    }
+}
+
+/// A long-running process, which is stopped when this is dropped.
+pub struct Daemon {
+    child: Child,
+    log: Arc<Mutex<String>>,
+    /// One that has children must be given the chance to stop them.
+    last_signal: &'static str,
+}
+
+impl Daemon {
+    pub fn spawn(command: &mut Command, last_signal: &'static str) -> Self {
+        let mut child = command
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(child.stderr.take().unwrap())
+            .lines()
+            .map_while(Result::ok);
+        let log = Arc::<Mutex<String>>::default();
+        let recorded = Arc::clone(&log);
+        thread::spawn(move || lines.for_each(|line| recorded.lock().extend([&line, "\n"])));
+        Self {
+            child,
+            log,
+            last_signal,
+        }
+    }
+
+    /// Blocks until it is ready, and fails if it exits first.
+    pub fn until<T>(&mut self, ready: impl Fn(&str) -> Option<T>) -> T {
+        for _ in 0..12_000 {
+            if let Some(value) = ready(&self.log()) {
+                return value;
+            }
+            let has_exited = self.child.try_wait().unwrap().is_some();
+            thread::sleep(Duration::from_millis(if has_exited { 200 } else { 5 }));
+            assert!(!has_exited, "{}", self.log());
+        }
+        panic!("never ready: {}", self.log());
+    }
+
+    /// The addresses in the line that Cuepoint logs when it is ready.
+    pub fn listening(&mut self) -> [String; 2] {
+        let line = self.until(|log| {
+            log.lines()
+                .find(|line| line.contains("\"listening\""))
+                .map(String::from)
+        });
+        let line: Value = serde_json::from_str(&line).unwrap();
+        ["address", "metrics"].map(|name| line[name].as_str().unwrap().into())
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().clone()
+    }
+
+    pub fn signal(&self, name: &str) {
+        tool("sh", ["-c", &format!("kill -{name} {}", self.id())]).succeeds();
+    }
+
+    /// The runtime goes on meanwhile, so that open connections answer a server's goodbye.
+    pub async fn stop(&mut self, signal: &str) -> ExitStatus {
+        self.signal(signal);
+        eventually("the process exits", async || self.child.try_wait().unwrap()).await
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if matches!(self.child.try_wait(), Ok(None)) {
+            self.signal("CONT");
+            self.signal(self.last_signal);
+            _ = self.child.wait();
+        }
+        if thread::panicking() {
+            let log = self.log();
+            eprintln!(
+                "{}",
+                &log[log.floor_char_boundary(log.len().saturating_sub(700))..]
+            );
+        }
     }
 }
 

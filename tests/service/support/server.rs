@@ -2,26 +2,22 @@
 
 use std::{
     fs,
-    io::{BufRead, BufReader},
-    process::{Child, Command, ExitStatus, Stdio},
+    ops::{Deref, DerefMut},
+    process::Command,
     sync::Arc,
-    thread,
 };
 
-use parking_lot::Mutex;
-use serde_json::Value;
 use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};
 
-use super::{Run, cuepoint, tool, video};
+use super::{Daemon, cuepoint, video};
 use crate::pb::{
     self, admin_service_client::AdminServiceClient, catalog_service_client::CatalogServiceClient,
     decision_service_client::DecisionServiceClient, sync_service_client::SyncServiceClient,
 };
 
 pub struct Server {
-    process: Child,
-    log: Arc<Mutex<String>>,
+    process: Daemon,
     pub folder: Arc<TempDir>,
     pub address: String,
     pub metrics_address: String,
@@ -56,41 +52,22 @@ impl Server {
     }
 
     pub fn spawn(mut binary: Command, folder: Arc<TempDir>, listen: &str) -> Self {
-        let mut process = binary
-            .args([
-                "serve",
-                "--config",
-                "cuepoint.toml",
-                "--listen",
-                listen,
-                "--metrics-listen",
-                "127.0.0.1:0",
-            ])
-            .current_dir(folder.path())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let mut lines = BufReader::new(process.stderr.take().unwrap())
-            .lines()
-            .map_while(Result::ok);
-        let log = Arc::<Mutex<String>>::default();
-        let record = {
-            let log = Arc::clone(&log);
-            move |line: &str| log.lock().extend([line, "\n"])
-        };
-        let listening = lines
-            .by_ref()
-            .inspect(|line| record(line))
-            .find(|line| line.contains("\"listening\""));
-        let listening: Value =
-            serde_json::from_str(&listening.unwrap_or_else(|| panic!("{}", log.lock()))).unwrap();
-        thread::spawn(move || lines.for_each(|line| record(&line)));
+        binary.args([
+            "serve",
+            "--config",
+            "cuepoint.toml",
+            "--listen",
+            listen,
+            "--metrics-listen",
+            "127.0.0.1:0",
+        ]);
+        let mut process = Daemon::spawn(binary.current_dir(folder.path()), "KILL");
+        let [address, metrics_address] = process.listening();
         Self {
             process,
-            log,
             folder,
-            address: listening["address"].as_str().unwrap().into(),
-            metrics_address: listening["metrics"].as_str().unwrap().into(),
+            address,
+            metrics_address,
         }
     }
 
@@ -108,10 +85,6 @@ impl Server {
         fs::rename(draft, self.folder.path().join(name)).unwrap();
     }
 
-    pub fn id(&self) -> u32 {
-        self.process.id()
-    }
-
     pub async fn popularity(&self, video: &str) -> pb::GetPopularityResponse {
         let request = pb::GetPopularityRequest {
             video: video.into(),
@@ -126,23 +99,6 @@ impl Server {
 
     pub fn url(&self) -> String {
         format!("http://{}", self.address)
-    }
-
-    pub fn log(&self) -> String {
-        self.log.lock().clone()
-    }
-
-    pub fn signal(&self, name: &str) {
-        tool("sh", ["-c", &format!("kill -{name} {}", self.process.id())]).succeeds();
-    }
-
-    /// The runtime goes on meanwhile, so that open connections answer the server's goodbye.
-    pub async fn stop(&mut self, signal: &str) -> ExitStatus {
-        self.signal(signal);
-        super::eventually("the server exits", async || {
-            self.process.try_wait().unwrap()
-        })
-        .await
     }
 
     /// The command line, pointed at this server.
@@ -227,23 +183,34 @@ impl Server {
     }
 
     pub fn metrics(&self) -> Metrics {
-        let mut response = ureq::get(format!("http://{}/metrics", self.metrics_address))
-            .call()
-            .unwrap();
-        Metrics(response.body_mut().read_to_string().unwrap())
+        Metrics::scrape(&self.metrics_address)
     }
 }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        _ = self.process.kill();
-        _ = self.process.wait();
+impl Deref for Server {
+    type Target = Daemon;
+
+    fn deref(&self) -> &Daemon {
+        &self.process
+    }
+}
+
+impl DerefMut for Server {
+    fn deref_mut(&mut self) -> &mut Daemon {
+        &mut self.process
     }
 }
 
 pub struct Metrics(pub String);
 
 impl Metrics {
+    pub fn scrape(address: &str) -> Self {
+        let mut response = ureq::get(format!("http://{address}/metrics"))
+            .call()
+            .unwrap();
+        Self(response.body_mut().read_to_string().unwrap())
+    }
+
     /// The sum of the series of `cuepoint_<name>` that have all of `labels`. There must be one.
     #[track_caller]
     pub fn sum(&self, name: &str, labels: &[(&str, &str)]) -> f64 {

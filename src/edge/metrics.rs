@@ -1,0 +1,111 @@
+//! The sidecar's own metrics.
+
+use std::sync::Arc;
+
+use axum::{extract::State, response::IntoResponse};
+use metrics::{Counter, Gauge, Key, Label, Level, Metadata, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use super::Sidecar;
+
+const METADATA: Metadata<'static> = Metadata::new("cuepoint", Level::INFO, None);
+const VERDICTS: [&str; 3] = ["store", "pass", "undecided"];
+
+pub struct Metrics {
+    recorder: PrometheusRecorder,
+    pub hits: Counter,
+    misses: [Counter; 3],
+    pub evictions: Outcomes,
+    pub prefetches: Outcomes,
+    pub reconciles: Outcomes,
+    pub manifests: Outcomes,
+    pub dropped: Counter,
+    pub unreadable: Counter,
+    pub connected: Gauge,
+    objects: Gauge,
+}
+
+pub struct Outcomes {
+    ok: Counter,
+    failed: Counter,
+}
+
+impl Outcomes {
+    pub fn count<T>(&self, result: &anyhow::Result<T>) {
+        if result.is_ok() {
+            &self.ok
+        } else {
+            &self.failed
+        }
+        .increment(1);
+    }
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let recorder = PrometheusBuilder::new().build_recorder();
+        let key = |name, label: Option<Label>| {
+            Key::from_parts(format!("cuepoint_edge_{name}"), Vec::from_iter(label))
+        };
+        let counter = |name, help: &'static str, label| {
+            let key = key(name, label);
+            recorder.describe_counter(key.name_shared(), None, help.into());
+            recorder.register_counter(&key, &METADATA)
+        };
+        let gauge = |name, help: &'static str| {
+            let key = key(name, None);
+            recorder.describe_gauge(key.name_shared(), None, help.into());
+            recorder.register_gauge(&key, &METADATA)
+        };
+        let outcomes = |name, help| {
+            let [ok, failed] = ["ok", "failed"]
+                .map(|outcome| counter(name, help, Some(Label::new("outcome", outcome))));
+            Outcomes { ok, failed }
+        };
+        let misses = |verdict| {
+            counter(
+                "misses_total",
+                "Misses, by the verdict that the edge went by.",
+                Some(Label::new("verdict", verdict)),
+            )
+        };
+        Self {
+            hits: counter("hits_total", "Hits in the edge's log.", None),
+            misses: VERDICTS.map(misses),
+            evictions: outcomes("evictions_total", "Evictions carried out."),
+            prefetches: outcomes("prefetches_total", "Prefetches carried out."),
+            reconciles: outcomes("reconciles_total", "Reconciles with the service."),
+            manifests: outcomes("manifests_total", "Manifests read for the catalogue."),
+            dropped: counter("dropped_events_total", "Events lost to a full queue.", None),
+            unreadable: counter(
+                "unreadable_lines_total",
+                "Log lines that were cut short, or had a key that is not managed.",
+                None,
+            ),
+            connected: gauge("connected", "1 while the service's commands arrive."),
+            objects: gauge("objects", "Objects that the edge is known to hold."),
+            recorder,
+        }
+    }
+
+    pub fn count_miss(&self, verdict: &str) {
+        if let Some(index) = VERDICTS.iter().position(|known| *known == verdict) {
+            self.misses[index].increment(1);
+        }
+    }
+}
+
+pub async fn page(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
+    sidecar
+        .metrics
+        .objects
+        .set(sidecar.inventory.lock().len() as f64);
+    let text = sidecar.metrics.recorder.handle().render();
+    (
+        [(
+            http::header::CONTENT_TYPE,
+            "text/plain; version=0.0.4; charset=utf-8",
+        )],
+        text,
+    )
+}

@@ -1,0 +1,137 @@
+//! The two routes that a player reaches through the edge. `docs/sidecar.md` describes them.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Json,
+    extract::{Query, State},
+    response::{IntoResponse, Response},
+};
+use http::{HeaderMap, StatusCode, header};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tonic::{Code, Status};
+use url::Url;
+
+use super::{
+    Sidecar,
+    session::{self, Viewer},
+};
+use crate::{manifest::rendition_id, wire::pb};
+
+const DEADLINE: Duration = Duration::from_millis(200);
+
+#[derive(Deserialize)]
+pub struct Question {
+    /// The path or URL of the video's manifest.
+    manifest: String,
+    /// An HLS media playlist's path or URL.
+    playlist: Option<String>,
+    /// A DASH representation's id.
+    #[serde(default)]
+    rendition: String,
+    #[serde(default)]
+    position: f64,
+    max_shift: Option<f64>,
+}
+
+impl Question {
+    /// The ids under which the sidecar registered the video and the rendition.
+    fn ids(&self, sidecar: &Sidecar, headers: &HeaderMap) -> Result<(String, String), Status> {
+        let ids = || -> anyhow::Result<_> {
+            let site: Url = format!("http://{}/", session::header(headers, "host")).parse()?;
+            // Whatever host a URL names, a viewer asks only about the one that it came through.
+            let manifest = site.join(site.join(&self.manifest)?.path())?;
+            let playlist = self
+                .playlist
+                .as_ref()
+                .map(|playlist| manifest.join(playlist))
+                .transpose()?;
+            let rendition = playlist.map(|playlist| rendition_id(&manifest, &playlist));
+            Ok((
+                sidecar.site.video_id(&manifest)?,
+                rendition.unwrap_or_else(|| self.rendition.clone()),
+            ))
+        };
+        ids().map_err(|error| Status::invalid_argument(format!("manifest: {error}")))
+    }
+}
+
+pub async fn serve(
+    State(sidecar): State<Arc<Sidecar>>,
+    Query(question): Query<Question>,
+    headers: HeaderMap,
+) -> Response {
+    let undecided = json!({ "mode": "undecided", "position_s": question.position });
+    let ask = async {
+        let (video, rendition) = question.ids(&sidecar, &headers)?;
+        let request = pb::ServeRequest {
+            cache: sidecar.client.cache().into(),
+            video,
+            rendition,
+            position: Some(pb::serve_request::Position::PositionS(question.position)),
+            session: sidecar.sessions.of(&Viewer::from_headers(&headers)),
+            max_shift_s: question.max_shift,
+            time_s: None,
+        };
+        let start = sidecar
+            .client
+            .connection()
+            .decisions()
+            .serve(request)
+            .await?
+            .into_inner();
+        let (mode, position_s) = match start.mode() {
+            pb::ServeMode::Immediate => ("immediate", question.position),
+            pb::ServeMode::EarlyStart => ("early_start", start.start_s),
+            pb::ServeMode::Wait => ("wait", question.position),
+            pb::ServeMode::Unspecified => return Ok(undecided.clone()),
+        };
+        Ok(json!({ "mode": mode, "position_s": position_s, "wait_s": start.wait_s }))
+    };
+    answer(ask, undecided.clone()).await
+}
+
+pub async fn cue_points(
+    State(sidecar): State<Arc<Sidecar>>,
+    Query(question): Query<Question>,
+    headers: HeaderMap,
+) -> Response {
+    let ask = async {
+        let (video, rendition) = question.ids(&sidecar, &headers)?;
+        let request = pb::ListCuePointsRequest {
+            cache: sidecar.client.cache().into(),
+            video,
+            rendition,
+        };
+        let runs = sidecar
+            .client
+            .connection()
+            .decisions()
+            .list_cue_points(request)
+            .await?
+            .into_inner()
+            .runs;
+        let run = |run: &pb::CueRun| json!({ "start_s": run.start_s, "last_start_s": run.last_start_s, "end_s": run.end_s });
+        Ok(json!({ "runs": runs.iter().map(run).collect::<Vec<_>>() }))
+    };
+    answer(ask, json!({ "runs": [] })).await
+}
+
+/// Fails open. A viewer is told of its own mistakes, and of nothing else about the service.
+async fn answer(ask: impl Future<Output = Result<Value, Status>>, fallback: Value) -> Response {
+    let (status, body) = match tokio::time::timeout(DEADLINE, ask).await {
+        Ok(Ok(body)) => (StatusCode::OK, body),
+        Ok(Err(refusal)) if refusal.code() == Code::InvalidArgument => (
+            StatusCode::BAD_REQUEST,
+            json!({ "error": refusal.message() }),
+        ),
+        _ => (StatusCode::OK, fallback),
+    };
+    let headers = [
+        (header::CACHE_CONTROL, "no-store"),
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    (status, headers, Json(body)).into_response()
+}

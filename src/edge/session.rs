@@ -1,0 +1,92 @@
+//! Telling viewers apart.
+
+use std::hash::{BuildHasher, RandomState};
+
+use http::HeaderMap;
+use percent_encoding::percent_decode_str;
+
+/// What a request shows of who made it.
+#[derive(Default)]
+pub struct Viewer<'a> {
+    /// The request's path and query.
+    pub uri: &'a str,
+    /// The `CMCD-Session` header.
+    pub cmcd: &'a str,
+    pub address: &'a str,
+    pub agent: &'a str,
+}
+
+impl<'a> Viewer<'a> {
+    /// From a request that the edge passed on.
+    pub fn from_headers(headers: &'a HeaderMap) -> Self {
+        Self {
+            uri: header(headers, "x-cuepoint-uri"),
+            cmcd: header(headers, "cmcd-session"),
+            address: header(headers, "x-cuepoint-address"),
+            agent: header(headers, "user-agent"),
+        }
+    }
+}
+
+pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
+    headers
+        .get(name)
+        .and_then(|value| value.to_str().ok())
+        .unwrap_or_default()
+}
+
+/// Hashes with a secret that dies with the process, so no address can be worked out of a session.
+pub struct Sessions(RandomState);
+
+impl Sessions {
+    pub fn new() -> Self {
+        Self(RandomState::new())
+    }
+
+    pub fn of(&self, viewer: &Viewer<'_>) -> String {
+        let query = viewer.uri.split_once('?').map_or("", |(_, query)| query);
+        let in_query = query
+            .split('&')
+            .find_map(|parameter| parameter.strip_prefix("CMCD="));
+        let in_query = percent_decode_str(in_query.unwrap_or_default()).decode_utf8_lossy();
+        let hash = match cmcd_session(&in_query).or_else(|| cmcd_session(viewer.cmcd)) {
+            Some(id) => self.0.hash_one(id),
+            None => self.0.hash_one((viewer.address, viewer.agent)),
+        };
+        format!("{hash:x}")
+    }
+}
+
+/// The `sid` of a CMCD list (CTA-5004), such as `br=800,sid="6e2f"`.
+fn cmcd_session(list: &str) -> Option<&str> {
+    let id = list
+        .split(',')
+        .find_map(|pair| pair.trim().strip_prefix("sid="))?;
+    Some(id.trim_matches('"')).filter(|id| !id.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cmcd_names_the_session_and_else_address_and_agent_do() {
+        let sessions = Sessions::new();
+        let of = |uri, cmcd, address| {
+            sessions.of(&Viewer {
+                uri,
+                cmcd,
+                address,
+                agent: "player",
+            })
+        };
+        let named = of("/a?x=1&CMCD=br%3D8%2Csid%3D%22ann%22", "", "192.0.2.1");
+        assert_eq!(named, of("/b", "cid=\"c\", sid=\"ann\"", "192.0.2.2"));
+        assert_ne!(named, of("/a", "sid=\"bob\"", "192.0.2.1"));
+        assert_eq!(
+            of("/a?CMCD=br%3D8", "", "192.0.2.1"),
+            of("/b", "", "192.0.2.1")
+        );
+        assert_ne!(of("/a", "", "192.0.2.1"), of("/a", "", "192.0.2.2"));
+    }
+}

@@ -1,0 +1,421 @@
+use std::{fs, thread, time::Duration};
+
+use serde_json::{Value, json};
+
+use super::library::{HOST, Library, Segment, all_keys};
+use crate::{other_tools::assert_promtool_accepts, pb, support::*};
+
+/// Waits until nothing is under way, and ledger and edge have the same objects with the same sizes.
+async fn assert_agree(rig: &Rig, candidates: &[String], when: &str) -> u64 {
+    let mut last = Default::default();
+    for _ in 0..150 {
+        let occupancy = rig.server.stats("").await.occupancy.unwrap();
+        last = (rig.ledger().await, rig.held(candidates));
+        if last.0 == last.1 && occupancy.reserved_bytes + occupancy.backlog == 0 {
+            return last.0.values().sum();
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+    let (ledger, edge): (Vec<_>, Vec<_>) =
+        (last.0.into_iter().collect(), last.1.into_iter().collect());
+    let only = |a: &[(String, u64)], b: &[(String, u64)]| {
+        a.iter()
+            .filter(|held| !b.contains(held))
+            .cloned()
+            .collect::<Vec<_>>()
+    };
+    panic!(
+        "{when}: only the ledger has {:?}, only the edge {:?}",
+        only(&ledger, &edge),
+        only(&edge, &ledger)
+    );
+}
+
+pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: EdgeKind) {
+    const CAPACITY: u64 = 2_000_000;
+    let library = Library::encode();
+    let cache = format!("capacity = {CAPACITY}\nreplan_interval = '500ms'\nhalf_life = '5s'");
+    let mut rig = Rig::start(kind, library.origin(), &cache, &[]).await;
+    let renditions = library.register(&rig).await;
+    let keys = all_keys(&renditions);
+    let largest = renditions
+        .iter()
+        .map(|rendition| library.fetch(&rig.viewer, &rendition[1], "").body.len())
+        .max()
+        .unwrap();
+    // Four viewers and four prefetches, of objects that differ a little in size.
+    let allowed = CAPACITY + 8 * (largest as u64 * 5 / 4);
+
+    for (seed, restarted) in (0..).zip(["nothing", "the edge", "the sidecar", "the service"]) {
+        let (viewer, reconciles) = (rig.viewer.clone(), rig.reconciles());
+        match restarted {
+            "the edge" => {
+                rig.edge.take().unwrap().stop("TERM").await;
+                rig.start_edge();
+            }
+            "the sidecar" => {
+                rig.sidecar.take().unwrap().stop("TERM").await;
+                library.watch(&viewer, &renditions, seed + 10, 3, || ());
+                rig.start_sidecar().await;
+            }
+            "the service" => {
+                rig.server.stop("KILL").await;
+                library.watch(&viewer, &renditions, seed + 10, 3, || ());
+                rig.start_server();
+                eventually("a reconcile", async || {
+                    (rig.reconciles() > reconciles).then_some(())
+                })
+                .await;
+            }
+            _ => {}
+        }
+        assert_agree(&rig, &keys, &format!("just after restarting {restarted}")).await;
+
+        let mut peak = 0;
+        let bytes = library.watch(&viewer, &renditions, seed, 25, || {
+            peak = rig.held(&keys).values().sum::<u64>().max(peak)
+        });
+        let held = assert_agree(
+            &rig,
+            &keys,
+            &format!("after a run that followed restarting {restarted}"),
+        )
+        .await;
+        println!(
+            "{kind:?}, {restarted} restarted: served {bytes}, held {held}, at most {peak}, capacity {CAPACITY}"
+        );
+        assert!(
+            bytes as u64 > 4 * CAPACITY
+                && (CAPACITY * 3 / 4..=CAPACITY).contains(&held)
+                && peak <= allowed
+        );
+    }
+
+    let (service, sidecar) = (rig.server.metrics(), rig.metrics());
+    assert!(
+        service.sum("plans_total", &[("outcome", "applied")]) > 1.0
+            && service.sum("held_bytes", &[("level", "l2")]) > 0.0
+    );
+    for done in ["edge_evictions_total", "edge_prefetches_total"] {
+        assert!(
+            sidecar.sum(done, &[("outcome", "ok")]) > 0.0
+                && sidecar.sum(done, &[("outcome", "failed")]) == 0.0,
+            "{done}"
+        );
+    }
+    let (rate, latency) = (
+        service.sum("origin_bytes_per_second", &[]),
+        service.sum("origin_latency_seconds", &[]),
+    );
+    println!(
+        "{kind:?} learned {rate} bytes a second and {latency} s, of an origin with 2e6 and 0.005"
+    );
+    assert!(rate != 2.5e6 && rate < 4e6 && latency >= 0.004);
+    assert!(
+        rig.origin
+            .requests()
+            .iter()
+            .any(|request| request.ends_with("s with the secret"))
+    );
+    assert_promtool_accepts(&sidecar);
+}
+
+/// A folder of files `0.ts` and so on, each filled with its number.
+fn numbered_files(count: u8, size: usize) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    (0..count).for_each(|number| {
+        fs::write(
+            folder.path().join(format!("{number}.ts")),
+            vec![number; size],
+        )
+        .unwrap()
+    });
+    folder
+}
+
+async fn wait_until_held(rig: &Rig, objects: u64) {
+    let is_held =
+        async || (rig.server.stats("").await.occupancy.unwrap().objects == objects).then_some(());
+    eventually(&format!("{objects} objects are held"), is_held).await;
+}
+
+pub async fn viewers_are_served_while_the_service_or_the_sidecar_is_away(kind: EdgeKind) {
+    let folder = numbered_files(200, 1000);
+    let mut rig = Rig::start(kind, Origin::serve(folder.path()), "", &[]).await;
+    let (viewer, mut unseen) = (rig.viewer.clone(), 0..200);
+    // The median time of 21 misses, and of hits on the same files.
+    let mut measure = |state: &str| {
+        let numbers: Vec<u8> = unseen.by_ref().take(21).collect();
+        let [miss, hit] = [false, true].map(|is_hit| {
+            let mut times = Vec::new();
+            for &number in &numbers {
+                let reply = viewer.get(&format!("/{number}.ts"), &[]);
+                assert!(
+                    reply.status == 200 && reply.body == [number; 1000] && reply.is_hit() == is_hit,
+                    "{state}"
+                );
+                times.push(reply.took);
+            }
+            times.sort();
+            times[10]
+        });
+        println!("{kind:?}, {state}: a miss takes {miss:?} and a hit {hit:?}");
+        (miss, hit)
+    };
+    let (usual_miss, usual_hit) = measure("all up");
+    let mut check = |state| {
+        let (miss, hit) = measure(state);
+        // A hit that asked would take 40 ms or more.
+        assert!(
+            miss <= usual_miss + Duration::from_millis(60)
+                && hit <= usual_hit + Duration::from_millis(5),
+            "{state}"
+        );
+    };
+
+    rig.server.signal("STOP");
+    check("service frozen");
+    rig.server.stop("KILL").await;
+    check("service stopped");
+    let counted = async || {
+        (rig.metrics()
+            .sum("edge_misses_total", &[("verdict", "undecided")])
+            >= 42.0)
+            .then_some(())
+    };
+    eventually("the undecided misses are counted", counted).await;
+
+    rig.start_server();
+    rig.sidecar.as_ref().unwrap().signal("STOP");
+    check("sidecar frozen");
+    rig.sidecar = None;
+    check("sidecar stopped");
+}
+
+pub async fn ten_viewers_share_one_fill_and_do_not_queue_for_a_pass(kind: EdgeKind) {
+    let (folder, fetch_time) = (numbered_files(2, 100), Duration::from_secs(1));
+    // By its range, the second file is known to be larger than the cache before it is fetched.
+    fs::write(folder.path().join("1.ts"), vec![1; 3_000_000]).unwrap();
+    let rig = Rig::start(
+        kind,
+        Origin::throttled(folder.path(), fetch_time, f64::INFINITY),
+        "capacity = '2MB'",
+        &[],
+    )
+    .await;
+    let ten_at_once = |path: &str, headers: &[(&str, &str)]| {
+        let replies = thread::scope(|scope| {
+            let viewers = [(); 10]
+                .map(|()| scope.spawn(|| Viewer::new(&rig.viewer.address).get(path, headers)));
+            viewers.map(|viewer| viewer.join().unwrap())
+        });
+        for reply in &replies {
+            assert!(
+                reply.status < 300 && reply.body == replies[0].body,
+                "{path}: {}",
+                reply.status
+            );
+        }
+        let fetches = rig
+            .origin
+            .requests()
+            .iter()
+            .filter(|request| request.contains(path))
+            .count();
+        (
+            fetches,
+            replies.iter().map(|reply| reply.took).max().unwrap(),
+        )
+    };
+    assert_eq!(ten_at_once("/0.ts", &[]).0, 1);
+    let (fetches, slowest) = ten_at_once("/1.ts", &[("range", "bytes=0-2099999")]);
+    println!("{kind:?}: ten passed viewers of a {fetch_time:?} fetch waited at most {slowest:?}");
+    assert!(fetches == 10 && slowest < fetch_time * 2);
+
+    wait_until_held(&rig, 1).await;
+    assert_eq!(
+        rig.server
+            .metrics()
+            .sum("origin_bytes_total", &[("level", "l1")]),
+        100.0
+    );
+}
+
+pub async fn keys_drop_signatures_and_keep_versions_and_hosts(kind: EdgeKind) {
+    let folder = numbered_files(1, 10);
+    fs::write(folder.path().join("0.ts?v=2"), "second").unwrap();
+    let rig = Rig::start(
+        kind,
+        Origin::serve(folder.path()),
+        "",
+        &["--drop-param", "auth"],
+    )
+    .await;
+    let get = |host, query: &str| rig.viewer.get(&format!("/0.ts{query}"), &[("host", host)]);
+
+    assert!(!get("one.test", "?token=a&Expires=1").is_hit());
+    for query in [
+        "",
+        "?",
+        "?auth",
+        "?X-Amz-Date=1&CMCD=sid%3D%22s%22&X-Amz-Signature=b",
+    ] {
+        assert!(get("One.Test:8080", query).is_hit(), "{query}");
+    }
+    assert_eq!(get("one.test", "?v=2").body, b"second");
+    assert_eq!(get("one.test", "?token=b&v=2&sig=c").body, b"second");
+    assert!(!get("two.test", "").is_hit() && !get("one.test", "?tokens=1&&a=").is_hit());
+    assert_eq!(rig.viewer.get("/absent.ts", &[]).status, 404);
+
+    // A viewer cannot give the orders that the sidecar does.
+    let forged = [
+        ("host", "one.test"),
+        ("x-cuepoint-key", "one.test/0.ts?v=2"),
+        ("x-cuepoint", "order"),
+    ];
+    assert_eq!(rig.viewer.get("/0.ts", &forged).body, [0; 10]);
+    assert_eq!(rig.viewer.get("/.cuepoint/evict", &forged).status, 404);
+
+    let keys = [
+        "one.test/0.ts",
+        "one.test/0.ts?tokens=1&&a=",
+        "one.test/0.ts?v=2",
+        "two.test/0.ts",
+    ]
+    .map(String::from);
+    wait_until_held(&rig, 4).await;
+    assert_agree(&rig, &keys, "after the requests").await;
+    assert!(rig.ledger().await.keys().eq(&keys));
+}
+
+fn playlist(segments: u8) -> String {
+    let segments: String = (0..segments)
+        .map(|number| format!("#EXTINF:2,\n{number}.ts?token=s&v=1\n"))
+        .collect();
+    format!("#EXTM3U\n{segments}#EXT-X-ENDLIST\n")
+}
+
+/// A rig whose sidecar has registered a master playlist, with segments 4 and 5 held.
+async fn rig_with_a_video(kind: EdgeKind, cache: &str) -> (Rig, tempfile::TempDir) {
+    let folder = numbered_files(20, 1000);
+    fs::write(
+        folder.path().join("a.m3u8"),
+        "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=4000\nlow.m3u8\n",
+    )
+    .unwrap();
+    fs::write(folder.path().join("low.m3u8"), playlist(20)).unwrap();
+    let rig = Rig::start(kind, Origin::serve(folder.path()), cache, &[]).await;
+    rig.viewer.get("/a.m3u8?token=x", &[]);
+    rig.viewer.get("/low.m3u8", &[]);
+    eventually("the video", async || {
+        (rig.server.metrics().sum("catalog_gops", &[]) == 20.0).then_some(())
+    })
+    .await;
+    for number in [4, 5] {
+        rig.viewer.get(
+            &format!("/{number}.ts?v=1&token=other"),
+            &[("user-agent", "ann")],
+        );
+    }
+    wait_until_held(&rig, 2).await;
+    (rig, folder)
+}
+
+pub async fn manifests_register_videos_and_a_change_evicts(kind: EdgeKind) {
+    let (rig, folder) = rig_with_a_video(kind, "").await;
+    let gops = rig
+        .server
+        .popularity(&format!("{HOST}/a"))
+        .await
+        .renditions
+        .remove(0)
+        .gops;
+    assert_eq!(
+        [4, 5].map(|gop| (gops[gop].level(), gops[gop].starts.round())),
+        [(pb::Level::L1, 1.0), (pb::Level::L1, 0.0)]
+    );
+
+    fs::write(folder.path().join("low.m3u8"), playlist(19)).unwrap();
+    fs::write(folder.path().join("4.ts"), "new").unwrap();
+    let replaced = async || {
+        rig.viewer.get("/low.m3u8", &[]);
+        (rig.viewer.get("/4.ts?v=1", &[]).body == b"new").then_some(())
+    };
+    eventually("the new segment", replaced).await;
+    let metrics = rig.server.metrics();
+    assert_eq!(
+        (
+            metrics.sum("catalog_videos", &[]),
+            metrics.sum("catalog_gops", &[])
+        ),
+        (1.0, 19.0)
+    );
+}
+
+pub async fn player_routes_snap_a_seek_and_fail_open(kind: EdgeKind) {
+    let (mut rig, _folder) = rig_with_a_video(kind, "origin_rate = '4kbit/s'").await;
+    let viewer = rig.viewer.clone();
+    let ask = |route: &str, query: &str| {
+        let reply = viewer.get(
+            &format!("/cuepoint/{route}?manifest=/a.m3u8&playlist=low.m3u8{query}"),
+            &[],
+        );
+        (
+            reply.status,
+            serde_json::from_slice::<Value>(&reply.body).unwrap(),
+        )
+    };
+    assert_eq!(
+        ask("cue-points", ""),
+        (
+            200,
+            json!({ "runs": [{ "start_s": 8.0, "last_start_s": 8.0, "end_s": 10.0 }] })
+        )
+    );
+    assert_eq!(
+        ask("serve", "&position=12.5"),
+        (
+            200,
+            json!({ "mode": "early_start", "position_s": 8.0, "wait_s": 0.0 })
+        )
+    );
+    assert_eq!(ask("serve", "&position=12.5&max_shift=1").1["mode"], "wait");
+    assert_eq!(ask("serve", "&position=-1").0, 400);
+
+    rig.server.stop("KILL").await;
+    assert_eq!(
+        ask("serve", "&position=12.5"),
+        (200, json!({ "mode": "undecided", "position_s": 12.5 }))
+    );
+}
+
+pub async fn object_that_the_edge_drops_by_itself_leaves_the_ledger(kind: EdgeKind) {
+    let folder = numbered_files(90, 1_000_000);
+    // Varnish's storage is 64 MB, and its log tells of each object that it drops. nginx is silent.
+    let flags: &[&str] = if kind == EdgeKind::Nginx {
+        &["--reconcile-interval", "1s"]
+    } else {
+        &[]
+    };
+    let rig = Rig::start(kind, Origin::serve(folder.path()), "", flags).await;
+    let segments: Vec<_> = (0..90)
+        .map(|number| Segment {
+            path: format!("/{number}.ts"),
+            range: None,
+        })
+        .collect();
+    segments
+        .iter()
+        .for_each(|segment| assert_eq!(rig.viewer.get(&segment.path, &[]).status, 200));
+    if kind == EdgeKind::Nginx {
+        wait_until_held(&rig, 90).await;
+        files_in(&rig.server.folder.path().join("objects"))[..30]
+            .iter()
+            .for_each(|path| fs::remove_file(path).unwrap());
+    }
+    let keys: Vec<_> = segments.iter().map(Segment::key).collect();
+    assert!(
+        (50_000_000..70_000_000)
+            .contains(&assert_agree(&rig, &keys, "after the edge made room").await)
+    );
+}
