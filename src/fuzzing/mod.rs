@@ -169,6 +169,12 @@ mod tests {
     use super::*;
 
     #[test]
+    fn decide_stream_ends_at_a_message_that_cannot_be_decoded() {
+        let decide_with_a_broken_varint = [7, 2, 0, 0xe1, 0xe1];
+        assert!(requests::run(&decide_with_a_broken_varint));
+    }
+
+    #[test]
     fn seeds_are_accepted_and_their_mutations_do_not_panic() {
         let mut random = fastrand::Rng::with_seed(1);
         for Target { name, run, seeds } in TARGETS {

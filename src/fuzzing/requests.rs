@@ -38,6 +38,8 @@ const METHODS: [&str; 21] = [
     "AdminService/DeleteCache",
 ];
 
+const MOST_REPLIES: usize = 10_000;
+
 /// Says whether every call succeeded.
 pub fn run(mut input: &[u8]) -> bool {
     let config = Config {
@@ -80,7 +82,10 @@ pub fn run(mut input: &[u8]) -> bool {
             if method == "SyncService/Watch" {
                 watch = Some(body);
             } else {
-                body.count().await;
+                assert!(
+                    body.take(MOST_REPLIES).count().await < MOST_REPLIES,
+                    "{method} never ends"
+                );
             }
         }
         drop(watch);

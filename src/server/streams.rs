@@ -1,6 +1,9 @@
 //! What all long-lived streams share.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    task::{Poll, ready},
+};
 
 use futures_util::{
     Stream, StreamExt,
@@ -41,7 +44,7 @@ impl Lease {
         }
     }
 
-    /// Passes `items` on until the lease ends, which it does between two of them.
+    /// Passes `items` on until one is an error or the lease ends, which it does between two of them.
     pub fn guard<T: Send + 'static>(
         self,
         items: impl Stream<Item = Result<T, Status>> + Send + 'static,
@@ -49,9 +52,16 @@ impl Lease {
         let mut items = items
             .boxed()
             .take_until(Box::pin(async move { self.ended().await }));
+        let mut has_failed = false;
         let guarded = stream::poll_fn(move |context| {
-            let next = items.poll_next_unpin(context);
-            next.map(|item| item.or_else(|| items.take_result().map(Err)))
+            // A request stream that was cut short repeats its error for as long as it is read.
+            if has_failed {
+                return Poll::Ready(None);
+            }
+            let next =
+                ready!(items.poll_next_unpin(context)).or_else(|| items.take_result().map(Err));
+            has_failed = matches!(next, Some(Err(_)));
+            Poll::Ready(next)
         });
         guarded.boxed()
     }
