@@ -4,6 +4,7 @@ mod backup;
 mod connect;
 mod demo;
 mod edge;
+mod generate;
 mod import;
 mod inspect;
 mod output;
@@ -44,6 +45,8 @@ enum Command {
     Inspect(inspect::Inspect),
     /// Score policies on a viewing log
     Replay(replay::Replay),
+    /// Write a made-up workload for replay
+    Generate(generate::Generate),
     /// Save all that a running server knows to a file
     Backup(backup::Backup),
     /// Make a data folder from a backup
@@ -62,6 +65,7 @@ pub fn main() -> ExitCode {
         Command::Status(status) => block_on(status.run()),
         Command::Inspect(inspect) => block_on(inspect.run()),
         Command::Replay(replay) => replay.run(),
+        Command::Generate(generate) => generate.run(),
         Command::Backup(backup) => block_on(backup.run()),
         Command::Restore(restore) => restore.run(),
     };

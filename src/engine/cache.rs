@@ -11,12 +11,11 @@ use super::{
     link::LinkEstimate,
     outbox::{Outbox, RESEND_AFTER},
     planning::Schedule,
-    popularity::Popularity,
     viewers::Viewers,
 };
 use crate::{
     model::{Bytes, Fingerprint, Object, Part, Rendition, Time},
-    policy::Warmth,
+    policy::{Popularity, Warmth},
 };
 
 /// An object is held, being filled, ordered out or unknown, and never two of these. Held and
@@ -65,7 +64,7 @@ impl Cache {
                 epoch,
                 last_command: 0,
             },
-            ledger: Ledger::new(settings.policy.eviction()),
+            ledger: Ledger::new(settings.policy.eviction(settings.tuning(), now)),
             fills: Fills::default(),
             outbox: Outbox::new(epoch),
             popularity: Popularity::new(settings.half_life),
@@ -102,9 +101,11 @@ impl Cache {
         self.popularity.set_half_life(self.now, settings.half_life);
         if settings.policy != self.settings.policy {
             self.ledger.trim_l2(0);
-            self.ledger.reorder(settings.policy.eviction());
+            self.ledger
+                .reorder(settings.policy.eviction(settings.tuning(), self.now));
             self.plan = None;
         }
+        self.ledger.policy().tune(settings.tuning());
         self.schedule.replan_soon(self.now);
         let leaves_shadow = self.settings.shadow && !settings.shadow;
         self.settings = settings;
@@ -153,6 +154,9 @@ impl Cache {
         self.revision += 1;
         if now > self.now {
             self.now = now;
+            if let Some(learner) = self.ledger.policy().learner() {
+                learner.advance(now);
+            }
             self.expire_fills();
             self.outbox.resend(now, RESEND_AFTER);
             self.viewers.forget_idle(now);
@@ -236,7 +240,7 @@ impl Cache {
         while self.ledger.total_bytes() + self.fills.bytes() + size > self.settings.capacity
             || self.ledger.unlisted() > self.settings.max_unlisted_objects as usize
         {
-            if let Some(victim) = self.ledger.remove_victim() {
+            if let Some(victim) = self.ledger.remove_victim(&self.popularity) {
                 self.order_out(victim);
                 continue;
             }

@@ -6,7 +6,7 @@ use slab::Slab;
 
 use crate::{
     model::{Bytes, Fingerprint, Map, Object},
-    policy::{Eviction, Slot, Warmth},
+    policy::{Eviction, Outlook, Popularity, Slot, Warmth},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -84,11 +84,23 @@ impl Ledger {
         Some(&self.held[*self.slots.get(&object)? as usize])
     }
 
-    /// L1's objects, the next victim first.
+    pub fn policy(&mut self) -> &mut dyn Eviction {
+        &mut *self.l1
+    }
+
+    pub fn policy_memory(&self) -> Vec<u64> {
+        self.l1.memory()
+    }
+
+    /// L1's objects, the coldest first.
     pub fn l1(&self) -> impl Iterator<Item = &Held> {
+        self.l1_with_marks().map(|(held, _)| held)
+    }
+
+    pub fn l1_with_marks(&self) -> impl Iterator<Item = (&Held, u64)> {
         self.l1
             .coldest_first()
-            .map(|slot| &self.held[slot as usize])
+            .map(|(slot, mark)| (&self.held[slot as usize], mark))
     }
 
     /// L2's objects, best first.
@@ -112,8 +124,13 @@ impl Ledger {
     }
 
     /// Removes the least valued object: L1's victim or, with L1 empty, the worst of L2.
-    pub fn remove_victim(&mut self) -> Option<Held> {
-        let slot = self.l1.victim().or_else(|| Some(self.l2.last()?.1))?;
+    pub fn remove_victim(&mut self, popularity: &Popularity) -> Option<Held> {
+        let object_in = |slot: Slot| &self.held[slot as usize].object;
+        let victim = self.l1.victim(&Outlook {
+            popularity,
+            object_in: &object_in,
+        });
+        let slot = victim.or_else(|| Some(self.l2.last()?.1))?;
         self.remove(self.held[slot as usize].object.fingerprint())
     }
 
@@ -183,11 +200,20 @@ impl Ledger {
             .for_each(|object| self.demote(object));
     }
 
+    /// Forgets every object, and keeps what the policy has learned.
+    pub fn clear(&mut self) {
+        let objects: Vec<Fingerprint> = self.slots.keys().copied().collect();
+        objects
+            .into_iter()
+            .for_each(|object| _ = self.remove(object));
+    }
+
     /// Hands L1 to another eviction order, oldest first.
     pub fn reorder(&mut self, mut l1: Box<dyn Eviction>) {
-        self.l1
-            .coldest_first()
-            .for_each(|slot| l1.insert(slot, Warmth::Hot));
+        for (slot, _) in self.l1.coldest_first() {
+            let held = &self.held[slot as usize];
+            l1.insert(slot, &held.object, held.size, Warmth::Hot);
+        }
         self.l1 = l1;
     }
 
@@ -199,7 +225,7 @@ impl Ledger {
             self.l2.insert((rank, slot));
         } else {
             self.l1_bytes += held.size;
-            self.l1.insert(slot, warmth);
+            self.l1.insert(slot, &held.object, held.size, warmth);
         }
     }
 

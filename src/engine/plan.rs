@@ -2,10 +2,9 @@
 
 use std::{collections::hash_map::Entry, iter, sync::Arc, time::Duration};
 
-use super::popularity::Curve;
 use crate::{
     model::{Bytes, Fingerprint, Map, Part, StartRules, Time},
-    policy::{Demand, Planner},
+    policy::{Demand, Planner, popularity::Curve},
 };
 
 /// The objects that L2 should hold, best first.

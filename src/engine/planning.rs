@@ -46,6 +46,9 @@ impl Cache {
         }
         self.advance(now);
         let has_faded = self.popularity.forget_faded(self.now);
+        if let Some(learner) = self.ledger.policy().learner() {
+            learner.forget_faded(&self.popularity);
+        }
         let is_worth_it = self.schedule.plan_is_stale
             || has_faded
             || self.popularity.has_moved_by(self.settings.replan_threshold);

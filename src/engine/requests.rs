@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{Action, Cache, Command, Level, Session, fills::Fill, shadow::Outcome, viewers::Step};
-use crate::model::{Bytes, MediaKind, Object, Part, Rendition, Start, StartRules, Time};
+use crate::{
+    model::{Bytes, MediaKind, Object, Part, Rendition, Start, StartRules, Time},
+    policy::Demanded,
+};
 
 /// A viewer wants playback to begin at a GOP.
 #[derive(Debug, Clone)]
@@ -90,10 +93,10 @@ impl Cache {
 
         self.stats.serve_calls += 1;
         self.stats.lead_in_bytes += seek.gop.rendition.bytes(start.gop..seek.gop.index);
-        let is_counted = self.viewers.announce(self.now, seek.session, &seek.gop)
-            && !seek.gop.rendition.is_retired();
+        let step = self.viewers.announce(self.now, seek.session, &seek.gop);
+        let is_counted = step != Step::Repeat && !seek.gop.rendition.is_retired();
         if is_counted {
-            self.popularity.count_start(self.now, &seek.gop);
+            self.count_start(&seek.gop, step);
             self.stats.count_start(&start);
         }
         if self.settings.shadow {
@@ -162,7 +165,7 @@ impl Cache {
         match target {
             Target::Bytes(wanted) => {
                 while before - self.ledger.total_bytes() < wanted
-                    && let Some(victim) = self.ledger.remove_victim()
+                    && let Some(victim) = self.ledger.remove_victim(&self.popularity)
                 {
                     self.order_out(victim);
                 }
@@ -241,19 +244,43 @@ impl Cache {
         let step = self.viewers.request(self.now, visit.session, gop);
         if step != Step::Repeat {
             self.popularity.count_play(self.now, gop);
+            self.teach(
+                gop,
+                Demanded::Play {
+                    session: visit.session.0,
+                },
+            );
         }
-        if step == Step::Start {
-            self.popularity.count_start(self.now, gop);
-        }
+        self.count_start(gop, step);
         // Sound and subtitles jump along with the picture, which would score one seek twice.
         match (step, gop.rendition.kind) {
-            (Step::Start, MediaKind::Video) => {
+            (Step::Start { .. }, MediaKind::Video) => {
                 let start = self.choose_start(gop, Duration::ZERO);
                 self.stats.count_start(&start);
                 (true, Some(start))
             }
             (Step::Announced, MediaKind::Video) => (true, None),
             _ => (false, None),
+        }
+    }
+
+    fn count_start(&mut self, gop: &Part, step: Step) {
+        if let Step::Start { arrives } = step {
+            self.popularity.count_start(self.now, gop);
+            self.teach(
+                gop,
+                if arrives {
+                    Demanded::Arrival
+                } else {
+                    Demanded::Seek
+                },
+            );
+        }
+    }
+
+    fn teach(&mut self, gop: &Part, demanded: Demanded) {
+        if let Some(learner) = self.ledger.policy().learner() {
+            learner.observe(gop, demanded);
         }
     }
 

@@ -4,7 +4,7 @@ use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
 
 use crate::{
     model::{Bytes, Hours, Invalid, Link, Satisfaction, StartRules, limits},
-    policy::Policy,
+    policy::{Policy, Tuning},
 };
 
 /// The settings that an operator gave. The rest take their defaults.
@@ -29,6 +29,7 @@ pub struct Overrides {
     pub shift_penalty: Option<f64>,
     pub max_unlisted_objects: Option<u32>,
     pub shadow: Option<bool>,
+    pub seek_weight: Option<f64>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -49,6 +50,7 @@ pub struct Settings {
     pub fill_timeout: Duration,
     pub max_unlisted_objects: u32,
     pub shadow: bool,
+    pub seek_weight: f64,
     pub bounds: Bounds,
 }
 
@@ -79,6 +81,14 @@ impl Default for Bounds {
 }
 
 impl Settings {
+    pub fn tuning(&self) -> Tuning {
+        Tuning {
+            capacity: self.capacity,
+            prefix_gops: self.rules.prefix_gops,
+            seek_weight: self.seek_weight,
+        }
+    }
+
     /// Unless set, it leaves three quarters of the link to viewers.
     pub fn prefetch_budget_on(&self, link: Link) -> Bytes {
         let link_bytes = link.rate_bps as f64 / 8.0 * self.replan_interval.as_secs_f64();
@@ -144,6 +154,7 @@ impl Overrides {
             fill_timeout: setting!(fill_timeout, Duration::from_mins(2), INSTANT..=HOUR * 24),
             max_unlisted_objects: setting!(max_unlisted_objects, 1_000_000, 1..=100_000_000),
             shadow: self.shadow.unwrap_or_default(),
+            seek_weight: setting!(seek_weight, 0.65, 0.0..=1.0),
             bounds: Bounds::default(),
         })
     }
@@ -177,6 +188,7 @@ impl From<&Settings> for Overrides {
             shift_penalty: Some(satisfaction.shift_penalty),
             max_unlisted_objects: Some(settings.max_unlisted_objects),
             shadow: Some(settings.shadow),
+            seek_weight: Some(settings.seek_weight),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Shadow mode: the ledger describes an imagined disk, on which every order is carried out at once.
 //! The real edge is told nothing, and what it does by itself is counted beside that.
 
-use super::{Cache, Event, StoredCopy, Visit, ledger::Ledger};
+use super::{Cache, Event, StoredCopy, Visit};
 use crate::model::{Bytes, Object, Part, Start};
 
 /// What a request was at the real edge.
@@ -76,7 +76,7 @@ impl Cache {
 
     /// Keeps what was learned about demand. The new epoch tells the edge to reconcile.
     pub(super) fn leave_shadow(&mut self) {
-        self.ledger = Ledger::new(self.settings.policy.eviction());
+        self.ledger.clear();
         self.outbox.clear();
         self.outbox.draw_number();
         self.mark.epoch = self.outbox.next_number();

@@ -8,9 +8,9 @@ pub use super::{
     ledger::Held,
     link::LinkEstimate,
     planning::Schedule,
-    popularity::{Curve, Drift},
     viewers::{LastRequest, Playhead, Viewer},
 };
+pub use crate::policy::popularity::{Curve, Drift};
 use crate::{
     model::{Fingerprint, Time},
     policy::Warmth,
@@ -22,8 +22,9 @@ pub struct Snapshot {
     pub now: Time,
     pub epoch: u64,
     pub next_number: u64,
-    /// L1 from its next victim on, then L2.
-    pub held: Vec<Held>,
+    /// L1 from its cold end on, then L2, each with the policy's mark.
+    pub held: Vec<(Held, u64)>,
+    pub policy_memory: Vec<u64>,
     /// Held, but of a rendition that has changed since. Only a decoder finds any.
     pub outdated: Vec<Held>,
     pub fills: Vec<Fill>,
@@ -49,12 +50,17 @@ pub enum Restart {
 
 impl Cache {
     pub fn snapshot(&self) -> Snapshot {
+        let held = self
+            .ledger
+            .l1_with_marks()
+            .chain(self.ledger.l2().map(|held| (held, 0)));
         Snapshot {
             settings: self.settings.clone(),
             now: self.now,
             epoch: self.mark.epoch,
             next_number: self.outbox.next_number(),
-            held: self.ledger.l1().chain(self.ledger.l2()).cloned().collect(),
+            held: held.map(|(held, mark)| (held.clone(), mark)).collect(),
+            policy_memory: self.ledger.policy_memory(),
             outdated: Vec::new(),
             fills: self.fills.oldest_first().cloned().collect(),
             commands: self.outbox.commands().cloned().collect(),
@@ -101,10 +107,11 @@ impl Cache {
         for fill in snapshot.fills {
             cache.fills.insert(fill);
         }
-        for mut held in snapshot.held {
+        cache.ledger.policy().recall(&snapshot.policy_memory);
+        for (mut held, mark) in snapshot.held {
             let planned = cache.planned(held.object.fingerprint());
             held.rank = held.rank.and(planned).map(|(rank, _)| rank);
-            cache.ledger.insert(held, Warmth::Hot);
+            cache.ledger.insert(held, Warmth::Restored(mark));
         }
         snapshot
             .outdated

@@ -24,8 +24,10 @@ impl Session {
 /// What a request for a GOP adds to popularity.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Step {
-    /// Playback begins here.
-    Start,
+    /// Playback begins here. A viewer arrives with its first start in a track.
+    Start {
+        arrives: bool,
+    },
     /// The first request after a Serve call, which counted the start.
     Announced,
     Play,
@@ -39,6 +41,12 @@ pub struct Playhead {
     /// The viewer calls Serve for this track, so none of its starts is inferred.
     pub announces: bool,
     pub last: Option<LastRequest>,
+}
+
+impl Playhead {
+    fn is_new(&self, session: Session) -> bool {
+        session.0.is_none() || (self.last.is_none() && !self.announces)
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -97,12 +105,17 @@ impl Viewers {
             .extend(stalest_first.into_iter().take(self.limit));
     }
 
-    /// Notes a Serve call. Returns false if its start was inferred from a request that came first.
-    pub fn announce(&mut self, now: Time, session: Session, gop: &Part) -> bool {
+    /// Notes a Serve call. It repeats a start that was inferred from a request that came first.
+    pub fn announce(&mut self, now: Time, session: Session, gop: &Part) -> Step {
         let playhead = self.playhead(now, session, gop);
+        let arrives = playhead.is_new(session);
         playhead.announces = true;
         let last = playhead.last.take();
-        !last.is_some_and(|last| last.was_start && last.is_same(now, gop))
+        if last.is_some_and(|last| last.was_start && last.is_same(now, gop)) {
+            Step::Repeat
+        } else {
+            Step::Start { arrives }
+        }
     }
 
     pub fn request(&mut self, now: Time, session: Session, gop: &Part) -> Step {
@@ -114,7 +127,9 @@ impl Viewers {
             (_, last) => !last.is_some_and(|last| last.leads_to(position)),
         };
         let step = match playhead.last {
-            _ if jumped && !playhead.announces => Step::Start,
+            _ if jumped && !playhead.announces => Step::Start {
+                arrives: playhead.is_new(session),
+            },
             None if playhead.announces => Step::Announced,
             _ => Step::Play,
         };
@@ -123,7 +138,7 @@ impl Viewers {
             object: gop.fingerprint(),
             position,
             duration: gop.rendition.duration_of(gop.index),
-            was_start: step == Step::Start,
+            was_start: matches!(step, Step::Start { .. }),
         });
         step
     }

@@ -19,6 +19,10 @@ impl Time {
         Duration::from_micros(self.0.saturating_sub(earlier.0).max(0) as u64)
     }
 
+    pub fn seconds_since(self, earlier: Self) -> f64 {
+        self.0.saturating_sub(earlier.0).max(0) as f64 * 1e-6
+    }
+
     fn minute_of_day(self) -> u16 {
         self.0.div_euclid(60_000_000).rem_euclid(24 * 60) as u16
     }

@@ -1,39 +1,55 @@
 //! What to keep. A policy is an eviction order for L1 and, if it has an L2, a planner.
 
+mod balanced;
 mod deca;
+mod eviction;
 mod lru;
+pub mod popularity;
+mod queue;
+mod s3fifo;
 
 use std::{fmt, ops::Range, str::FromStr, sync::Arc};
 
-use crate::model::{Bytes, Rendition, StartRules};
+pub use eviction::{Demanded, Eviction, Learner, Outlook, Slot, Tuning, Warmth};
+pub use popularity::Popularity;
+
+use crate::model::{Bytes, Rendition, StartRules, Time};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Policy {
     #[default]
     Deca,
     Lru,
+    S3Fifo,
+    Balanced,
 }
 
 impl Policy {
-    pub const ALL: [Self; 2] = [Self::Deca, Self::Lru];
+    pub const ALL: [Self; 4] = [Self::Deca, Self::Lru, Self::S3Fifo, Self::Balanced];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Deca => "deca",
             Self::Lru => "lru",
+            Self::S3Fifo => "s3fifo",
+            Self::Balanced => "balanced",
         }
     }
 
-    pub fn eviction(self) -> Box<dyn Eviction> {
-        match self {
+    pub fn eviction(self, tuning: Tuning, now: Time) -> Box<dyn Eviction> {
+        let mut eviction: Box<dyn Eviction> = match self {
             Self::Deca | Self::Lru => Box::new(lru::Lru::default()),
-        }
+            Self::S3Fifo => Box::new(s3fifo::S3Fifo::default()),
+            Self::Balanced => Box::new(balanced::Balanced::new(tuning, now)),
+        };
+        eviction.tune(tuning);
+        eviction
     }
 
     pub fn planner(self) -> Option<Planner> {
         match self {
             Self::Deca => Some(deca::plan),
-            Self::Lru => None,
+            Self::Lru | Self::S3Fifo | Self::Balanced => None,
         }
     }
 }
@@ -54,32 +70,6 @@ impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
     }
-}
-
-/// A small number that the ledger gives a held object, and reuses once it is gone.
-pub type Slot = u32;
-
-/// Why an object enters L1.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Warmth {
-    /// A viewer just asked for it.
-    Hot,
-    /// Nothing speaks for it: the plan dropped it, or it was found on the disk.
-    Cold,
-}
-
-/// The order in which L1 gives up its objects.
-///
-/// The caller inserts a slot once, and touches or removes only slots that it has inserted. The
-/// implementer drops no slot by itself, and does the same for the same calls on every run.
-pub trait Eviction: Send + fmt::Debug {
-    fn insert(&mut self, slot: Slot, warmth: Warmth);
-    fn touch(&mut self, slot: Slot);
-    fn remove(&mut self, slot: Slot);
-    /// The slot to give up next. It stays until it is removed.
-    fn victim(&mut self) -> Option<Slot>;
-    /// All slots, the next victim first.
-    fn coldest_first(&self) -> Box<dyn Iterator<Item = Slot> + '_>;
 }
 
 /// Picks what L2 should hold within a budget, best first. It runs with no lock held.

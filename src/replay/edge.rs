@@ -5,7 +5,7 @@ use std::mem;
 
 use serde::Serialize;
 
-use super::{Service, Workload, requests::Requests};
+use super::{Service, Workload, workload::Request};
 use crate::{
     engine::{Action, Command, Event, Session, StoredCopy, Visit},
     model::{Bytes, Fingerprint, Map, Mode, Object, Part, StartRules, Time},
@@ -42,18 +42,24 @@ pub fn replay(
         commands: Vec::new(),
         tally: Tally::default(),
     };
-    for request in Requests::new(&workload.plays) {
-        let gop = Part::new(&request.play.rendition, request.gop);
-        if request.gop == request.play.gops.start {
-            edge.start(request.time, &gop, request.play.session)?;
+    workload.for_each_request(&mut |Request {
+                                         time,
+                                         gop,
+                                         session,
+                                         is_start,
+                                     }| {
+        if is_start {
+            edge.start(time, &gop, session)?;
         }
-        edge.request(request.time, &gop, request.play.session)?;
+        edge.request(time, &gop, session)?;
+        edge.service.request_done(&gop);
         edge.tally.requests += 1;
         edge.tally.requested_bytes += gop.size();
         if edge.tally.requests.is_multiple_of(PROGRESS_STEP) {
             progress(edge.tally.requests);
         }
-    }
+        Ok(())
+    })?;
     Ok(edge.tally.figures(&rules))
 }
 

@@ -2,7 +2,9 @@
 
 use super::Service;
 use crate::{
-    engine::{Cache, Command, Event, Seek, Session, Settings, Verdict, Visit},
+    engine::{
+        Cache, Command, Event, GopView, Seek, Session, Settings, TrackDemand, Verdict, Visit,
+    },
     model::{Object, Part, Time},
 };
 
@@ -15,6 +17,23 @@ impl Local {
         let mut cache = Cache::new(settings, 1, Time::ZERO);
         cache.set_watched(Time::ZERO, true);
         Self { cache }
+    }
+
+    /// The most started rendition, with when each of its GOPs begins.
+    pub fn most_started(&self) -> Option<(String, Vec<(f64, GopView)>)> {
+        let busier = |a: &TrackDemand, b: &TrackDemand| {
+            a.1.starts
+                .total_cmp(&b.1.starts)
+                .then(a.0.content.cmp(&b.0.content))
+        };
+        let (rendition, _) = self.cache.demand().into_iter().max_by(busier)?;
+        let begins = rendition
+            .gops()
+            .map(|gop| rendition.start_of(gop).as_secs_f64());
+        Some((
+            rendition.video.to_string(),
+            begins.zip(self.cache.timeline(&rendition)).collect(),
+        ))
     }
 
     fn plan_if_due(&mut self, now: Time) {

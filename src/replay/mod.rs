@@ -1,17 +1,24 @@
 //! Plays a viewing log through a cache, in this process or over gRPC, and scores what viewers got.
 
+mod access_log;
+mod belady;
 mod edge;
+mod generate;
 mod local;
 mod remote;
+mod report;
 mod requests;
 mod table;
 #[cfg(test)]
 mod tests;
 mod workload;
 
+pub use belady::Belady;
 pub use edge::{Figures, replay};
+pub use generate::{Recipe, generate, skewed};
 pub use local::Local;
 pub use remote::Remote;
+pub use report::{Outcome, Portrait, Report};
 pub use workload::Workload;
 
 use crate::{
@@ -46,4 +53,7 @@ pub trait Service {
         events: &mut Vec<Event>,
         commands: &mut Vec<Command>,
     ) -> anyhow::Result<()>;
+
+    /// One of the workload's own requests is done. The extras of early starts are not among them.
+    fn request_done(&mut self, _gop: &Part) {}
 }

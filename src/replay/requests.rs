@@ -2,14 +2,8 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap};
 
-use super::workload::Play;
-use crate::model::Time;
-
-pub struct Request<'a> {
-    pub time: Time,
-    pub play: &'a Play,
-    pub gop: u32,
-}
+use super::workload::{Play, Request};
+use crate::model::{Part, Time};
 
 pub struct Requests<'a> {
     /// By time, then by line.
@@ -48,10 +42,10 @@ impl<'a> Requests<'a> {
     }
 }
 
-impl<'a> Iterator for Requests<'a> {
-    type Item = Request<'a>;
+impl Iterator for Requests<'_> {
+    type Item = Request;
 
-    fn next(&mut self) -> Option<Request<'a>> {
+    fn next(&mut self) -> Option<Request> {
         let Reverse(due) = self.due.pop()?;
         let (play, Due { time, gop, .. }) = (&self.plays[due.play], due);
         if gop == play.gops.start {
@@ -65,6 +59,11 @@ impl<'a> Iterator for Requests<'a> {
                 ..due
             }));
         }
-        Some(Request { time, play, gop })
+        Some(Request {
+            time,
+            gop: Part::new(&play.rendition, gop),
+            session: play.session,
+            is_start: gop == play.gops.start,
+        })
     }
 }

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::{requests::Requests, *};
+use super::*;
 use crate::{engine::Overrides, policy::Policy};
 
 const CATALOG: &str = "video,gops,duration_s,bytes\na,3,2,1000\nb,2,1.5,500\na,7,2,1000\n";
@@ -9,11 +9,25 @@ const HEADER: &str = "time_s,session,video,start_s,watched_s\n";
 /// Each request as `seconds:video/gop`.
 fn requests(catalog: impl AsRef<[u8]>, plays: impl AsRef<[u8]>) -> Result<String, String> {
     let workload = Workload::parse(catalog.as_ref(), plays.as_ref()).map_err(|e| e.to_string())?;
-    let requests = Requests::new(&workload.plays).map(|request| {
-        let seconds = request.time.since(Time::ZERO).as_secs_f64();
-        format!("{seconds}:{}/{}", request.play.rendition.video, request.gop)
-    });
-    Ok(requests.collect::<Vec<_>>().join(" "))
+    Ok(describe(&workload).replace('!', ""))
+}
+
+/// A start has `!` after it.
+fn describe(workload: &Workload) -> String {
+    let mut all = Vec::new();
+    let mut add = |request: workload::Request| {
+        let (seconds, mark) = (
+            request.time.since(Time::ZERO).as_secs_f64(),
+            if request.is_start { "!" } else { "" },
+        );
+        all.push(format!(
+            "{seconds}:{}/{}{mark}",
+            request.gop.rendition.video, request.gop.index
+        ));
+        Ok(())
+    };
+    workload.for_each_request(&mut add).unwrap();
+    all.join(" ")
 }
 
 #[test]
@@ -172,4 +186,58 @@ fn deca_keeps_the_start_that_lru_loses_and_pays_for_the_prefetch() {
         (deca.delayed_start_ratio, deca.origin_bytes),
         (2.0 / 3.0, 20_500)
     );
+}
+
+#[test]
+fn belady_evicts_what_is_needed_last() {
+    let plays = [0, 1, 2, 0, 1, 2]
+        .iter()
+        .enumerate()
+        .map(|(time, gop)| format!("{time},s,a,{},1\n", gop * 2));
+    let workload = Workload::parse(
+        CATALOG.as_bytes(),
+        format!("{HEADER}{}", plays.collect::<String>()).as_bytes(),
+    )
+    .unwrap();
+    let rules = Overrides {
+        max_shift: Some(Duration::ZERO),
+        ..Overrides::default()
+    }
+    .resolve()
+    .unwrap()
+    .rules;
+    let figures = replay(
+        &workload,
+        rules,
+        &mut Belady::new(&workload, rules, 2000).unwrap(),
+        &mut |_| {},
+    );
+    assert_eq!(figures.unwrap().origin_bytes, 4000);
+}
+
+#[test]
+fn access_log_gives_renditions_sizes_and_starts() {
+    let line = |(address, second, url, status, size): (u8, u8, &str, u16, u64)| {
+        format!(
+            "192.0.2.{address} - - [20/Dec/2026:10:00:{second:02} +0100] \"GET {url} HTTP/1.1\" {status} {size} \"-\" \"a b\"\r\n"
+        )
+    };
+    let lines = [
+        (1, 1, "/v/a.m3u8", 200, 9),
+        (1, 1, "/v/lo-001.ts?token=x", 200, 100),
+        (2, 2, "http://cdn/v/lo-001.ts", 206, 5),
+        (1, 4, "/v/hi-002.ts", 200, 500),
+        (2, 3, "/v/lo-001.ts", 200, 60),
+        (1, 9, "/v/lo-009.ts", 200, 300),
+        (1, 9, "/v/lo-010.ts", 404, 10),
+    ];
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, lines.map(line).concat() + "noise\n").unwrap();
+    let workload = Workload::from_log(file.path(), Duration::from_secs(4)).unwrap();
+    assert_eq!(
+        describe(&workload),
+        "0:/v/lo-#.ts/0! 3:/v/hi-#.ts/0 3:/v/lo-#.ts/0! 8:/v/lo-#.ts/8!"
+    );
+    assert_eq!(workload.catalog_bytes, 100 + 7 * 200 + 300 + 500);
+    assert_eq!(workload.remark().unwrap().matches("1 ").count(), 4);
 }

@@ -1,28 +1,47 @@
-//! A workload: `catalog.csv` and `plays.csv` in one folder. `docs/replay.md` has the format.
+//! A workload: `catalog.csv` and `plays.csv` in one folder, or an access log.
+//! `docs/replay.md` has the format.
 
 use std::{collections::BTreeMap, fs, ops::Range, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail, ensure};
+use hashlink::LinkedHashMap;
 use unicode_normalization::UnicodeNormalization;
 
-use super::table::{Row, Table};
+use super::{
+    access_log::AccessLog,
+    requests::Requests,
+    table::{Row, Table},
+};
 use crate::{
     engine::Session,
     model::{
-        Bytes, Catalog, GopSpec, Key, Rendition, RenditionSpec, Size, Time, Video, VideoSpec,
+        Bytes, Catalog, GopSpec, Key, Part, Rendition, RenditionSpec, Size, Time, Video, VideoSpec,
         check_id, limits,
     },
 };
 
 /// A short file can ask for any number of GOPs. This many take a few gigabytes.
-const MAX_GOPS: u64 = 50_000_000;
+pub const MAX_GOPS: u64 = 50_000_000;
 const TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 
 pub struct Workload {
     pub catalog: Catalog,
     pub catalog_bytes: Bytes,
-    /// By time, then by line. The first is at time zero.
-    pub plays: Vec<Play>,
+    source: Source,
+}
+
+enum Source {
+    /// By time, then by line.
+    Plays(Vec<Play>),
+    Log(AccessLog),
+}
+
+/// A viewer asks for a GOP. The first request is at time zero.
+pub struct Request {
+    pub time: Time,
+    pub gop: Part,
+    pub session: Session,
+    pub is_start: bool,
 }
 
 /// One unbroken stretch of watching.
@@ -36,13 +55,27 @@ pub struct Play {
 }
 
 /// GOPs in a row that have one length and size.
-struct Run {
-    count: u64,
-    duration: Duration,
-    size: Bytes,
+pub struct Run {
+    pub count: u64,
+    pub duration: Duration,
+    pub size: Bytes,
 }
 
 impl Workload {
+    /// A log does not say how long its segments play, so each is taken to last `gop_duration`.
+    pub fn from_log(path: &Path, gop_duration: Duration) -> anyhow::Result<Self> {
+        let (log, catalog) = AccessLog::open(path, gop_duration)?;
+        let renditions = catalog.videos_after("").flat_map(|video| &video.renditions);
+        let catalog_bytes = renditions
+            .map(|rendition| rendition.bytes(rendition.gops()))
+            .fold(0, Bytes::saturating_add);
+        Ok(Self {
+            catalog,
+            catalog_bytes,
+            source: Source::Log(log),
+        })
+    }
+
     pub fn load(folder: &Path) -> anyhow::Result<Self> {
         let read = |name| {
             let path = folder.join(name);
@@ -57,14 +90,38 @@ impl Workload {
         Ok(Self {
             catalog,
             catalog_bytes,
-            plays,
+            source: Source::Plays(plays),
         })
     }
 
     pub fn request_count(&self) -> u64 {
-        self.plays.iter().map(|play| play.gops.len() as u64).sum()
+        match &self.source {
+            Source::Plays(plays) => plays.iter().map(|play| play.gops.len() as u64).sum(),
+            Source::Log(log) => log.requests,
+        }
+    }
+
+    /// What was left out of a log.
+    pub fn remark(&self) -> Option<String> {
+        match &self.source {
+            Source::Plays(_) => None,
+            Source::Log(log) => Some(log.describe_skipped()),
+        }
+    }
+
+    pub fn for_each_request(
+        &self,
+        take: &mut dyn FnMut(Request) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        match &self.source {
+            Source::Plays(plays) => Requests::new(plays).try_for_each(take),
+            Source::Log(log) => log.for_each_request(take),
+        }
     }
 }
+
+/// The runs of each rendition, by its id.
+type Renditions = LinkedHashMap<String, Vec<Run>>;
 
 fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
     let table = Table::parse(
@@ -72,7 +129,7 @@ fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
         csv,
         &["video", "gops", "duration_s", "bytes"],
     )?;
-    let mut videos: BTreeMap<String, (u64, Vec<Run>)> = BTreeMap::new();
+    let mut videos: BTreeMap<String, (u64, Renditions)> = BTreeMap::new();
     let (mut all_gops, mut all_bytes) = (0, 0);
     table.for_each_row(|row| {
         let id = video_id(row);
@@ -92,7 +149,7 @@ fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
         if run.count == all_gops && TOTALS.contains(&id.to_lowercase().trim_end_matches(':')) {
             return Ok(());
         }
-        let (gops, runs) = videos.entry(id.clone()).or_default();
+        let (gops, renditions) = videos.entry(id.clone()).or_default();
         *gops += run.count;
         all_gops += run.count;
         all_bytes += run.count * run.size;
@@ -109,13 +166,17 @@ fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
             all_bytes <= limits::CAPACITY_BYTES,
             "the catalogue is over 1 EiB"
         );
-        runs.push(run);
+        match renditions.get_mut(row.text("rendition")) {
+            Some(runs) => runs.push(run),
+            None => _ = renditions.insert(row.text("rendition").into(), vec![run]),
+        }
         Ok(())
     })?;
 
     let mut catalog = Catalog::default();
-    for (id, (_, runs)) in videos {
-        catalog.put(Video::new(&video_spec(id, &runs))?)?;
+    for (id, (_, renditions)) in videos {
+        let video = Video::new(&video_spec(id.clone(), renditions));
+        catalog.put(video.with_context(|| format!("catalog.csv: video {id:?}"))?)?;
     }
     Ok((catalog, all_bytes))
 }
@@ -125,21 +186,32 @@ fn video_id(row: &Row<'_>) -> String {
     row.text("video").nfc().collect()
 }
 
-fn video_spec(id: String, runs: &[Run]) -> VideoSpec {
-    let each_gop = runs.iter().flat_map(|run| (0..run.count).map(move |_| run));
-    let gops = each_gop.enumerate().map(|(index, run)| GopSpec {
-        key: Key::new(format!("/{id}/{index}")),
-        duration: run.duration,
-        size: Size::Exact(run.size),
-    });
-    let rendition = RenditionSpec {
-        id: "main".into(),
-        gops: gops.collect(),
-        ..RenditionSpec::default()
+/// A rendition with no name is called "main".
+pub fn video_spec(
+    id: String,
+    renditions: impl IntoIterator<Item = (String, Vec<Run>)>,
+) -> VideoSpec {
+    let rendition = |(name, runs): (String, Vec<Run>)| {
+        let folder = if name.is_empty() {
+            format!("/{id}")
+        } else {
+            format!("/{id}/{name}")
+        };
+        let each_gop = runs.iter().flat_map(|run| (0..run.count).map(move |_| run));
+        let gops = each_gop.enumerate().map(|(index, run)| GopSpec {
+            key: Key::new(format!("{folder}/{index}")),
+            duration: run.duration,
+            size: Size::Exact(run.size),
+        });
+        RenditionSpec {
+            gops: gops.collect(),
+            id: if name.is_empty() { "main".into() } else { name },
+            ..RenditionSpec::default()
+        }
     };
     VideoSpec {
+        renditions: renditions.into_iter().map(rendition).collect(),
         id,
-        renditions: vec![rendition],
         ..VideoSpec::default()
     }
 }
@@ -167,7 +239,11 @@ fn play(row: &Row<'_>, catalog: &Catalog) -> anyhow::Result<Play> {
     let Some(video) = catalog.video(&id) else {
         bail!("video {id:?} is not in catalog.csv");
     };
-    let rendition = Arc::clone(&video.renditions[0]);
+    let name = row.text("rendition");
+    let rendition = video
+        .rendition(name)
+        .with_context(|| format!("video {id:?} has no rendition {name:?} in catalog.csv"))?
+        .clone();
     let gop_at = |position| {
         rendition
             .gop_at(position)

@@ -42,6 +42,7 @@ impl From<&Overrides> for pb::CacheSettings {
             shift_penalty: given.shift_penalty,
             max_unlisted_objects: given.max_unlisted_objects,
             shadow: given.shadow,
+            seek_weight: given.seek_weight,
         }
     }
 }
@@ -71,6 +72,7 @@ impl TryFrom<pb::CacheSettings> for Overrides {
             shift_penalty: given.shift_penalty,
             max_unlisted_objects: given.max_unlisted_objects,
             shadow: given.shadow,
+            seek_weight: given.seek_weight,
         })
     }
 }

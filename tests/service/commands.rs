@@ -93,7 +93,7 @@ fn replay_over_grpc_gives_the_figures_of_one_in_process() {
         "replay",
         folder,
         "--policy",
-        "lru,deca",
+        "lru,deca,s3fifo,balanced",
         "--origin-rate",
         "6Mbit/s",
         "--json",
@@ -193,5 +193,46 @@ async fn clean_restart_in_the_middle_of_a_replay_changes_no_figure() {
     assert_eq!(
         [replay_with_a_restart(replay(), 100.0).await],
         replay().json_lines()[..]
+    );
+}
+
+#[test]
+fn generated_workload_is_seeded_and_its_report_keeps_names_as_text() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |arguments: &str| {
+        let mut command = cuepoint();
+        command
+            .args(arguments.split(' '))
+            .current_dir(folder.path());
+        command
+    };
+    let plays = |name: &str, seed: u8| {
+        run(&format!("generate {name} --seed {seed} --videos 20 --viewers 150 --length 5m --renditions 2 --flash-crowds 1")).succeeds();
+        fs::read_to_string(folder.path().join(name).join("plays.csv")).unwrap()
+    };
+    let first = plays("<b>", 1);
+    assert!(first == plays("same", 1) && first != plays("other", 2) && first.contains(",r1,"));
+    assert_has(&run("generate same").fails(), "has a workload already");
+
+    let lines = run("replay <b> --policy lru,balanced,belady --capacity 5%,20% --early-start off --json --report out.html").json_lines();
+    let origin: Vec<f64> = lines
+        .iter()
+        .map(|line| line["origin_byte_ratio"].as_f64().unwrap())
+        .collect();
+    assert!(
+        origin.len() == 6
+            && origin
+                .chunks(3)
+                .all(|ratios| ratios[2] < ratios[1] && ratios[1] < ratios[0]),
+        "{origin:?}"
+    );
+    let page = fs::read_to_string(folder.path().join("out.html")).unwrap();
+    assert_eq!(
+        (
+            page.matches("<svg").count(),
+            page.contains("<b>"),
+            page.contains("&lt;b&gt;")
+        ),
+        (3, false, true)
     );
 }

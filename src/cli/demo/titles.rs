@@ -4,7 +4,10 @@ use std::{ops::Range, time::Duration};
 
 use fastrand::Rng;
 
-use crate::model::{Bytes, GopSpec, Key, RenditionSpec, Size, VideoSpec};
+use crate::{
+    model::{Bytes, GopSpec, Key, RenditionSpec, Size, VideoSpec},
+    replay::skewed,
+};
 
 const NAMES: [&str; 12] = [
     "cup-final",
@@ -115,9 +118,4 @@ pub fn position_of(gop: usize) -> Duration {
 
 pub fn gop_at(position: Duration) -> usize {
     position.div_duration_f64(GOP_DURATION) as usize
-}
-
-/// A number below `count`, with chances that fall about as Zipf's law has them.
-fn skewed(count: usize, random: &mut Rng) -> usize {
-    ((count as f64 + 1.0).powf(random.f64()) as usize - 1).min(count - 1)
 }

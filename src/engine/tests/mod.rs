@@ -6,6 +6,7 @@ mod ledger;
 mod link;
 mod model_edge;
 mod planning;
+mod policies;
 mod random_edge;
 mod restart;
 mod shadow;

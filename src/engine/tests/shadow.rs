@@ -59,7 +59,9 @@ fn leaving_shadow_keeps_demand_and_waits_for_the_real_disk() {
     scene
         .cache
         .reconfigure(scene.now, settings(Policy::Deca, 1000));
-    scene.replan();
+    let job = scene.cache.plan_if_due(scene.now).unwrap();
+    scene.cache.apply_plan(scene.now, job.run());
+    scene.cache.tick(scene.now);
     assert_eq!(
         (scene.cache.occupancy().objects, scene.counts(0).0),
         (0, 1.0)

@@ -16,6 +16,8 @@ use crate::{
 };
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
+/// Empty where a file lacks them.
+const OPTIONAL_COLUMNS: [&str; 1] = ["rendition"];
 const LINES_ABOVE_HEADER: usize = 50;
 
 pub struct Table<'a> {
@@ -167,6 +169,7 @@ impl<'a> Header<'a> {
                 }
                 let columns = wanted
                     .iter()
+                    .chain(&OPTIONAL_COLUMNS)
                     .filter_map(|&c| Some((c, position(c)?)))
                     .collect();
                 return Ok(Self {

@@ -48,6 +48,8 @@ struct Table {
     shift_penalty: Option<f64>,
     max_unlisted_objects: Option<u32>,
     shadow: Option<bool>,
+    #[serde(deserialize_with = "percent")]
+    seek_weight: Option<f64>,
 }
 
 pub fn tables<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeMap<String, Overrides>, D::Error> {

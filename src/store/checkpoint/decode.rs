@@ -42,19 +42,24 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
     let l1 = stored.l1.into_iter().map(|object| (object, None));
     // The engine looks up the real rank in the plan.
     for (object, rank) in l1.chain(stored.l2.into_iter().map(|object| (object, Some(0)))) {
-        let list = if decoder.is_outdated(&object) {
-            &mut outdated
-        } else {
-            &mut held
-        };
-        let (size, generation) = (object.size, object.generation);
-        list.push(Held {
+        let (is_outdated, size, generation, mark) = (
+            decoder.is_outdated(&object),
+            object.size,
+            object.generation,
+            object.mark,
+        );
+        let one = Held {
             object: decoder.tracked(object)?,
             size,
             generation,
             rank,
             listing: 0,
-        });
+        };
+        if is_outdated {
+            outdated.push(one)
+        } else {
+            held.push((one, mark))
+        }
     }
     let fills = all(stored.fills, |fill| decoder.fill(fill))?;
     let curves = all(stored.curves, |curve| decoder.curve(&curve))?;
@@ -91,6 +96,7 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
             .map(|viewer| decoder.viewer(viewer))
             .collect(),
         batch_ids: stored.batch_ids,
+        policy_memory: stored.policy_memory,
         link: LinkEstimate {
             fetches: count(stored.link.fetches)?,
             bytes: count(stored.link.bytes)?,

@@ -25,9 +25,12 @@ pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
         let held = snapshot
             .held
             .iter()
-            .filter(move |held| held.level() == level);
-        held.map(|held| object(&held.object, held.size, held.generation))
-            .collect()
+            .filter(move |(held, _)| held.level() == level);
+        held.map(|(held, mark)| format::Object {
+            mark: *mark,
+            ..object(&held.object, held.size, held.generation)
+        })
+        .collect()
     };
     let viewers = snapshot
         .viewers
@@ -72,6 +75,7 @@ pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
         plan: snapshot.plan.as_ref().map(|plan| encoder.plan(plan)),
         viewers: viewers.collect(),
         batch_ids: snapshot.batch_ids.clone(),
+        policy_memory: snapshot.policy_memory.clone(),
         link: format::Link {
             fetches: link.fetches,
             bytes: link.bytes,
@@ -153,6 +157,7 @@ fn object(object: &Object, size: Bytes, generation: u64) -> format::Object {
         rendition,
         size,
         generation,
+        mark: 0,
     }
 }
 

@@ -38,6 +38,9 @@ pub struct Checkpoint {
     pub batch_ids: Vec<u64>,
     #[prost(message, required, tag = "14")]
     pub link: Link,
+    /// Their meaning is the policy's.
+    #[prost(fixed64, repeated, tag = "15")]
+    pub policy_memory: Vec<u64>,
 }
 
 /// Sums over the fetches so far, in which older ones weigh less.
@@ -66,6 +69,9 @@ pub struct Object {
     pub size: u64,
     #[prost(uint64, tag = "4")]
     pub generation: u64,
+    /// Its meaning is the policy's.
+    #[prost(uint64, tag = "5")]
+    pub mark: u64,
 }
 
 #[derive(Message)]

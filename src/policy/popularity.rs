@@ -149,6 +149,12 @@ impl Popularity {
         self.curves.contains_key(&rendition.content)
     }
 
+    /// A rendition's counts, and what a stored count of 1 is worth now.
+    pub fn curve(&self, now: Time, content: Fingerprint) -> Option<(&Curve, f64)> {
+        let curve = self.curves.get(&content)?;
+        Some((curve, curve.worth(now, self.half_life)))
+    }
+
     /// In no particular order.
     pub fn curves(&self) -> impl Iterator<Item = &Curve> {
         self.curves.values()
@@ -166,8 +172,9 @@ impl Popularity {
     }
 
     fn read(&self, now: Time, rendition: &Rendition, stored: impl Fn(&Curve) -> Counts) -> Counts {
-        let curve = self.curves.get(&rendition.content);
-        let present = curve.map(|curve| stored(curve).scaled(curve.worth(now, self.half_life)));
+        let present = self
+            .curve(now, rendition.content)
+            .map(|(curve, worth)| stored(curve).scaled(worth));
         present.unwrap_or_default()
     }
 

@@ -1,0 +1,160 @@
+//! What every policy owes, and what sets each apart.
+
+use super::*;
+use crate::engine::snapshot::Restart;
+
+/// Viewers of ten videos and of unlisted keys. Returns the keys that were evicted.
+fn traffic(scene: &mut Scene, seed: u64) -> Vec<Key> {
+    let videos: Vec<_> = (0..10)
+        .map(|id| rendition(&id.to_string(), &[100; 30]))
+        .collect();
+    let (mut random, mut victims) = (fastrand::Rng::with_seed(seed), Vec::new());
+    for viewer in 0..60 {
+        scene.video = videos[random.usize(..10).min(random.usize(..10))].clone();
+        let (session, first) = (format!("{}", viewer % 7), random.u32(..3) * 10);
+        scene.serve(&session, first);
+        let gops = (first..first + random.u32(1..10)).map(|gop| scene.gop(gop));
+        for object in gops
+            .chain([plain(&format!("/x/{}", random.u8(..9)))])
+            .collect::<Vec<_>>()
+        {
+            scene.wait(Duration::from_millis(random.u64(..3000)));
+            let visit = Visit {
+                size: Some(100),
+                ..visit(object.clone(), &session)
+            };
+            if scene.cache.ledger.holds(object.fingerprint()) {
+                scene.report(Event::Hit(visit));
+                continue;
+            }
+            let admission = scene.cache.admit(scene.now, visit);
+            scene.acknowledge(&admission.evictions);
+            scene.report(Event::Filled {
+                copy: copy(object, generation(&admission), 100),
+                fetched: true,
+            });
+            victims.extend(
+                admission
+                    .evictions
+                    .iter()
+                    .map(|command| command.object.key()),
+            );
+        }
+        if viewer % 25 == 24 && scene.cache.settings.policy.planner().is_some() {
+            scene.replan();
+        }
+    }
+    victims
+}
+
+#[test]
+fn every_policy_goes_on_after_a_restart_as_it_would_have() {
+    for policy in Policy::ALL {
+        let mut steady = Scene::new(policy, 4000);
+        traffic(&mut steady, 1);
+        let cache = Cache::restore(steady.cache.snapshot(), Restart::Clean);
+        let mut restarted = Scene {
+            cache,
+            video: steady.video.clone(),
+            now: steady.now,
+        };
+        let expected = traffic(&mut steady, 2);
+        assert!(
+            expected.len() > 100 && traffic(&mut restarted, 2) == expected,
+            "{policy}"
+        );
+    }
+}
+
+#[test]
+fn every_policy_takes_over_from_every_other_and_can_be_emptied() {
+    for (before, after) in Policy::ALL
+        .into_iter()
+        .flat_map(|before| Policy::ALL.map(|after| (before, after)))
+    {
+        let mut scene = Scene::new(before, 4000);
+        traffic(&mut scene, 1);
+        scene.cache.reconfigure(scene.now, settings(after, 4000));
+        assert_eq!(scene.cache.occupancy().objects, 40);
+        assert_eq!(
+            scene
+                .cache
+                .evict(scene.now, Target::Bytes(Bytes::MAX))
+                .freed,
+            4000,
+            "{before} to {after}"
+        );
+    }
+}
+
+#[test]
+fn damaged_memory_does_no_harm() {
+    for policy in Policy::ALL {
+        let mut scene = Scene::new(policy, 4000);
+        traffic(&mut scene, 1);
+        let (mut snapshot, mut random) = (scene.cache.snapshot(), fastrand::Rng::with_seed(3));
+        let marks = snapshot.held.iter_mut().map(|(_, mark)| mark);
+        for word in snapshot
+            .policy_memory
+            .iter_mut()
+            .skip(150)
+            .chain(marks)
+            .step_by(3)
+        {
+            *word = random.u64(..);
+        }
+        scene.cache = Cache::restore(snapshot, Restart::Clean);
+        traffic(&mut scene, 2);
+        assert_eq!(scene.cache.occupancy().objects, 40);
+    }
+}
+
+#[test]
+fn s3fifo_keeps_what_was_hit_twice_or_came_back_through_a_scan() {
+    let mut scene = Scene::new(Policy::S3Fifo, 1000);
+    scene.store(0..11);
+    scene.hit("", 10);
+    scene.hit("", 10);
+    scene.store([11, 0]);
+    scene.store(20..40);
+    let held = scene.held_in(Level::L1);
+    assert!(
+        held.contains(&10) && held.contains(&0) && !held.contains(&11),
+        "{held:?}"
+    );
+}
+
+#[test]
+fn balanced_keeps_what_a_viewer_is_about_to_reach() {
+    let mut scene = Scene::new(Policy::Balanced, 1000);
+    scene.store([60, 61, 62, 63, 64, 90, 91, 92, 93, 94]);
+    scene.wait(Duration::from_mins(5));
+    scene.hit("ann", 90);
+    let victims = scene.cache.evict(scene.now, Target::Bytes(500)).evictions;
+    assert!(
+        indexes(&victims).iter().all(|&gop| gop <= 90),
+        "{:?}",
+        indexes(&victims)
+    );
+}
+
+#[test]
+fn seek_weight_trades_played_gops_for_awaited_ones() {
+    let kept = |seek_weight| {
+        let mut scene = Scene::with(Settings {
+            seek_weight,
+            ..settings(Policy::Balanced, 1000)
+        });
+        scene.store([50, 80]);
+        // Viewers start at GOP 50. Others play through GOP 80 twice as often, having begun before it.
+        for viewer in 0..30 {
+            let (first, played) = if viewer % 3 == 0 { (50, 50) } else { (70, 80) };
+            scene.serve(&viewer.to_string(), first);
+            scene.hit(&viewer.to_string(), played);
+            scene.wait(Duration::from_mins(1));
+        }
+        scene.cache.evict(scene.now, Target::Bytes(1));
+        scene.held_in(Level::L1)
+    };
+    assert_eq!([0.0, 1.0].map(kept), [[80], [50]]);
+}

@@ -1,0 +1,128 @@
+//! How soon a rendition's next viewer will come.
+//!
+//! Each viewer is taken to be followed by more: some within minutes, some within days. How many at
+//! each pace differs between services, so it is learned from the cache's own traffic. This is a
+//! Hawkes process, fitted by online expectation maximisation.
+
+use std::{array, f64::consts::LN_2};
+
+use crate::model::Time;
+
+pub const PACES: usize = 5;
+/// Three minutes to three weeks.
+const HALF_LIVES_S: [f64; PACES] = [180.0, 1800.0, 18_000.0, 180_000.0, 1_800_000.0];
+/// What is left of the evidence at each arrival. About the last 500 count.
+const MEMORY: f64 = 0.998;
+/// With no evidence, a viewer has this many followers at each pace.
+const FIRST_GUESS: f64 = 0.1;
+
+/// Past arrivals, faded at each pace, as they were at `at`.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Echoes {
+    pub at: Time,
+    pub levels: [f64; PACES],
+}
+
+impl Echoes {
+    pub fn of(arrivals: f64, at: Time) -> Self {
+        Self {
+            at,
+            levels: [arrivals; PACES],
+        }
+    }
+
+    /// Each pace is ten times the next, so one exponential gives all five.
+    fn levels_at(&self, now: Time) -> [f64; PACES] {
+        let mut left = (-now.seconds_since(self.at) / HALF_LIVES_S[PACES - 1]).exp2();
+        let mut levels = self.levels;
+        for level in levels.iter_mut().rev() {
+            *level *= left;
+            // Far below this, floats turn slow.
+            left = if left > 1e-15 { left.powi(10) } else { 0.0 };
+        }
+        levels
+    }
+
+    fn add_one(&mut self, now: Time) {
+        *self = Self {
+            at: now,
+            levels: self.levels_at(now).map(|level| level + 1.0),
+        };
+    }
+}
+
+#[derive(Debug)]
+pub struct Arrivals {
+    /// Of all renditions together.
+    pub all: Echoes,
+    /// The arrivals that each pace accounts for.
+    pub followers: [f64; PACES],
+    /// The earlier arrivals that have had their chance of followers at each pace.
+    pub chances: [f64; PACES],
+}
+
+impl Arrivals {
+    pub fn new(now: Time) -> Self {
+        Self {
+            all: Echoes::of(0.0, now),
+            followers: [0.0; PACES],
+            chances: [0.0; PACES],
+        }
+    }
+
+    /// The arrivals a second that a level of 1 brings, at each pace.
+    fn strengths(&self) -> [f64; PACES] {
+        array::from_fn(|pace| {
+            let followers_each = (self.followers[pace] + FIRST_GUESS) / (self.chances[pace] + 1.0);
+            followers_each * LN_2 / HALF_LIVES_S[pace]
+        })
+    }
+
+    fn rates(&self, echoes: &Echoes, now: Time) -> [f64; PACES] {
+        let (levels, strengths) = (echoes.levels_at(now), self.strengths());
+        array::from_fn(|pace| levels[pace] * strengths[pace])
+    }
+
+    /// Arrivals a second.
+    pub fn rate(&self, echoes: &Echoes, now: Time) -> f64 {
+        self.rates(echoes, now).iter().sum()
+    }
+
+    pub fn observe(&mut self, echoes: &mut Echoes, now: Time) {
+        let (rates, levels) = (self.rates(echoes, now), self.all.levels_at(now));
+        let total = rates.iter().sum::<f64>().max(f64::MIN_POSITIVE);
+        for pace in 0..PACES {
+            self.followers[pace] = self.followers[pace] * MEMORY + rates[pace] / total;
+            self.chances[pace] =
+                self.chances[pace] * MEMORY + (self.all.levels[pace] - levels[pace]);
+        }
+        self.all.add_one(now);
+        echoes.add_one(now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    /// The rate a minute after one arrival over that a day after, when each video gets two viewers.
+    fn steepness(apart: Duration) -> f64 {
+        let (mut arrivals, mut now) = (Arrivals::new(Time::ZERO), Time::ZERO);
+        for _ in 0..300 {
+            let mut video = Echoes::default();
+            for _ in 0..2 {
+                arrivals.observe(&mut video, now);
+                now = now + apart;
+            }
+        }
+        let rate_after = |time| arrivals.rate(&Echoes::of(1.0, now), now + time);
+        rate_after(Duration::from_mins(1)) / rate_after(Duration::from_hours(24))
+    }
+
+    #[test]
+    fn pace_of_returns_is_learned() {
+        assert!(steepness(Duration::from_mins(2)) > 100.0 * steepness(Duration::from_hours(48)));
+    }
+}

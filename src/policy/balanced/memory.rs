@@ -1,0 +1,115 @@
+//! What the policy has learned, as the words of a checkpoint. Times are ages in microseconds.
+
+use std::time::Duration;
+
+use super::{
+    Audience, Balanced,
+    arrivals::{Echoes, PACES},
+    playheads::{MAX_PLAYHEADS, Playhead},
+};
+use crate::model::{Fingerprint, Time};
+
+pub fn age(now: Time, time: Time) -> u64 {
+    now.since(time).as_micros() as u64
+}
+
+pub fn time(now: Time, age: u64) -> Time {
+    now - Duration::from_micros(age)
+}
+
+pub fn write(policy: &Balanced) -> Vec<u64> {
+    let Balanced {
+        now,
+        arrivals,
+        shape,
+        ..
+    } = policy;
+    let echoes = |echoes: &Echoes| {
+        [age(*now, echoes.at)]
+            .into_iter()
+            .chain(echoes.levels.map(f64::to_bits))
+    };
+    let mut words: Vec<u64> = echoes(&arrivals.all).collect();
+    words.extend(
+        arrivals
+            .followers
+            .into_iter()
+            .chain(arrivals.chances)
+            .map(f64::to_bits),
+    );
+    words.extend(shape.clone().counts().map(|count| count.to_bits()));
+
+    let mut audiences: Vec<_> = policy.audiences.iter().collect();
+    audiences.sort_unstable_by_key(|(content, _)| **content);
+    for (content, audience) in audiences {
+        words.extend([content.0, audience.playheads.0.len() as u64]);
+        words.extend(echoes(&audience.echoes));
+        for viewer in &audience.playheads.0 {
+            words.extend([viewer.session.0, viewer.gop.into(), age(*now, viewer.at)]);
+        }
+    }
+    words
+}
+
+/// Stops where the words do.
+pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
+    let mut reader = Reader {
+        words: words.iter(),
+        now: policy.now,
+    };
+    policy.arrivals.all = reader.echoes()?;
+    (policy.arrivals.followers, policy.arrivals.chances) = (reader.paces()?, reader.paces()?);
+    for count in policy.shape.counts() {
+        *count = reader.count()?;
+    }
+    loop {
+        let (content, viewers) = (Fingerprint(reader.word()?), reader.word()?);
+        let mut audience = Audience {
+            echoes: reader.echoes()?,
+            ..Audience::default()
+        };
+        for _ in 0..viewers.min(MAX_PLAYHEADS as u64) {
+            let (session, gop) = (Fingerprint(reader.word()?), reader.word()? as u32);
+            audience.playheads.0.push(Playhead {
+                session,
+                gop,
+                at: reader.time()?,
+            });
+        }
+        policy.audiences.insert(content, audience);
+    }
+}
+
+struct Reader<'a> {
+    words: std::slice::Iter<'a, u64>,
+    now: Time,
+}
+
+impl Reader<'_> {
+    fn word(&mut self) -> Option<u64> {
+        self.words.next().copied()
+    }
+
+    fn time(&mut self) -> Option<Time> {
+        Some(time(self.now, self.word()?))
+    }
+
+    fn count(&mut self) -> Option<f64> {
+        Some(f64::from_bits(self.word()?)).filter(|count| (0.0..1e30).contains(count))
+    }
+
+    fn paces(&mut self) -> Option<[f64; PACES]> {
+        let mut values = [0.0; PACES];
+        for value in &mut values {
+            *value = self.count()?;
+        }
+        Some(values)
+    }
+
+    fn echoes(&mut self) -> Option<Echoes> {
+        Some(Echoes {
+            at: self.time()?,
+            levels: self.paces()?,
+        })
+    }
+}

@@ -1,0 +1,75 @@
+//! The viewers who are playing a rendition now. Their next requests are nearly known, which is the
+//! idea of AViC (Akhtar and others, CoNEXT 2019).
+
+use crate::model::{Fingerprint, Part, Time};
+
+/// A rendition with more viewers than this is popular enough to be kept anyway.
+pub const MAX_PLAYHEADS: usize = 16;
+/// A viewer is taken to have left after this many GOPs' time with no request.
+const PATIENCE_GOPS: f64 = 5.0;
+/// No GOP is so long that a viewer is still awaited after this many seconds.
+const GONE_AFTER_S: f64 = 300.0;
+/// A forecast hit frees its bytes at a known time, where a random one keeps them waiting for as
+/// long again on average. So it is worth twice its rate.
+const CERTAINTY: f64 = 2.0;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Playhead {
+    pub session: Fingerprint,
+    pub gop: u32,
+    pub at: Time,
+}
+
+/// The least recently heard first.
+#[derive(Debug, Default)]
+pub struct Playheads(pub Vec<Playhead>);
+
+impl Playhead {
+    fn is_playing(&self, now: Time, gop_s: f64) -> bool {
+        now.seconds_since(self.at) < gop_s * PATIENCE_GOPS
+    }
+}
+
+impl Playheads {
+    pub fn observe(&mut self, gop: &Part, session: Option<Fingerprint>, now: Time) {
+        let gop_s = gop.rendition.seconds_between(gop.index, gop.index + 1);
+        // A nameless viewer is whoever asked for the GOP before.
+        let name = |gop: u32| session.unwrap_or(Fingerprint(gop.into()));
+        self.0
+            .retain(|other| other.session != name(gop.index) && other.is_playing(now, gop_s));
+        if self.0.len() >= MAX_PLAYHEADS {
+            self.0.remove(0);
+        }
+        self.0.push(Playhead {
+            session: name(gop.index + 1),
+            gop: gop.index,
+            at: now,
+        });
+    }
+
+    pub fn forget_gone(&mut self, now: Time) {
+        if self
+            .0
+            .last()
+            .is_some_and(|last| now.seconds_since(last.at) > GONE_AFTER_S)
+        {
+            self.0 = Vec::new();
+        }
+    }
+
+    /// Requests a second for `gop`, from the viewers before it. A play lasts `mean_length` GOPs.
+    pub fn rate(&self, gop: &Part, now: Time, mean_length: f64) -> f64 {
+        let rate = |viewer: &Playhead| {
+            let (gops, seconds) = (
+                f64::from(gop.index - viewer.gop),
+                gop.rendition.seconds_between(viewer.gop, gop.index),
+            );
+            let stays = mean_length / (mean_length + gops);
+            viewer
+                .is_playing(now, seconds / gops)
+                .then(|| stays / seconds)
+        };
+        let before = self.0.iter().filter(|viewer| viewer.gop < gop.index);
+        CERTAINTY * before.filter_map(rate).sum::<f64>()
+    }
+}

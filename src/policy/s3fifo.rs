@@ -1,0 +1,188 @@
+//! S3-FIFO, after Yang, Zhang, Qiu, Yue and Rashmi, "FIFO queues are all you need for cache
+//! eviction", with libCacheSim's defaults.
+//!
+//! A newcomer waits in a small queue. It moves to the main one if it is hit twice there, or if it
+//! comes back soon after it was dropped.
+
+use hashlink::LinkedHashMap;
+
+use super::{
+    Eviction, Outlook, Slot, Tuning, Warmth,
+    queue::{Queue, grown_to},
+};
+use crate::model::{Bytes, Fingerprint, Object, limits};
+
+const HITS_TO_MOVE: u8 = 2;
+const MAX_HITS: u8 = 3;
+/// Ghosts are bounded by their bytes, which tiny objects would make no bound at all.
+const GHOSTS_PER_OBJECT: usize = 4;
+
+#[derive(Debug, Default)]
+pub struct S3Fifo {
+    small: Queue,
+    main: Queue,
+    entries: Vec<Entry>,
+    objects: usize,
+    small_bytes: Bytes,
+    main_bytes: Bytes,
+    /// The sizes of what the small queue dropped lately, the oldest first.
+    ghosts: LinkedHashMap<Fingerprint, Bytes, foldhash::fast::RandomState>,
+    ghost_bytes: Bytes,
+    capacity: Bytes,
+    has_evicted: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Entry {
+    size: Bytes,
+    hits: u8,
+    is_in_main: bool,
+}
+
+impl S3Fifo {
+    fn small_capacity(&self) -> Bytes {
+        self.capacity / 10
+    }
+
+    fn main_capacity(&self) -> Bytes {
+        self.capacity - self.small_capacity()
+    }
+
+    fn side(&mut self, is_main: bool) -> (&mut Queue, &mut Bytes) {
+        if is_main {
+            (&mut self.main, &mut self.main_bytes)
+        } else {
+            (&mut self.small, &mut self.small_bytes)
+        }
+    }
+
+    fn enter(&mut self, slot: Slot, entry: Entry, at_front: bool) {
+        *grown_to(&mut self.entries, slot) = entry;
+        self.objects += 1;
+        let (queue, bytes) = self.side(entry.is_in_main);
+        *bytes += entry.size;
+        if at_front {
+            queue.push_front(slot)
+        } else {
+            queue.push_back(slot)
+        }
+    }
+
+    fn add_ghost(&mut self, object: Fingerprint, size: Bytes, most: usize) {
+        self.ghost_bytes += size;
+        self.ghost_bytes -= self.ghosts.insert(object, size).unwrap_or_default();
+        while (self.ghost_bytes > self.main_capacity() || self.ghosts.len() > most)
+            && let Some((_, size)) = self.ghosts.pop_front()
+        {
+            self.ghost_bytes -= size;
+        }
+    }
+}
+
+impl Eviction for S3Fifo {
+    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, warmth: Warmth) {
+        let ghost = self.ghosts.remove(&object.fingerprint());
+        self.ghost_bytes -= ghost.unwrap_or_default();
+        // While the cache first fills, the main queue would otherwise stay empty.
+        let overflows = !self.has_evicted && self.small_bytes >= self.small_capacity();
+        let (hits, is_in_main) = match warmth {
+            Warmth::Hot => (0, ghost.is_some() || overflows),
+            Warmth::Cold => (0, false),
+            Warmth::Restored(mark) => ((mark >> 1) as u8 & MAX_HITS, mark & 1 == 1),
+        };
+        self.enter(
+            slot,
+            Entry {
+                size,
+                hits,
+                is_in_main,
+            },
+            warmth == Warmth::Cold,
+        );
+    }
+
+    fn touch(&mut self, slot: Slot) {
+        let entry = &mut self.entries[slot as usize];
+        entry.hits = MAX_HITS.min(entry.hits + 1);
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        let entry = self.entries[slot as usize];
+        self.objects -= 1;
+        let (queue, bytes) = self.side(entry.is_in_main);
+        *bytes -= entry.size;
+        queue.remove(slot);
+    }
+
+    fn victim(&mut self, outlook: &Outlook<'_>) -> Option<Slot> {
+        self.has_evicted = true;
+        while self.main_bytes <= self.main_capacity()
+            && let Some(slot) = self.small.front()
+        {
+            let entry = self.entries[slot as usize];
+            if entry.hits < HITS_TO_MOVE {
+                let most = self.objects * GHOSTS_PER_OBJECT;
+                self.add_ghost((outlook.object_in)(slot).fingerprint(), entry.size, most);
+                return Some(slot);
+            }
+            self.remove(slot);
+            self.enter(
+                slot,
+                Entry {
+                    hits: 0,
+                    is_in_main: true,
+                    ..entry
+                },
+                false,
+            );
+        }
+        loop {
+            let slot = self.main.front()?;
+            let hits = &mut self.entries[slot as usize].hits;
+            if *hits == 0 {
+                return Some(slot);
+            }
+            *hits -= 1;
+            self.main.move_to_back(slot);
+        }
+    }
+
+    fn coldest_first(&self) -> Box<dyn Iterator<Item = (Slot, u64)> + '_> {
+        Box::new(self.small.iter().chain(self.main.iter()).map(|slot| {
+            let entry = self.entries[slot as usize];
+            (
+                slot,
+                u64::from(entry.hits << 1) | u64::from(entry.is_in_main),
+            )
+        }))
+    }
+
+    fn tune(&mut self, tuning: Tuning) {
+        self.capacity = tuning.capacity;
+    }
+
+    fn memory(&self) -> Vec<u64> {
+        let ghosts = self
+            .ghosts
+            .iter()
+            .flat_map(|(object, &size)| [object.0, size]);
+        [self.has_evicted.into()]
+            .into_iter()
+            .chain(ghosts)
+            .collect()
+    }
+
+    fn recall(&mut self, memory: &[u64]) {
+        let Some((&has_evicted, ghosts)) = memory.split_first() else {
+            return;
+        };
+        self.has_evicted = has_evicted > 0;
+        for &[object, size] in ghosts.as_chunks().0 {
+            self.add_ghost(
+                Fingerprint(object),
+                size.min(limits::OBJECT_BYTES),
+                usize::MAX,
+            );
+        }
+    }
+}
