@@ -139,7 +139,7 @@ impl Ledger {
         let slot = *self.slots.get(&object.fingerprint())?;
         let held = &mut self.held[slot as usize];
         if held.rank.is_none() {
-            self.l1.touch(slot);
+            self.l1.touch(slot, object.fingerprint(), held.size);
         }
         if !held.object.is_listed() && object.is_lasting() {
             held.object = object.clone();

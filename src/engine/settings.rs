@@ -154,7 +154,7 @@ impl Overrides {
             fill_timeout: setting!(fill_timeout, Duration::from_mins(2), INSTANT..=HOUR * 24),
             max_unlisted_objects: setting!(max_unlisted_objects, 1_000_000, 1..=100_000_000),
             shadow: self.shadow.unwrap_or_default(),
-            seek_weight: setting!(seek_weight, 0.65, 0.0..=1.0),
+            seek_weight: setting!(seek_weight, 0.75, 0.0..=1.0),
             bounds: Bounds::default(),
         })
     }

@@ -51,7 +51,7 @@ pub enum Demanded {
 /// on every run, across a checkpoint too.
 pub trait Eviction: Send + fmt::Debug {
     fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, warmth: Warmth);
-    fn touch(&mut self, slot: Slot);
+    fn touch(&mut self, slot: Slot, object: Fingerprint, size: Bytes);
     fn remove(&mut self, slot: Slot);
     fn victim(&mut self, outlook: &Outlook<'_>) -> Option<Slot>;
     /// All slots, each with what a checkpoint must keep of it.

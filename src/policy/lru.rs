@@ -1,7 +1,7 @@
 //! Least recently used goes first.
 
 use super::{Eviction, Outlook, Slot, Warmth, queue::Queue};
-use crate::model::{Bytes, Object};
+use crate::model::{Bytes, Fingerprint, Object};
 
 #[derive(Debug, Default)]
 pub struct Lru(Queue);
@@ -14,7 +14,7 @@ impl Eviction for Lru {
         }
     }
 
-    fn touch(&mut self, slot: Slot) {
+    fn touch(&mut self, slot: Slot, _: Fingerprint, _: Bytes) {
         self.0.move_to_back(slot);
     }
 

@@ -101,7 +101,7 @@ impl Eviction for S3Fifo {
         );
     }
 
-    fn touch(&mut self, slot: Slot) {
+    fn touch(&mut self, slot: Slot, _: Fingerprint, _: Bytes) {
         let entry = &mut self.entries[slot as usize];
         entry.hits = MAX_HITS.min(entry.hits + 1);
     }

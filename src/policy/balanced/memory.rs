@@ -7,7 +7,7 @@ use super::{
     arrivals::{Echoes, PACES},
     playheads::{MAX_PLAYHEADS, Playhead},
 };
-use crate::model::{Fingerprint, Time};
+use crate::model::{Fingerprint, Time, limits};
 
 pub fn age(now: Time, time: Time) -> u64 {
     now.since(time).as_micros() as u64
@@ -39,6 +39,19 @@ pub fn write(policy: &Balanced) -> Vec<u64> {
     );
     words.extend(shape.clone().counts().map(|count| count.to_bits()));
 
+    let guard = &policy.guard;
+    words.extend([
+        guard.thinning.into(),
+        guard.credit.to_bits(),
+        guard.lru.len() as u64,
+    ]);
+    words.extend(
+        guard
+            .lru
+            .iter()
+            .flat_map(|(object, &size)| [object.0, size]),
+    );
+
     let mut audiences: Vec<_> = policy.audiences.iter().collect();
     audiences.sort_unstable_by_key(|(content, _)| **content);
     for (content, audience) in audiences {
@@ -61,6 +74,13 @@ pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
     (policy.arrivals.followers, policy.arrivals.chances) = (reader.paces()?, reader.paces()?);
     for count in policy.shape.counts() {
         *count = reader.count()?;
+    }
+    (policy.guard.thinning, policy.guard.credit) = (reader.word()?.min(32) as u32, reader.count()?);
+    for _ in 0..reader.word()?.min(u16::MAX.into()) {
+        policy.guard.keep(
+            Fingerprint(reader.word()?),
+            reader.word()?.min(limits::OBJECT_BYTES),
+        );
     }
     loop {
         let (content, viewers) = (Fingerprint(reader.word()?), reader.word()?);

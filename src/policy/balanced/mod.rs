@@ -4,15 +4,18 @@
 //! A GOP's expected requests are its rendition's rate of new viewers ([`arrivals`]), times how
 //! often a viewer plays or starts at that place ([`shape`]), plus the viewers who are on their way
 //! to it ([`playheads`]). Worth changes all the time, so it is not kept in order: each eviction
-//! looks at the next few objects of a ring, and takes the least of them.
+//! looks at the next few objects of a ring, and takes the least of them. The [`guard`] holds
+//! the extra for starts in check.
 
 mod arrivals;
+mod guard;
 mod memory;
 mod playheads;
 mod shape;
 
 use self::{
     arrivals::{Arrivals, Echoes},
+    guard::Guard,
     playheads::Playheads,
     shape::Shape,
 };
@@ -37,6 +40,7 @@ pub struct Balanced {
     uses: Vec<Use>,
     arrivals: Arrivals,
     shape: Shape,
+    guard: Guard,
     audiences: Map<Fingerprint, Audience>,
 }
 
@@ -72,6 +76,7 @@ impl Balanced {
             uses: Vec::new(),
             arrivals: Arrivals::new(now),
             shape: Shape::default(),
+            guard: Guard::default(),
             audiences: Map::default(),
         }
     }
@@ -107,7 +112,8 @@ impl Balanced {
         let requests = prospect.starts_per_second * plays + approaching;
         // Scaled so that all starts together weigh as much as all requests together.
         let awaited = prospect.starts_per_second * starts * length / f64::from(prefix);
-        (1.0 - self.tuning.seek_weight) * requests + self.tuning.seek_weight * awaited
+        let weight = self.tuning.seek_weight * self.guard.allowance();
+        (1.0 - weight) * requests + weight * awaited
     }
 
     /// The two least worth keeping of the next few in the ring, and how many those are.
@@ -140,7 +146,11 @@ impl Balanced {
 }
 
 impl Eviction for Balanced {
-    fn insert(&mut self, slot: Slot, _: &Object, _: Bytes, warmth: Warmth) {
+    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, warmth: Warmth) {
+        if warmth == Warmth::Hot {
+            self.guard
+                .observe(object.fingerprint(), size, false, self.tuning.capacity);
+        }
         let (age, hits) = match warmth {
             Warmth::Hot => (0, 1),
             Warmth::Cold => (0, 0),
@@ -157,7 +167,8 @@ impl Eviction for Balanced {
         }
     }
 
-    fn touch(&mut self, slot: Slot) {
+    fn touch(&mut self, slot: Slot, object: Fingerprint, size: Bytes) {
+        self.guard.observe(object, size, true, self.tuning.capacity);
         let last = &mut self.uses[slot as usize];
         *last = Use {
             at: self.now,
