@@ -28,7 +28,7 @@ pub struct Restore {
     /// The data folder. No server may be running on it
     #[arg(long, value_name = "DIR", env = "CUEPOINT_DATA_DIR")]
     data_dir: PathBuf,
-    /// Replace a store that is there. It is kept as cuepoint.old
+    /// Replace a store that is there. It is kept as cuepoint.old-N
     #[arg(long)]
     force: bool,
 }

@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use clap::Args;
+use tonic::Code;
 
 use crate::{
     client::{Connection, Credentials, Error},
@@ -52,7 +53,14 @@ impl ServerArgs {
 
     /// Says which server failed, where the message would not show it.
     pub fn explain(&self, status: tonic::Status) -> anyhow::Error {
+        let code = status.code();
         match Error::from(status) {
+            error if code == Code::Unauthenticated => {
+                anyhow!("{error}; see --token-file and CUEPOINT_TOKEN")
+            }
+            error if code == Code::Unimplemented => {
+                anyhow!("{} is not Cuepoint's gRPC port: {error}", self.server)
+            }
             error if error.is_transient() => anyhow!("{}: {error}", self.server),
             error => error.into(),
         }

@@ -60,7 +60,7 @@ pub struct Replay {
     /// The time between plans [default: 1h]
     #[arg(long, value_name = "TIME", value_parser = units::parse_duration)]
     replan_interval: Option<Duration>,
-    /// For balanced: 0% cares only for origin bytes, and 100% only for starts [default: 65%]
+    /// For balanced: 0% cares only for origin bytes, and 100% only for starts [default: 75%]
     #[arg(long, value_name = "PERCENT", value_parser = units::parse_percent)]
     seek_weight: Option<f64>,
     /// For an access log: how long a segment plays
@@ -114,6 +114,8 @@ impl Capacity {
     fn parse(text: &str) -> Result<Self, String> {
         if text.trim_end().ends_with('%') {
             units::parse_percent(text).map(Self::Share)
+        } else if text.trim().parse::<f64>().is_ok() {
+            Err(format!("{text} has no unit; write {text}% or {text}GiB"))
         } else {
             units::parse_bytes(text).map(Self::Size)
         }
@@ -273,12 +275,12 @@ impl Replay {
             &outcomes.first().context("no policy")?.figures,
         );
         Ok(format!(
-            "{} starts and {} requests, for a catalogue of {}.\nOrigin {} and {:?}, a prefix of {} GOPs, early start {}.",
+            "{} starts and {} requests, for a catalogue of {}.\nOrigin {} with {} ms of latency, a prefix of {} GOPs, early start {}.",
             figures.starts,
             figures.requests,
             units::show_bytes(workload.catalog_bytes),
             units::show_rate(rules.link.rate_bps),
-            rules.link.latency,
+            rules.link.latency.as_secs_f64() * 1e3,
             rules.prefix_gops,
             if self.early_start { "on" } else { "off" }
         ))

@@ -97,8 +97,9 @@ impl Bearer {
         let header = token
             .map(|token| format!("Bearer {}", token.trim()).parse())
             .transpose();
-        let mut header: Option<MetadataValue<Ascii>> =
-            header.map_err(|_| Error::invalid("the token is not printable text"))?;
+        let mut header: Option<MetadataValue<Ascii>> = header.map_err(|_| {
+            Error::invalid("the token must be one line of ASCII, with nothing else")
+        })?;
         header
             .iter_mut()
             .for_each(|header| header.set_sensitive(true));

@@ -1,7 +1,6 @@
 //! The one task that changes the edge and reports to the service, so that both happen in order.
 
 use std::{
-    convert::Infallible,
     mem,
     sync::Arc,
     time::{Duration, Instant},
@@ -11,13 +10,13 @@ use foldhash::HashSet;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
-use super::{Sidecar, door::Timing, inventory::Stored, key, listing};
+use super::{Sidecar, door::Timing, inventory::Stored, key, listing, trouble::Trouble};
 use crate::{
     client::{Action, Batch, Command, Error, Event},
     model::Key,
 };
 
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+pub const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const TASKS_PER_REPORT: usize = 256;
 /// The most that the service takes in one report. Past it, a reconcile is the cheaper way.
 const MAX_EVENTS: usize = 10_000;
@@ -62,6 +61,9 @@ pub struct Keeper {
     reconciled_epoch: Option<u64>,
     is_listing: bool,
     had_gap: bool,
+    reports: Trouble,
+    evictions: Trouble,
+    reconciles: Trouble,
 }
 
 impl Keeper {
@@ -78,6 +80,9 @@ impl Keeper {
             reconciled_epoch: None,
             is_listing: false,
             had_gap: true,
+            reports: Trouble::new("report"),
+            evictions: Trouble::new("evict"),
+            reconciles: Trouble::new("reconcile"),
         }
     }
 
@@ -93,9 +98,12 @@ impl Keeper {
                 self.handle(task).await;
             }
             if Instant::now() >= self.resume_at {
-                match self.report().await {
-                    Ok(()) => self.list_if_due(),
-                    Err(error) => self.pause("report", &error.into()),
+                let result = self.report().await.map_err(Into::into);
+                self.reports.note(&result);
+                if result.is_ok() {
+                    self.list_if_due()
+                } else {
+                    self.pause()
                 }
             }
         }
@@ -133,9 +141,10 @@ impl Keeper {
                 self.is_listing = false;
                 let result = self.reconcile(listed).await;
                 self.sidecar.metrics.reconciles.count(&result);
-                if let Err(error) = result {
+                self.reconciles.note(&result);
+                if result.is_err() {
                     self.doubt();
-                    self.pause("reconcile", &error);
+                    self.pause();
                 }
             }
         }
@@ -191,8 +200,9 @@ impl Keeper {
             let result = self.sidecar.on_edge(move |edge| edge.evict(&key)).await;
             self.sidecar.metrics.evictions.count(&result);
             let removed = self.sidecar.inventory.lock().end_eviction(result.is_ok());
-            if let Err(error) = result {
-                return tracing::warn!(key = %command.key, error = format!("{error:#}"), "an eviction failed");
+            self.evictions.note(&result);
+            if result.is_err() {
+                return;
             }
             if removed.is_none_or(|removed| removed.generation == 0) {
                 self.note(Event::lost(command.key.clone(), 0));
@@ -239,9 +249,8 @@ impl Keeper {
         self.sidecar.inventory.lock().is_in_doubt = true;
     }
 
-    fn pause(&mut self, doing: &str, error: &anyhow::Error) {
+    fn pause(&mut self) {
         self.resume_at = Instant::now() + RETRY_PAUSE;
-        tracing::warn!(error = format!("{error:#}"), "cannot {doing}; trying again");
     }
 
     /// Reports until nothing is left, carrying out the evictions that come back.
@@ -322,27 +331,5 @@ fn await_stored(sidecar: &Sidecar, key: &Key) {
             return;
         }
         std::thread::sleep(Duration::from_millis(10));
-    }
-}
-
-/// Keeps a Watch open, and hands its commands to the keeper.
-pub async fn watch(sidecar: &Sidecar) -> Infallible {
-    let mut last_error = String::new();
-    loop {
-        let follow = async {
-            let mut commands = sidecar.client.watch().await?;
-            loop {
-                let next = commands.next().await?;
-                sidecar.metrics.connected.set(1);
-                last_error.clear();
-                _ = sidecar.tasks.send(Task::Commands(next)).await;
-            }
-        };
-        let Err::<Infallible, Error>(error) = follow.await;
-        sidecar.metrics.connected.set(0);
-        if mem::replace(&mut last_error, error.to_string()) != last_error {
-            tracing::warn!(%error, "no commands from the service; trying again");
-        }
-        tokio::time::sleep(RETRY_PAUSE).await;
     }
 }

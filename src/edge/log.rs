@@ -8,6 +8,9 @@ use super::{
     Sidecar, Undecided, catalog::Sighting, door::Timing, keeper::Task, key, session::Viewer,
 };
 
+/// nginx counts in milliseconds, so this is the best guess for a time of 0.
+const HALF_A_TICK: Duration = Duration::from_micros(500);
+
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Line<'a> {
@@ -83,7 +86,7 @@ pub fn take(sidecar: &Sidecar, json: &[u8]) {
         // A viewer who waited for another's fetch has a hit in the end, and no timing of its own.
         let fetch = (!line.cache.eq_ignore_ascii_case("hit")).then(|| Timing {
             first_byte: last_seconds(&line.first_byte),
-            total: last_seconds(&line.fetch),
+            total: last_seconds(&line.fetch).max(last_seconds(&line.first_byte) + HALF_A_TICK),
         });
         sidecar.submit(Task::Fill {
             key,
@@ -93,7 +96,6 @@ pub fn take(sidecar: &Sidecar, json: &[u8]) {
     }
 }
 
-/// nginx counts in milliseconds, and the service takes 0 to mean unknown.
 fn last_seconds(list: &str) -> Duration {
     let last = list
         .rsplit([' ', ','])
@@ -101,6 +103,6 @@ fn last_seconds(list: &str) -> Duration {
         .and_then(|last| last.parse().ok());
     let seconds = last.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     seconds.map_or(Duration::ZERO, |time| {
-        time.clamp(Duration::from_micros(500), Duration::from_hours(24))
+        time.clamp(HALF_A_TICK, Duration::from_hours(24))
     })
 }

@@ -17,7 +17,9 @@ mod metrics;
 mod nginx;
 mod player;
 mod session;
+mod trouble;
 mod varnish;
+mod watch;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -155,7 +157,7 @@ pub async fn run(
     tokio::select! {
         result = axum::serve(questions, routes) => result.context("the sidecar's listener failed"),
         result = axum::serve(scrapes, metrics) => result.context("the metrics listener failed"),
-        never = keeper::watch(&sidecar) => match never {},
+        never = watch::run(&sidecar) => match never {},
         () = catalog::register(&sidecar, sightings) => Ok(()),
         () = keeper.run(queue, &stop) => Ok(()),
         () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),

@@ -37,6 +37,8 @@ pub struct Cache {
     /// Somebody takes commands as they come. Otherwise evictions ride on replies.
     pub(super) watched: bool,
     pub(super) doubts_until: Time,
+    /// Of the latest fills whose size nothing foretold.
+    pub(super) typical_size: Option<Bytes>,
     pub(super) listings: u32,
     pub(super) recent_batches: LinkedHashSet<u64>,
     pub(super) stats: Stats,
@@ -74,6 +76,7 @@ impl Cache {
             schedule: Schedule::new(now, &settings, settings.rules.link),
             watched: false,
             doubts_until: now,
+            typical_size: None,
             listings: 0,
             recent_batches: LinkedHashSet::new(),
             stats: Stats::default(),
@@ -223,6 +226,14 @@ impl Cache {
 
     pub(super) fn level_for(&self, object: Fingerprint) -> Level {
         self.planned(object).map_or(Level::L1, |_| Level::L2)
+    }
+
+    pub(super) fn size_or_guess(&self, object: &Object, reported: Option<Bytes>) -> Bytes {
+        let first_guess = self.settings.capacity.div_ceil(4).min(1 << 20);
+        reported
+            .or_else(|| object.expected_size())
+            .or(self.typical_size)
+            .unwrap_or(first_guess)
     }
 
     pub(super) fn is_backlogged(&self) -> bool {

@@ -21,10 +21,6 @@ pub struct StoredCopy {
 }
 
 impl StoredCopy {
-    pub(super) fn size_or_guess(&self) -> Bytes {
-        self.size.unwrap_or_else(|| self.object.expected_size())
-    }
-
     pub(super) fn may_be(&self, generation: u64) -> bool {
         self.generation == 0 || self.generation == generation
     }
@@ -101,7 +97,7 @@ impl Cache {
         let (level, size) = match self.ledger.touch(&hit.object) {
             Some(held) => (held.level(), held.size),
             None => {
-                let size = hit.size_or_guess();
+                let size = self.size_or_guess(&hit.object, hit.size);
                 let is_known =
                     self.fills.get(fingerprint).is_some() || self.outbox.is_evicting(fingerprint);
                 if !is_known {
@@ -118,10 +114,7 @@ impl Cache {
     pub(super) fn filled(&mut self, copy: StoredCopy, fetched: bool) {
         let fingerprint = copy.object.fingerprint();
         let fill = self.fills.get(fingerprint);
-        let size = fill.map_or_else(
-            || copy.size_or_guess(),
-            |fill| copy.size.unwrap_or(fill.size),
-        );
+        let size = self.size_or_guess(&copy.object, copy.size.or(fill.map(|fill| fill.size)));
         if fetched {
             let level = self.level_for(fingerprint);
             *match fill {
@@ -171,6 +164,12 @@ impl Cache {
     }
 
     pub(super) fn correct_size(&mut self, copy: &StoredCopy) {
+        if let (None, Some(size)) = (copy.object.expected_size(), copy.size) {
+            self.typical_size = Some(
+                self.typical_size
+                    .map_or(size, |typical| (typical * 15 + size).div_ceil(16)),
+            );
+        }
         if let (Object::Listed(part), Some(size)) = (&copy.object, copy.size)
             && part.rendition.correct_size(part.index, size)
         {

@@ -75,7 +75,10 @@ impl Cache {
 
         let mut adopted = 0;
         for copy in inventory {
-            let (fingerprint, size) = (copy.object.fingerprint(), copy.size_or_guess());
+            let (fingerprint, size) = (
+                copy.object.fingerprint(),
+                self.size_or_guess(&copy.object, copy.size),
+            );
             if self.ledger.holds(fingerprint) {
                 self.ledger.confirm(fingerprint, copy.size, self.listings);
                 self.make_room(0);

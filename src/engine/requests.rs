@@ -33,12 +33,6 @@ pub struct Visit {
     pub session: Session,
 }
 
-impl Visit {
-    pub(super) fn size_or_guess(&self) -> Bytes {
-        self.size.unwrap_or_else(|| self.object.expected_size())
-    }
-}
-
 #[derive(Debug)]
 pub struct Admission {
     pub verdict: Verdict,
@@ -145,7 +139,7 @@ impl Cache {
         self.stats.forgotten += u64::from(believed.is_some());
         let (_, start) = self.count_demand(&miss);
 
-        let size = miss.size_or_guess();
+        let size = self.size_or_guess(&miss.object, miss.size);
         let (verdict, reason) = self.decide_miss(miss.object, size);
         // The question may have crossed the report of the fill, so a copy may be there.
         if let (Verdict::Pass, Some(held)) = (verdict, believed) {

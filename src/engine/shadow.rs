@@ -28,7 +28,10 @@ impl Cache {
 
     pub(super) fn imagine_visit(&mut self, visit: Visit, outcome: Outcome) -> Option<Start> {
         let (is_first, start) = self.count_demand(&visit);
-        let (size, actual) = (visit.size_or_guess(), &mut self.stats.actual);
+        let (size, actual) = (
+            self.size_or_guess(&visit.object, visit.size),
+            &mut self.stats.actual,
+        );
         let (bytes, starts) = match outcome {
             Outcome::Hit => (&mut actual.hit_bytes, &mut actual.start_hits),
             Outcome::Miss => (&mut actual.miss_bytes, &mut actual.start_misses),

@@ -77,7 +77,8 @@ impl Importer<'_> {
 
     fn read_text(&self, url: &Url) -> anyhow::Result<(Url, String)> {
         let Document { url, bytes } = self.source.read(url, None)?;
-        let text = text::decode(&bytes).map_err(|error| anyhow!("line {}: {error}", error.line))?;
+        let text = text::decode(&bytes)
+            .map_err(|error| anyhow!("this is no manifest, or at line {}: {error}", error.line))?;
         Ok((url, text))
     }
 }

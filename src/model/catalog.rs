@@ -16,7 +16,7 @@ pub struct Catalog {
     gop_count: usize,
     renditions: Slab<Arc<Rendition>>,
     slots_by_content: Map<Fingerprint, u32>,
-    /// For each key, the first part that listed it.
+    /// For each key, the part that its requests count for.
     owners: Map<Fingerprint, Place>,
     /// For a key that several renditions list, such as an advert's, the next owners in line.
     heirs: Map<Fingerprint, Vec<Place>>,
@@ -154,10 +154,18 @@ impl Catalog {
             match self.owners.entry(fingerprint) {
                 Entry::Vacant(owner) => drop(owner.insert(place)),
                 Entry::Occupied(owner) if owner.get().slot == slot => {}
-                Entry::Occupied(_) => {
+                Entry::Occupied(mut owner) => {
+                    // A master playlist declares bit rates, and knows more than its media playlist alone.
+                    let takes_over = rendition.bandwidth_bps > 0
+                        && self.renditions[owner.get().slot as usize].bandwidth_bps == 0;
+                    let heir = if takes_over {
+                        owner.insert(place)
+                    } else {
+                        place
+                    };
                     let heirs = self.heirs.entry(fingerprint).or_default();
-                    if heirs.last().is_none_or(|heir| heir.slot != slot) {
-                        heirs.push(place);
+                    if heirs.last().is_none_or(|last| last.slot != heir.slot) {
+                        heirs.push(heir);
                     }
                 }
             }
@@ -213,7 +221,7 @@ mod tests {
 
         spec.renditions[0].gops[0].size = Size::Estimated(6);
         assert!(matches!(put(&mut catalog, &spec), Change::Unchanged));
-        assert_eq!(catalog.resolve(Key::new("/a/0")).expected_size(), 7);
+        assert_eq!(catalog.resolve(Key::new("/a/0")).expected_size(), Some(7));
     }
 
     #[test]
@@ -239,6 +247,21 @@ mod tests {
         assert!(
             matches!(put(&mut catalog, &spec), Change::Replaced { retired } if retired.len() == 2)
         );
+    }
+
+    #[test]
+    fn master_playlist_takes_the_keys_of_its_media_playlist() {
+        let (mut catalog, media) = (Catalog::default(), video_spec("media", &[1]));
+        let mut master = VideoSpec {
+            id: "master".into(),
+            ..media.clone()
+        };
+        master.renditions[0].bandwidth_bps = 8;
+        put(&mut catalog, &media);
+        put(&mut catalog, &master);
+        assert_eq!(owner(&catalog, "/media/0"), Some(("master".into(), 0)));
+        catalog.remove("master");
+        assert_eq!(owner(&catalog, "/media/0"), Some(("media".into(), 0)));
     }
 
     #[test]

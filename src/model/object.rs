@@ -41,9 +41,6 @@ pub enum Object {
     Unlisted(Fingerprint, Arc<Key>),
 }
 
-/// Stands in for the size of an unlisted object until its fill is reported.
-const GUESSED_SIZE: Bytes = 1 << 20;
-
 impl Object {
     pub fn unlisted(key: Key) -> Self {
         Self::Unlisted(key.fingerprint(), Arc::new(key))
@@ -67,10 +64,11 @@ impl Object {
         }
     }
 
-    pub fn expected_size(&self) -> Bytes {
+    /// What the catalogue or the key's range says.
+    pub fn expected_size(&self) -> Option<Bytes> {
         match self {
-            Self::Listed(part) => part.size(),
-            Self::Unlisted(_, key) => key.range.map_or(GUESSED_SIZE, |range| range.length),
+            Self::Listed(part) => Some(part.size()),
+            Self::Unlisted(_, key) => key.range.map(|range| range.length),
         }
     }
 

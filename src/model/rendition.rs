@@ -125,7 +125,7 @@ pub struct Rendition {
     pub id: Box<str>,
     pub kind: MediaKind,
     pub live: bool,
-    bandwidth_bps: u64,
+    pub bandwidth_bps: u64,
     depends_on: Option<Box<str>>,
     /// When each GOP begins, and when the last ends, in microseconds.
     boundaries: Box<[u64]>,

@@ -152,7 +152,7 @@ impl Edge<'_> {
     }
 
     fn fill(&mut self, object: Object, generation: u64) {
-        let size = object.expected_size();
+        let size = object.expected_size().unwrap_or_default();
         let fetched = self.disk.insert(object.fingerprint(), generation).is_none();
         if fetched {
             self.tally.origin_bytes += size;

@@ -84,7 +84,7 @@ fn recover(writer: &mut Writer, node: &Node) -> anyhow::Result<()> {
         _ => tracing::warn!(
             videos,
             caches,
-            "loaded the store after an unclean stop; edges should reconcile"
+            "loaded the store after an unclean stop or a restore; edges should reconcile"
         ),
     }
     Ok(())

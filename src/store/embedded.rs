@@ -106,8 +106,10 @@ impl Store {
 
         self.database = None;
         if self.exists() {
-            let old = self.path.with_extension("old");
-            _ = fs::remove_file(&old);
+            let mut names = (1..).map(|number| self.path.with_extension(format!("old-{number}")));
+            let old = names
+                .find(|name| !name.exists())
+                .context("no name is free")?;
             fs::hard_link(&self.path, &old).or_else(|_| fs::copy(&self.path, &old).map(drop))?;
         }
         draft.persist(&self.path)?;

@@ -201,8 +201,10 @@ async fn backup_of_a_running_server_is_restored_whole() {
     assert_has(&restore().arg("--force").fails(), "in use");
     target.stop("TERM").await;
     assert_has(&restore().fails(), "pass --force");
+    let original = fs::read(folder.join("cuepoint.redb")).unwrap();
     restore().arg("--force").succeeds();
-    assert!(folder.join("cuepoint.old").exists());
+    restore().arg("--force").succeeds();
+    assert!(fs::read(folder.join("cuepoint.old-1")).unwrap() == original);
 
     let restored = Server::start_in(Arc::clone(&target.folder), "127.0.0.1:0");
     assert_furnished(&restored).await;

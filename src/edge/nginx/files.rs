@@ -83,7 +83,12 @@ pub fn list(cache_dir: &Path) -> anyhow::Result<Vec<(Key, Stored)>> {
     let entries = |folder: &Path| -> anyhow::Result<Vec<PathBuf>> {
         let paths = fs::read_dir(folder)
             .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-        paths.with_context(|| format!("cannot list {}; run as nginx's user", folder.display()))
+        paths.with_context(|| {
+            format!(
+                "cannot list {}; start nginx, check --cache-dir, and run as nginx's user",
+                folder.display()
+            )
+        })
     };
     let mut found = Vec::new();
     for outer in entries(&cache_dir.join("objects"))?

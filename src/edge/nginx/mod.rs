@@ -40,8 +40,9 @@ impl Nginx {
             .host_str()
             .zip(origin.port_or_known_default())
             .filter(|_| is_plain);
-        let (host, port) = address
-            .context("--origin must be a URL with no path, such as http://origin.example")?;
+        let (host, port) = address.context(
+            "--origin must be an http or https URL with no path, such as http://origin.example",
+        )?;
 
         let (mut steps, mut query) = (String::new(), "\"&$args\"".to_owned());
         for step in 1..=UnkeyedParameters::MOST_DROPPED {

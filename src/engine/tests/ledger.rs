@@ -160,6 +160,18 @@ fn hit_on_an_unknown_key_is_adopted_and_later_joins_its_video() {
 }
 
 #[test]
+fn unknown_key_is_reserved_at_the_size_of_those_before_it() {
+    let mut scene = Scene::new(Policy::Lru, 1000);
+    let first = scene.cache.admit(scene.now, visit(plain("/x/1"), ""));
+    scene.report(Event::Filled {
+        copy: copy(plain("/x/1"), generation(&first), 30),
+        fetched: true,
+    });
+    scene.cache.admit(scene.now, visit(plain("/x/2"), ""));
+    assert_eq!(scene.cache.occupancy().reserved_bytes, 30);
+}
+
+#[test]
 fn unknown_keys_are_bounded_in_number() {
     let mut settings = settings(Policy::Lru, 1 << 30);
     settings.max_unlisted_objects = 2;

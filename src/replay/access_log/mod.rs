@@ -76,6 +76,11 @@ impl AccessLog {
             Ok(())
         })?;
         ensure!(
+            log.requests > 0 || !log.skipped.is_empty(),
+            "{} is empty",
+            path.display()
+        );
+        ensure!(
             log.requests > 0,
             "{} has no request for a numbered segment; {}",
             path.display(),
