@@ -230,12 +230,12 @@ fn run_plain(log: &Log, origin: &Origin, max_size: u64, min_uses: u32) {
 }
 
 /// The default settings, with their times scaled as the log's are.
-fn run_cuepoint(log: &Log, origin: Origin, capacity: u64, snaps: bool) {
+fn run_cuepoint(log: &Log, origin: Origin, capacity: u64, policy: &str, snaps: bool) {
     let hour = 3600.0 * (log.requests.len() as f64 / REQUESTS_PER_SECOND)
         / log.requests.last().unwrap().time_s;
     let (interval, rate) = (hour.max(0.2), ORIGIN_BPS / SHRINK as f64);
     let cache = format!(
-        "capacity = {capacity}\norigin_rate = '{rate}bit/s'\norigin_latency = '0s'\n\
+        "policy = '{policy}'\ncapacity = {capacity}\norigin_rate = '{rate}bit/s'\norigin_latency = '0s'\n\
          replan_interval = '{:.0}ms'\nhalf_life = '{:.0}ms'\nprefetch_budget = {:.0}",
         interval * 1e3,
         hour * 24.0 * 7.0 * 1e3,
@@ -243,11 +243,10 @@ fn run_cuepoint(log: &Log, origin: Origin, capacity: u64, snaps: bool) {
     );
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let rig = runtime.block_on(Rig::start(EdgeKind::Nginx, origin, &cache, &[]));
-    let name = if snaps {
-        "Cuepoint, snapping player"
-    } else {
-        "Cuepoint, unchanged player"
-    };
+    let name = &format!(
+        "{policy}, {} player",
+        if snaps { "snapping" } else { "unchanged" }
+    );
     log.play(
         name,
         &rig.viewer,
@@ -291,9 +290,16 @@ fn main() {
         )
     };
     thread::scope(|scope| {
-        for (min_uses, snaps) in [(1, false), (2, true)] {
+        for min_uses in [1, 2] {
             scope.spawn(move || run_plain(log, &origin(), max_size, min_uses));
-            scope.spawn(move || run_cuepoint(log, origin(), capacity, snaps));
+        }
+        for (policy, snaps) in [
+            ("deca", false),
+            ("deca", true),
+            ("balanced", false),
+            ("balanced", true),
+        ] {
+            scope.spawn(move || run_cuepoint(log, origin(), capacity, policy, snaps));
         }
     });
 }

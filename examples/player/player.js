@@ -29,7 +29,7 @@ const hls = new Hls({ cmcd: { sessionId }, maxBufferLength: 10, maxMaxBufferLeng
 async function ask(route, parameters = {}) {
   const url = new URL(`/cuepoint/${route}`, manifest);
   const playlist = hls.levels[hls.loadLevel]?.uri ?? manifest.href;
-  const all = { manifest: manifest.pathname, playlist, CMCD: `sid="${sessionId}"`, ...parameters };
+  const all = { manifest: manifest.href, playlist, CMCD: `sid="${sessionId}"`, ...parameters };
   url.search = new URLSearchParams(all).toString();
   try {
     const reply = await fetch(url, { signal: AbortSignal.timeout(DEADLINE_MS) });

@@ -50,6 +50,8 @@ sub cuepoint_take_order {
 # X-Cuepoint says where a request stands: unset, ask, store, pass, undecided, or one of the others.
 sub vcl_recv {
     if (req.restarts == 0) {
+        # Marks the request as having come through here. Unlike a header, a viewer cannot set it.
+        set req.grace = 1ms;
         unset req.http.X-Cuepoint;
         unset req.http.X-Cuepoint-Keyed-Range;
         if (local.socket != "cuepoint") {
@@ -59,7 +61,12 @@ sub vcl_recv {
         } else {
             set req.http.X-Cuepoint = "prefetch";
         }
+        # Otherwise one URL could have the key of another.
+        if (req.http.Host !~ "^[][A-Za-z0-9._:-]+$" || req.url !~ "^/") {
+            return (synth(400));
+        }
         if (req.method != "GET" && req.method != "HEAD") {
+            unset req.http.X-Cuepoint-Key;
             return (pass);
         }
         call cuepoint_make_key;
@@ -82,12 +89,20 @@ sub vcl_recv {
 }
 
 sub vcl_hash {
-    hash_data(req.http.X-Cuepoint-Key);
-    # A manifest may have its viewer's signatures in it.
-    if (req.http.X-Cuepoint == "manifest") {
-        hash_data(req.url);
+    # Your own vcl_recv has returned. Without a key, the rest of this file leaves a request alone.
+    if (req.grace != 1ms) {
+        unset req.http.X-Cuepoint;
+        unset req.http.X-Cuepoint-Key;
+        unset req.http.X-Cuepoint-Keyed-Range;
     }
-    return (lookup);
+    if (req.http.X-Cuepoint-Key) {
+        hash_data(req.http.X-Cuepoint-Key);
+        # A manifest may have its viewer's signatures in it.
+        if (req.http.X-Cuepoint == "manifest") {
+            hash_data(req.url);
+        }
+        return (lookup);
+    }
 }
 
 # A hit asks nothing. A miss is first passed to the sidecar, and then begun again with its verdict.
@@ -95,7 +110,7 @@ sub vcl_miss {
     if (req.http.X-Cuepoint == "order") {
         return (synth(404));
     }
-    if (!req.http.X-Cuepoint) {
+    if (req.http.X-Cuepoint-Key && !req.http.X-Cuepoint) {
         set req.http.X-Cuepoint = "ask";
         return (pass);
     }
@@ -120,7 +135,9 @@ sub vcl_backend_fetch {
         set bereq.http.Range = bereq.http.X-Cuepoint-Keyed-Range;
     }
     # One key is one object, so the origin must not vary its reply.
-    unset bereq.http.Accept-Encoding;
+    if (bereq.http.X-Cuepoint-Key) {
+        unset bereq.http.Accept-Encoding;
+    }
     if (!bereq.uncacheable && (bereq.http.X-Cuepoint == "store" || bereq.http.X-Cuepoint == "undecided")) {
         std.log("cuepoint_verdict:" + bereq.http.X-Cuepoint);
         std.log("cuepoint_cache:backend");
@@ -129,7 +146,7 @@ sub vcl_backend_fetch {
     }
 }
 
-sub vcl_backend_response {
+sub cuepoint_take_response {
     # A closed range is an object of its own. Varnish, which saw no Range, would refuse this header.
     if (bereq.http.X-Cuepoint-Keyed-Range && beresp.http.Content-Range) {
         set beresp.http.X-Cuepoint-Content-Range = beresp.http.Content-Range;
@@ -163,6 +180,12 @@ sub vcl_backend_response {
     return (deliver);
 }
 
+sub vcl_backend_response {
+    if (bereq.http.X-Cuepoint-Key) {
+        call cuepoint_take_response;
+    }
+}
+
 sub vcl_deliver {
     if (req.http.X-Cuepoint == "ask") {
         if (resp.status == 418) {
@@ -179,7 +202,7 @@ sub vcl_deliver {
         set resp.http.Content-Range = resp.http.X-Cuepoint-Content-Range;
         unset resp.http.X-Cuepoint-Content-Range;
     }
-    if (local.socket != "cuepoint" && req.http.X-Cuepoint != "player") {
+    if (req.http.X-Cuepoint-Key && local.socket != "cuepoint" && req.http.X-Cuepoint != "player") {
         unset resp.http.X-Cuepoint-Generation;
         if (obj.hits > 0) {
             set resp.http.X-Cache = "HIT";

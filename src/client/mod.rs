@@ -207,7 +207,7 @@ impl Client {
     /// Tells the server all that the edge holds, and returns evictions to carry out.
     ///
     /// `objects` is read after the server has been told that the listing begins. So if it lists
-    /// the disk lazily, fills that are reported meanwhile are not lost.
+    /// the disk lazily, fills that are reported meanwhile are not lost. Evict nothing meanwhile.
     ///
     /// # Errors
     /// If the list was refused or cut short. The ledger is then as it was.

@@ -21,6 +21,8 @@ use crate::{
 };
 
 const REMEMBERED_MANIFESTS: usize = 100_000;
+/// Viewers can spell one manifest's URL in endless ways, and each would be a video of its own.
+const MAX_SPELLINGS: u64 = 16;
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// A manifest that seems not to have changed is read again after this long, in case it has.
 const RECHECK_AFTER: Duration = Duration::from_hours(1);
@@ -46,6 +48,7 @@ struct Seen {
 /// One manifest at a time, so a master is done before its playlists come up.
 pub async fn register(sidecar: &Arc<Sidecar>, mut sightings: mpsc::Receiver<Sighting>) {
     let mut seen: LruCache<String, Seen> = LruCache::new(REMEMBERED_MANIFESTS);
+    let mut spellings: LruCache<String, u64> = LruCache::new(REMEMBERED_MANIFESTS);
     let mut epoch = None;
     while let Some(Sighting {
         key,
@@ -60,6 +63,7 @@ pub async fn register(sidecar: &Arc<Sidecar>, mut sightings: mpsc::Receiver<Sigh
         // A service that has lost state may have lost the catalogue.
         if std::mem::replace(&mut epoch, sidecar.client.epoch()) != epoch {
             seen.clear();
+            spellings.clear();
         }
         let root = match seen.get_mut(key.path()) {
             Some(known) => {
@@ -74,13 +78,25 @@ pub async fn register(sidecar: &Arc<Sidecar>, mut sightings: mpsc::Receiver<Sigh
                 if known.read_at.elapsed() < pause {
                     continue;
                 }
-                if known.root.path() == url.path() {
+                if sidecar
+                    .site
+                    .key_path(&known.root)
+                    .is_ok_and(|root| root == key.path())
+                {
                     url
                 } else {
                     known.root.clone()
                 }
             }
-            None => url,
+            None => {
+                let name = sidecar.site.video_id(&url).unwrap_or_default();
+                let count = spellings.remove(&name).unwrap_or(0) + 1;
+                spellings.insert(name, count);
+                if count > MAX_SPELLINGS {
+                    continue;
+                }
+                url
+            }
         };
 
         let result = import(sidecar, root.clone()).await;
@@ -102,7 +118,7 @@ pub async fn register(sidecar: &Arc<Sidecar>, mut sightings: mpsc::Receiver<Sigh
             Err(error) => {
                 tracing::warn!(
                     manifest = key.path(),
-                    error = format!("{error:#}"),
+                    error = without_queries(&format!("{error:#}")),
                     "cannot register a video"
                 );
                 let is_passing = error.downcast_ref().is_some_and(Error::is_transient);
@@ -116,6 +132,14 @@ pub async fn register(sidecar: &Arc<Sidecar>, mut sightings: mpsc::Receiver<Sigh
             }
         }
     }
+}
+
+/// A URL in an error may have a signature that is still good.
+fn without_queries(message: &str) -> String {
+    let words = message
+        .split(' ')
+        .map(|word| word.split('?').next().unwrap_or_default());
+    words.collect::<Vec<_>>().join(" ")
 }
 
 /// Equals no real validator, so a failed manifest is tried again.
@@ -134,7 +158,7 @@ async fn import(sidecar: &Arc<Sidecar>, url: Url) -> anyhow::Result<(Vec<String>
             default_rate_bps: None,
         };
         importer
-            .import(&url, None)
+            .import(&url, Some(&source.sidecar.site.key_path(&url)?))
             .map(|video| (video, source.read.lock().clone()))
     })
     .await??;

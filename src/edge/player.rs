@@ -11,7 +11,7 @@ use http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tonic::{Code, Status};
-use url::Url;
+use url::{Position, Url};
 
 use super::{
     Sidecar,
@@ -41,7 +41,7 @@ impl Question {
         let ids = || -> anyhow::Result<_> {
             let site: Url = format!("http://{}/", session::header(headers, "host")).parse()?;
             // Whatever host a URL names, a viewer asks only about the one that it came through.
-            let manifest = site.join(site.join(&self.manifest)?.path())?;
+            let manifest = site.join(&site.join(&self.manifest)?[Position::BeforePath..])?;
             let playlist = self
                 .playlist
                 .as_ref()
@@ -49,7 +49,7 @@ impl Question {
                 .transpose()?;
             let rendition = playlist.map(|playlist| rendition_id(&manifest, &playlist));
             Ok((
-                sidecar.site.video_id(&manifest)?,
+                sidecar.site.key_path(&manifest)?,
                 rendition.unwrap_or_else(|| self.rendition.clone()),
             ))
         };

@@ -33,7 +33,7 @@ pub async fn at_stop(node: &Arc<Node>, is_clean: bool) -> Result<(), Status> {
     let close = move |writer: &mut Writer| {
         let meta = Record::meta(is_clean, writer.last_epoch);
         let saved = writer.save(&stopping, || vec![meta]);
-        writer.store = None;
+        (writer.store, writer.is_closed) = (None, true);
         saved
     };
     node.writer.run_own(close).await?

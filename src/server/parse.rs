@@ -182,8 +182,8 @@ fn copy(
 }
 
 /// The ledger counts on from the highest generation in an inventory, so that must leave it room.
-pub fn held(catalog: &Catalog, held: pb::HeldObject) -> Result<StoredCopy> {
-    at_most("generation", held.generation, model::limits::NUMBER / 2)?;
+pub fn held(catalog: &Catalog, held: pb::HeldObject, highest: u64) -> Result<StoredCopy> {
+    at_most("generation", held.generation, highest)?;
     copy(catalog, held.object, held.generation, held.size_bytes)
 }
 

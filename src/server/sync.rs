@@ -74,6 +74,8 @@ impl Drop for Watch {
 const PART_TIMEOUT: Duration = Duration::from_mins(5);
 /// What an object of an inventory takes in memory, beside its key if that is not in the catalogue.
 const OBJECT_BYTES: usize = 100;
+/// Generations begin at the time of day, so one from an earlier ledger is at most this far ahead.
+const CLOCK_ERROR_MICROS: u64 = 20 * 365 * 86_400_000_000;
 const OBJECTS_PER_PAGE: usize = 1000;
 
 fn reserve(node: &Node, bytes: usize) -> Result<OwnedSemaphorePermit, Status> {
@@ -109,10 +111,17 @@ struct Inventory {
 }
 
 impl Inventory {
-    fn add(&mut self, node: &Node, objects: Vec<pb::HeldObject>) -> Result<(), Status> {
+    fn add(
+        &mut self,
+        node: &Node,
+        objects: Vec<pb::HeldObject>,
+        highest: u64,
+    ) -> Result<(), Status> {
         let copies = {
             let catalog = node.catalog.read();
-            parse::batch("objects", objects, |held| parse::held(&catalog, held))?
+            parse::batch("objects", objects, |held| {
+                parse::held(&catalog, held, highest)
+            })?
         };
         let size = |copy: &StoredCopy| match &copy.object {
             Object::Listed(_) => OBJECT_BYTES,
@@ -198,8 +207,11 @@ impl pb::sync_service_server::SyncService for Api {
         let listing = hosted.with(|cache| cache.begin_listing());
 
         let mut inventory = Inventory::default();
+        let highest = hosted
+            .read(Cache::next_number)
+            .max(self.node.clock.new_epoch() + CLOCK_ERROR_MICROS);
         loop {
-            inventory.add(&self.node, part.objects)?;
+            inventory.add(&self.node, part.objects, highest)?;
             if part.complete {
                 break;
             }

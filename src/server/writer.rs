@@ -19,6 +19,7 @@ use crate::{
 pub struct Writer {
     /// `None` with no data folder.
     pub store: Option<Store>,
+    pub is_closed: bool,
     /// At or above every epoch so far, and every number that a deleted cache drew.
     pub last_epoch: u64,
     /// The caches of the config file.
@@ -46,6 +47,9 @@ impl Writer {
         node: &Node,
         records: impl FnOnce() -> Vec<Record>,
     ) -> Result<(), Status> {
+        if self.is_closed {
+            return Err(Status::unavailable("the server is stopping"));
+        }
         let Some(store) = &mut self.store else {
             return Ok(());
         };
@@ -104,7 +108,13 @@ impl Writer {
             )));
         }
         let epoch = self.new_epoch(node);
-        self.save(node, || vec![record, Record::meta(false, epoch)])?;
+        self.save(node, || {
+            vec![
+                record,
+                Record::deleted(Kind::Checkpoint, name),
+                Record::meta(false, epoch),
+            ]
+        })?;
         Ok(node.host(
             name,
             overrides,

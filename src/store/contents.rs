@@ -93,8 +93,10 @@ impl Loader {
         }
         check_cache_name(name)?;
         if kind == Kind::Checkpoint {
-            ensure!(caches.contains_key(name), "there is no such cache");
-            checkpoints.insert(name.into(), checkpoint::decode(value, catalog, self.now)?);
+            // A delete that was reported as failed may have reached the disk, and the cache run on.
+            if caches.contains_key(name) {
+                checkpoints.insert(name.into(), checkpoint::decode(value, catalog, self.now)?);
+            }
         } else {
             let overrides = Overrides::try_from(pb::CacheSettings::decode(value)?)?;
             overrides.resolve()?;

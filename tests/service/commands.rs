@@ -219,11 +219,12 @@ fn generated_workload_is_seeded_and_its_report_keeps_names_as_text() {
         .iter()
         .map(|line| line["origin_byte_ratio"].as_f64().unwrap())
         .collect();
+    let [lru, balanced, belady, ..] = origin[..] else {
+        panic!("{origin:?}")
+    };
+    assert!(belady < balanced && balanced < lru, "{origin:?}");
     assert!(
-        origin.len() == 6
-            && origin
-                .chunks(3)
-                .all(|ratios| ratios[2] < ratios[1] && ratios[1] < ratios[0]),
+        origin.len() == 6 && (0..3).all(|policy| origin[policy + 3] < origin[policy]),
         "{origin:?}"
     );
     let page = fs::read_to_string(folder.path().join("out.html")).unwrap();

@@ -26,6 +26,7 @@ pub const STORE: &str = r#"
         proxy_set_header Range $cuepoint_range;
         proxy_cache cuepoint;
         proxy_cache_valid 200 206 1y;
+        proxy_no_cache $cuepoint_no_media;
         proxy_cache_lock on;
         proxy_cache_lock_age 2m;
         proxy_cache_lock_timeout 2m;

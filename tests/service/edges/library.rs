@@ -69,7 +69,7 @@ impl Library {
     pub async fn register(&self, rig: &Rig) -> Vec<Vec<Segment>> {
         let mut renditions = Vec::new();
         for manifest in MANIFESTS {
-            let id = format!("{HOST}{}", manifest.split('.').next().unwrap());
+            let id = format!("{HOST}{manifest}");
             let registered = async || {
                 assert_eq!(rig.viewer.get(manifest, &[]).status, 200);
                 rig.server

@@ -265,7 +265,11 @@ pub async fn keys_drop_signatures_and_keep_versions_and_hosts(kind: EdgeKind) {
     assert_eq!(get("one.test", "?v=2").body, b"second");
     assert_eq!(get("one.test", "?token=b&v=2&sig=c").body, b"second");
     assert!(!get("two.test", "").is_hit() && !get("one.test", "?tokens=1&&a=").is_hit());
-    assert_eq!(rig.viewer.get("/absent.ts", &[]).status, 404);
+    for _ in 0..2 {
+        let absent = rig.viewer.get("/absent.ts", &[]);
+        assert!(absent.status == 404 && !absent.is_hit());
+    }
+    assert_eq!(get("one.test/folder", "").status, 400);
 
     // A viewer cannot give the orders that the sidecar does.
     let forged = [
@@ -275,6 +279,17 @@ pub async fn keys_drop_signatures_and_keep_versions_and_hosts(kind: EdgeKind) {
     ];
     assert_eq!(rig.viewer.get("/0.ts", &forged).body, [0; 10]);
     assert_eq!(rig.viewer.get("/.cuepoint/evict", &forged).status, 404);
+
+    if kind == EdgeKind::Varnish {
+        // The main VCL handles these by itself, so they are cached by their URLs.
+        for name in ["own-a", "own-b"] {
+            fs::write(folder.path().join(name), name).unwrap();
+            assert_eq!(
+                rig.viewer.get(&format!("/{name}"), &forged).body,
+                name.as_bytes()
+            );
+        }
+    }
 
     let keys = [
         "one.test/0.ts",
@@ -325,7 +340,7 @@ pub async fn manifests_register_videos_and_a_change_evicts(kind: EdgeKind) {
     let (rig, folder) = rig_with_a_video(kind, "").await;
     let gops = rig
         .server
-        .popularity(&format!("{HOST}/a"))
+        .popularity(&format!("{HOST}/a.m3u8"))
         .await
         .renditions
         .remove(0)

@@ -112,7 +112,11 @@ fn respond(folder: &Path, request: &Request) -> Response {
     }
     let with_query = folder.join(&request.uri().to_string()[1..]);
     let Ok(bytes) = fs::read(with_query).or_else(|_| fs::read(folder.join(&path[1..]))) else {
-        return StatusCode::NOT_FOUND.into_response();
+        return (
+            StatusCode::NOT_FOUND,
+            [(header::CACHE_CONTROL, "max-age=60")],
+        )
+            .into_response();
     };
     match path.rsplit('.').next() {
         Some("html") => return ([(header::CONTENT_TYPE, "text/html")], bytes).into_response(),

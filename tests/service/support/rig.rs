@@ -182,7 +182,8 @@ impl Rig {
             EdgeKind::Varnish => {
                 let origin = self.origin.url.trim_start_matches("http://");
                 let main = format!(
-                    "vcl 4.1;\nbackend origin {{ .host = \"{origin}\"; }}\ninclude \"./cuepoint.conf\";\n"
+                    "vcl 4.1;\nbackend origin {{ .host = \"{origin}\"; }}\n\
+                     sub vcl_recv {{ if (req.url ~ \"^/own-\") {{ return (hash); }} }}\ninclude \"./cuepoint.conf\";\n"
                 );
                 self.server.write("main.vcl", &main);
                 let (folder, door) = (folder.display(), &self.door);
