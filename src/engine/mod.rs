@@ -1,4 +1,4 @@
-//! One cache: its ledger, its popularity, and the decisions made from them.
+//! One cache: its ledger, its viewers, and the decisions made from them.
 //!
 //! Time comes in as an argument and commands come out as values, so the server and the replay run
 //! this same code.

@@ -77,8 +77,12 @@ fn every_public_manifest_imports_or_names_the_cause() {
 
 #[test]
 #[ignore = "needs the shared data, and Python with libcachesim"]
-fn lru_matches_libcachesim() {
-    for (workload, percent) in [("lancaster", 10.0), ("youtube-order", 2.0)] {
+fn baselines_match_libcachesim() {
+    for (workload, percent, policy, theirs, tolerance) in [
+        ("lancaster", 10.0, "lru", "LRU", 0.001),
+        ("lancaster", 10.0, "s3fifo", "S3FIFO", 0.01),
+        ("youtube-order", 2.0, "lru", "LRU", 0.001),
+    ] {
         let mut reference = tool(
             "python3",
             [concat!(
@@ -88,23 +92,23 @@ fn lru_matches_libcachesim() {
         );
         reference
             .arg(shared("workloads").join(workload))
-            .args(["LRU", &(percent / 100.0_f64).to_string()]);
+            .args([theirs, &(percent / 100.0_f64).to_string()]);
         let reference = reference.succeeds();
         let (requests, ratio) = reference.lines().last().unwrap().split_once(' ').unwrap();
 
         let ours = replay(
             workload,
-            &format!("--policy lru --early-start off --capacity {percent}%"),
+            &format!("--policy {policy} --early-start off --capacity {percent}%"),
         )
         .json_lines()
         .remove(0);
         println!(
-            "{workload}: libCacheSim {ratio}, ours {}",
+            "{workload}, {policy}: libCacheSim {ratio}, ours {}",
             ours["origin_byte_ratio"]
         );
         assert_eq!(ours["requests"].to_string(), requests);
         assert!(
-            (figure(&ours, "origin_byte_ratio") - ratio.parse::<f64>().unwrap()).abs() <= 0.001
+            (figure(&ours, "origin_byte_ratio") - ratio.parse::<f64>().unwrap()).abs() <= tolerance
         );
     }
 }
@@ -133,4 +137,30 @@ async fn clean_restart_in_the_middle_of_lancaster_changes_no_figure() {
         [replay_with_a_restart(deca(), 5000.0).await],
         deca().json_lines()[..]
     );
+}
+
+#[test]
+#[ignore = "needs the shared data"]
+fn balanced_beats_lru_on_both_figures() {
+    for (workload, capacity, most_loss, most_origin) in [
+        ("lancaster", "10%", 0.72, 0.95),
+        ("youtube-order", "2%", 0.95, 1.0),
+    ] {
+        let lru = replay(
+            workload,
+            &format!("--policy lru --early-start off --capacity {capacity}"),
+        )
+        .json_lines();
+        let balanced = replay(
+            workload,
+            &format!("--policy balanced --capacity {capacity}"),
+        )
+        .json_lines();
+        let [loss, origin] =
+            ["loss", "origin_bytes"].map(|key| figure(&balanced[0], key) / figure(&lru[0], key));
+        println!(
+            "{workload}: balanced has {loss:.3} of the loss and {origin:.3} of the origin bytes of lru"
+        );
+        assert!(loss <= most_loss && origin <= most_origin);
+    }
 }
