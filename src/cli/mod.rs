@@ -1,6 +1,7 @@
 //! The `cuepoint` command: arguments, tables and progress. Not part of the library's API.
 
 mod backup;
+mod bench;
 mod connect;
 mod demo;
 mod edge;
@@ -47,6 +48,8 @@ enum Command {
     Replay(replay::Replay),
     /// Write a made-up workload for replay
     Generate(generate::Generate),
+    /// Load a running server, and check and time its answers
+    Bench(bench::Bench),
     /// Save all that a running server knows to a file
     Backup(backup::Backup),
     /// Make a data folder from a backup
@@ -66,6 +69,7 @@ pub fn main() -> ExitCode {
         Command::Inspect(inspect) => block_on(inspect.run()),
         Command::Replay(replay) => replay.run(),
         Command::Generate(generate) => generate.run(),
+        Command::Bench(bench) => block_on(bench.run()),
         Command::Backup(backup) => block_on(backup.run()),
         Command::Restore(restore) => restore.run(),
     };

@@ -4,6 +4,7 @@
 
 mod admin;
 mod auth;
+mod bench;
 mod catalog;
 mod client;
 mod commands;
