@@ -43,12 +43,9 @@ impl FilesAndHttp {
             bail!("it is remote, and a dry run of a local file fetches nothing");
         };
         let mut request = agent.get(url.as_str());
-        if let Some(ByteRange { offset, length }) = range {
+        if let Some(range) = range {
             request = request
-                .header(
-                    header::RANGE,
-                    format!("bytes={offset}-{}", offset + length.max(1) - 1),
-                )
+                .header(header::RANGE, range.header())
                 .header(header::ACCEPT_ENCODING, "identity");
         }
         let response = request.call()?;

@@ -10,7 +10,6 @@ use anyhow::{Context, ensure};
 use http::{HeaderName, HeaderValue, Method, Request, Response, header};
 use ureq::{Agent, Body};
 
-use super::key;
 use crate::model::Key;
 
 const ORDER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -86,8 +85,8 @@ impl Door {
         let mut request = Request::builder()
             .header(header::HOST, host)
             .header("x-cuepoint-generation", generation);
-        if let Some(range) = key::range_header(location) {
-            request = request.header(header::RANGE, range);
+        if let Some(range) = location.range {
+            request = request.header(header::RANGE, range.header());
         }
         if let Some((name, value)) = &self.origin_header {
             request = request.header(name, value);

@@ -14,12 +14,13 @@ use super::{Sidecar, door::Timing, inventory::Stored, key, listing, trouble::Tro
 use crate::{
     client::{Action, Batch, Command, Error, Event},
     model::Key,
+    wire,
 };
 
 pub const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const TASKS_PER_REPORT: usize = 256;
 /// The most that the service takes in one report. Past it, a reconcile is the cheaper way.
-const MAX_EVENTS: usize = 10_000;
+const MAX_EVENTS: usize = wire::BATCH_ITEMS;
 /// The service orders four at a time, but orders more when those time out.
 const MAX_PREFETCHES: usize = 16;
 
@@ -306,10 +307,8 @@ impl Keeper {
         &mut self,
         listed: anyhow::Result<Vec<(Key, Stored)>>,
     ) -> anyhow::Result<()> {
-        let (listed, failure) =
-            listed.map_or_else(|error| (None, Some(error)), |listed| (Some(listed), None));
-        self.sidecar.inventory.lock().end_listing(listed);
-        failure.map_or(Ok(()), Err)?;
+        let end_listing = |listed| self.sidecar.inventory.lock().end_listing(listed);
+        end_listing(Some(listed.inspect_err(|_| end_listing(None))?));
         // Older news must not arrive after the list.
         self.report().await?;
         let held = self.sidecar.inventory.lock().held_objects();

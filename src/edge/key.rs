@@ -23,15 +23,10 @@ pub fn parse(text: &str) -> Option<Key> {
 }
 
 pub fn show(key: &Key) -> String {
-    match range_header(key) {
-        Some(range) => format!("{} {range}", key.path()),
+    match key.range {
+        Some(range) => format!("{} {}", key.path(), range.header()),
         None => key.path().into(),
     }
-}
-
-pub fn range_header(key: &Key) -> Option<String> {
-    key.range()
-        .map(|(offset, length)| format!("bytes={offset}-{}", offset + length.max(1) - 1))
 }
 
 #[cfg(test)]

@@ -133,8 +133,7 @@ impl Cache {
             }
         } else if let Some(held) = self.ledger.get(fingerprint) {
             if copy.may_be(held.generation) || !self.was_drawn_here(copy.generation) {
-                self.ledger.confirm(fingerprint, copy.size, self.listings);
-                self.make_room(0);
+                self.confirm(&copy);
             } else {
                 self.expel(fingerprint);
             }
@@ -149,6 +148,13 @@ impl Cache {
             self.outbox
                 .issue(Action::Evict, copy.object.for_keeping(), size);
         }
+    }
+
+    /// Takes the edge's word for a held copy, which may be larger than was thought.
+    pub(super) fn confirm(&mut self, copy: &StoredCopy) {
+        self.ledger
+            .confirm(copy.object.fingerprint(), copy.size, self.listings);
+        self.make_room(0);
     }
 
     fn complete_fill(&mut self, copy: StoredCopy, size: Bytes) {

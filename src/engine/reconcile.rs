@@ -80,8 +80,7 @@ impl Cache {
                 self.size_or_guess(&copy.object, copy.size),
             );
             if self.ledger.holds(fingerprint) {
-                self.ledger.confirm(fingerprint, copy.size, self.listings);
-                self.make_room(0);
+                self.confirm(&copy);
             } else if self.outbox.eviction_of(fingerprint) > Some(copy.generation) {
                 self.outbox
                     .issue(Action::Evict, copy.object.for_keeping(), size);

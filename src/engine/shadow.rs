@@ -17,9 +17,7 @@ impl Cache {
             Event::Hit(hit) => return self.imagine_visit(hit, Outcome::Hit),
             Event::Filled { copy, .. } => {
                 self.correct_size(&copy);
-                self.ledger
-                    .confirm(copy.object.fingerprint(), copy.size, self.listings);
-                self.make_room(0);
+                self.confirm(&copy);
             }
             _ => {}
         }

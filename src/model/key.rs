@@ -13,6 +13,14 @@ pub struct ByteRange {
     pub length: Bytes,
 }
 
+impl ByteRange {
+    /// The value of an HTTP `Range` header, which names the last byte and not the length.
+    pub fn header(self) -> String {
+        let Self { offset, length } = self;
+        format!("bytes={offset}-{}", offset + length.max(1) - 1)
+    }
+}
+
 /// The edge's own cache key for an object: a path, and a byte range if it is part of a file.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key {

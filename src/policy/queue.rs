@@ -48,15 +48,17 @@ impl Queue {
     /// Moves the first `count` slots to the back, in their order.
     pub fn rotate(&mut self, count: usize) {
         if let Some(last) = self.iter().take(count).last() {
-            let Node { ahead, behind } = self.nodes[0];
-            self.nodes[ahead as usize].behind = behind;
-            self.nodes[behind as usize].ahead = ahead;
+            self.unlink_node(0);
             self.link_node(0, last + 1, self.nodes[last as usize + 1].behind);
         }
     }
 
     pub fn remove(&mut self, slot: Slot) {
-        let Node { ahead, behind } = self.nodes[slot as usize + 1];
+        self.unlink_node(slot + 1);
+    }
+
+    fn unlink_node(&mut self, node: u32) {
+        let Node { ahead, behind } = self.nodes[node as usize];
         self.nodes[ahead as usize].behind = behind;
         self.nodes[behind as usize].ahead = ahead;
     }

@@ -14,16 +14,17 @@ use tonic::{Code, Streaming};
 use super::{Service, Workload};
 use crate::{
     client::{Connection, Error},
-    engine::{Action, Command, Event, Overrides, Session},
+    engine::{Command, Event, Overrides, Session},
     model::{Catalog, Part, Time, Video},
-    wire::pb::{self, decide_request::Call, decide_response::Answer, event::Kind},
+    wire::{
+        self,
+        pb::{self, decide_request::Call, decide_response::Answer, event::Kind},
+    },
 };
 
 const RECONNECT_LIMIT: Duration = Duration::from_secs(30);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const PARALLEL_PUTS: usize = 32;
-/// The most that the server takes in one report.
-const EVENTS_PER_REPORT: usize = 10_000;
 
 pub struct Remote<'a> {
     runtime: &'a Runtime,
@@ -200,11 +201,7 @@ impl<'a> Remote<'a> {
             }
         }
         for command in received {
-            let action = match command.action() {
-                pb::Action::Evict => Action::Evict,
-                pb::Action::Prefetch => Action::Prefetch,
-                pb::Action::Unspecified => bail!("the server sent an unknown command"),
-            };
+            let action = wire::action(&command).context("the server sent an unknown command")?;
             commands.push(Command {
                 sequence: command.sequence,
                 action,
@@ -275,7 +272,7 @@ impl Service for Remote<'_> {
             let call = Call::Report(pb::ReportRequest {
                 cache: self.cache.clone(),
                 events: events
-                    .drain(..events.len().min(EVENTS_PER_REPORT))
+                    .drain(..events.len().min(wire::BATCH_ITEMS))
                     .filter_map(event)
                     .collect(),
                 batch_id: self.reports,

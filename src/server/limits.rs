@@ -1,8 +1,6 @@
 //! What one server takes from its callers. `docs/limits.md` lists these.
 
 pub const CACHES: usize = 10_000;
-/// Events in a report, sequences in an acknowledgement, objects in a reconcile message.
-pub const BATCH_ITEMS: usize = 10_000;
 pub const INVENTORY_KIB: usize = 2 << 20;
 pub const CONNECTIONS: usize = 10_000;
 pub const STREAMS_PER_CONNECTION: u32 = 256;

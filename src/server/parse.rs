@@ -4,7 +4,6 @@ use std::{fmt::Display, sync::Arc};
 
 use tonic::{Code, Status};
 
-use super::limits;
 use crate::{
     engine::{Event, Fetch, Overrides, Seek, Session, Settings, StoredCopy, Target, Visit},
     model::{
@@ -246,11 +245,11 @@ fn filled(catalog: &Catalog, filled: pb::Filled) -> Result<(Event, Option<Event>
 
 /// Converts every item of a repeated field, within the limit on batches.
 pub fn batch<A, B>(field: &str, items: Vec<A>, convert: impl Fn(A) -> Result<B>) -> Result<Vec<B>> {
-    if items.len() > limits::BATCH_ITEMS {
+    if items.len() > wire::BATCH_ITEMS {
         let problem = format!(
             "has {} items; the limit is {}",
             items.len(),
-            limits::BATCH_ITEMS
+            wire::BATCH_ITEMS
         );
         return Err(Refusal::new(Code::ResourceExhausted, field, problem));
     }

@@ -20,6 +20,9 @@ pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors"
 
 /// The largest message that carries a whole video.
 pub const VIDEO_MESSAGE_BYTES: usize = 64 << 20;
+/// The most events in a report, sequences in an acknowledgement, or objects in a reconcile message.
+pub const BATCH_ITEMS: usize = 10_000;
+
 pub const DEFAULT_CACHE: &str = "default";
 
 impl From<pb::Key> for Key {
@@ -83,6 +86,14 @@ impl From<Action> for pb::Action {
             Action::Evict => Self::Evict,
             Action::Prefetch => Self::Prefetch,
         }
+    }
+}
+
+pub fn action(command: &pb::Command) -> Option<Action> {
+    match command.action() {
+        pb::Action::Evict => Some(Action::Evict),
+        pb::Action::Prefetch => Some(Action::Prefetch),
+        pb::Action::Unspecified => None,
     }
 }
 

@@ -195,8 +195,7 @@ impl<'a> Edge<'a> {
     }
 
     fn name(&self, gop: Gop) -> Option<pb::ObjectRef> {
-        let name = Some(pb::object_ref::Name::Key(self.library.key(gop)));
-        Some(pb::ObjectRef { name })
+        Some(self.library.key(gop).into())
     }
 }
 
@@ -234,7 +233,7 @@ mod tests {
             ..Default::default()
         });
         let stranger = pb::Command {
-            key: Some(Library::new(10_000).key(GOP)),
+            key: Some(Library::new(10_000).key(GOP).into()),
             ..Default::default()
         };
         for (asked, answer, cause) in [

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::{model::Bytes, wire::pb};
+use crate::{
+    model::{Bytes, Key},
+    wire::pb,
+};
 
 const GOPS_PER_VIDEO: u32 = 1000;
 const GOP_SECONDS: f64 = 2.0;
@@ -52,11 +55,8 @@ impl Library {
         format!("{}/{video}", self.name)
     }
 
-    pub fn key(&self, Gop { video, index }: Gop) -> pb::Key {
-        pb::Key {
-            path: format!("/{}/{video}/720p/segment-{index}.m4s", self.name),
-            range: None,
-        }
+    pub fn key(&self, Gop { video, index }: Gop) -> Key {
+        Key::new(format!("/{}/{video}/720p/segment-{index}.m4s", self.name))
     }
 
     pub fn gop(&self, key: &pb::Key) -> Option<Gop> {
@@ -71,7 +71,7 @@ impl Library {
     pub fn video(&self, video: u32) -> pb::Video {
         let gops = (0..GOPS_PER_VIDEO).map(|index| Gop { video, index });
         let gops = gops.map(|gop| pb::Gop {
-            key: Some(self.key(gop)),
+            key: Some(self.key(gop).into()),
             duration_s: GOP_SECONDS,
             size_bytes: gop.size(),
             ..Default::default()

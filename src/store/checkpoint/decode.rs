@@ -5,7 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use foldhash::HashSet;
 use prost::Message;
 
@@ -19,7 +19,7 @@ use crate::{
         },
     },
     model::{Bytes, Catalog, Fingerprint, Key, Object, Part, Time, limits},
-    wire::pb,
+    wire::{self, pb},
 };
 
 /// Far above any real count, and far enough below `f32::MAX` that sums stay finite.
@@ -161,11 +161,7 @@ impl Decoder<'_> {
     fn commands(&self, stored: Vec<pb::Command>, next_number: u64) -> anyhow::Result<Vec<Command>> {
         let mut sequences = HashSet::default();
         all(stored, |command| {
-            let action = match command.action() {
-                pb::Action::Evict => Action::Evict,
-                pb::Action::Prefetch => Action::Prefetch,
-                pb::Action::Unspecified => bail!("a command has no action"),
-            };
+            let action = wire::action(&command).context("a command has no action")?;
             let (sequence, size) = (command.sequence, command.size_bytes);
             ensure!(
                 sequence < next_number && sequences.insert(sequence),
