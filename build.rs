@@ -18,6 +18,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         out_dir.join("descriptors.bin"),
         compiler.encode_file_descriptor_set(),
     )?;
-    tonic_prost_build::configure().compile_fds(compiler.file_descriptor_set())?;
+    tonic_prost_build::configure()
+        .codec_path("super::Codec")
+        .compile_fds(compiler.file_descriptor_set())?;
     Ok(())
 }

@@ -4,46 +4,41 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-#[allow(clippy::all, dead_code, reason = "generated")]
-mod pb {
-    tonic::include_proto!("cuepoint.v1");
-}
-#[path = "../tests/service/support/mod.rs"]
-#[allow(dead_code, unused_imports, reason = "shared with the tests")]
-mod support;
+mod internals;
 
 use std::{
-    env, fs,
+    env,
     io::{BufRead, BufReader},
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
 
-use futures_util::{StreamExt, future::join_all, stream::BoxStream};
+use futures_util::{StreamExt, stream::BoxStream};
+use internals::{
+    bench::{
+        edge::Asked,
+        library::{Act, Library},
+        line::Line,
+        load::{Load, Pace, Until},
+        setup,
+    },
+    client::Connection,
+    support::*,
+    *,
+};
 use pb::{
     decide_request::Call,
     decide_response::Answer,
-    decision_service_client::DecisionServiceClient,
     decision_service_server::{DecisionService, DecisionServiceServer},
 };
-use support::*;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::{
-    Request, Response, Status, Streaming,
-    transport::{Channel, server::TcpIncoming},
-};
+use tonic::{Request, Response, Status, Streaming, transport::server::TcpIncoming};
 
 const IN_FLIGHT: usize = 256;
-/// The unit of the times in `/proc`.
-const TICK_MICROSECONDS: f64 = 1e4;
+/// The machine's pace drifts, so all are measured in turn several times.
+const ROUNDS: usize = 5;
 
-/// User and system time together.
 fn cpu_microseconds(process: &Daemon) -> f64 {
-    let stat = fs::read_to_string(format!("/proc/{}/stat", process.id())).unwrap();
-    let fields = stat.rsplit_once(") ").unwrap().1.split(' ');
-    let ticks = fields.skip(11).take(2).map(str::parse::<f64>);
-    ticks.map(Result::unwrap).sum::<f64>() * TICK_MICROSECONDS
+    usage::cpu_microseconds(process.id())
 }
 
 fn redis_cost(duration: Duration) -> f64 {
@@ -131,32 +126,6 @@ fn question() -> pb::AdmitRequest {
     }
 }
 
-async fn load_stream(mut client: DecisionServiceClient<Channel>, until: Instant) -> usize {
-    let (calls, outgoing) = mpsc::unbounded_channel();
-    let ask = || {
-        let call = Some(Call::Admit(question()));
-        calls.send(pb::DecideRequest { call }).unwrap();
-    };
-    (0..IN_FLIGHT).for_each(|_| ask());
-    let answers = client.decide(UnboundedReceiverStream::new(outgoing)).await;
-    let (mut answers, mut count) = (answers.unwrap().into_inner(), 0);
-    while Instant::now() < until {
-        answers.message().await.unwrap().unwrap();
-        count += 1;
-        ask();
-    }
-    count
-}
-
-async fn load_unary(mut client: DecisionServiceClient<Channel>, until: Instant) -> usize {
-    let mut count = 0;
-    while Instant::now() < until {
-        client.admit(question()).await.unwrap();
-        count += 1;
-    }
-    count
-}
-
 #[tokio::main(flavor = "current_thread")]
 async fn idle_cost(is_unary: bool, duration: Duration) -> f64 {
     let mut server = Daemon::spawn(
@@ -164,22 +133,61 @@ async fn idle_cost(is_unary: bool, duration: Duration) -> f64 {
         "KILL",
     );
     let url = server.until(|log| log.lines().next().map(String::from));
-    let client = DecisionServiceClient::connect(url).await.unwrap();
-    let (before, until) = (cpu_microseconds(&server), Instant::now() + duration);
-    let calls: usize = if is_unary {
-        let callers = (0..IN_FLIGHT).map(|_| load_unary(client.clone(), until));
-        join_all(callers).await.iter().sum()
-    } else {
-        load_stream(client, until).await
+    let connection = Connection::new(&url, &Default::default()).unwrap();
+    let mut line = match is_unary {
+        true => Line::unary(&connection),
+        false => Line::stream(&connection).await.unwrap(),
     };
-    (cpu_microseconds(&server) - before) / calls as f64
+    let (before, began, mut calls) = (cpu_microseconds(&server), Instant::now(), 0);
+    while began.elapsed() < duration {
+        line.ask((), Call::Admit(question()));
+        if line.unanswered() >= IN_FLIGHT {
+            line.answer().await.unwrap();
+            calls += 1;
+        }
+    }
+    (cpu_microseconds(&server) - before) / f64::from(calls)
 }
 
-/// The cost of one of `unit`, which is "decisions" or "calls".
-fn cuepoint_cost(flags: &str, unit: &str, duration: Duration) -> f64 {
+/// Spells of misses are measured, and the reports between them are not.
+#[tokio::main(flavor = "current_thread")]
+async fn admit_cost(duration: Duration) -> f64 {
+    const SPELL: u32 = 20_000;
+    let (server, library) = (Server::start(""), Library::new(1_000_000));
+    let connection = connect(&server);
+    setup::add_videos(&connection, &library).await.unwrap();
+    setup::add_cache(&connection, &library, "deca")
+        .await
+        .unwrap();
+    let mut load = Load::new(&connection, &library, IN_FLIGHT).await.unwrap();
+    load.fill().await.unwrap();
+    setup::replan(&connection, &library).await.unwrap();
+
+    let mut line = Line::<Asked>::unary(&connection);
+    let (began, mut used, mut calls) = (Instant::now(), 0.0, 0);
+    while began.elapsed() < duration {
+        let (before, end) = (cpu_microseconds(&server), calls + SPELL);
+        while calls < end || line.unanswered() > 0 {
+            if calls == end || line.unanswered() >= IN_FLIGHT {
+                let (asked, answer) = line.answer().await.unwrap();
+                load.edge.obey(asked, answer).unwrap();
+            } else if let act @ Act::Fetch { .. } = load.audience.act()
+                && let Some((asked, call)) = load.edge.question(act)
+            {
+                line.ask(asked, call);
+                calls += 1;
+            }
+        }
+        used += cpu_microseconds(&server) - before;
+        load.run(Pace::Closed, Until::Acts(0)).await.unwrap();
+    }
+    used / f64::from(calls)
+}
+
+fn decide_cost(policy: &str, duration: Duration) -> f64 {
     let server = Server::start("");
     let flags = format!(
-        "bench --json --in-flight {IN_FLIGHT} --duration {}s {flags}",
+        "bench --json --in-flight {IN_FLIGHT} --duration {}s --policy {policy}",
         duration.as_secs()
     );
     let mut bench = server.cli(&flags.split(' ').collect::<Vec<_>>());
@@ -195,8 +203,7 @@ fn cuepoint_cost(flags: &str, unit: &str, duration: Duration) -> f64 {
     let errors: Vec<_> = progress.collect();
     assert!(bench.wait().unwrap().success(), "{errors:?}");
     let figures: serde_json::Value = serde_json::from_str(&figures.unwrap().unwrap()).unwrap();
-    eprintln!("{figures}");
-    used / figures[unit].as_f64().unwrap()
+    used / figures["decisions"].as_f64().unwrap()
 }
 
 fn main() {
@@ -204,21 +211,38 @@ fn main() {
         return serve_idle();
     }
     let seconds = env::args().find_map(|argument| argument.parse().ok());
-    let duration = Duration::from_secs(seconds.unwrap_or(10));
+    let duration = Duration::from_secs(seconds.unwrap_or(4));
 
-    let redis = redis_cost(duration);
-    println!("Redis, pipelined ZINCRBY  {redis:5.2} µs a command");
-    let idle = idle_cost(false, duration);
-    println!("idle tonic, stream        {idle:5.2} µs a message");
-    for policy in ["lru", "deca", "balanced"] {
-        let cost = cuepoint_cost(&format!("--policy {policy}"), "decisions", duration);
-        let ratio = cost / redis;
-        println!("Decide, {policy:17} {cost:5.2} µs a decision, {ratio:.2} of Redis");
+    let round = |_| {
+        [
+            redis_cost(duration),
+            decide_cost("lru", duration),
+            decide_cost("deca", duration),
+            decide_cost("balanced", duration),
+            idle_cost(false, duration),
+            idle_cost(true, duration),
+            admit_cost(duration),
+        ]
+    };
+    let rounds: [_; ROUNDS] = std::array::from_fn(round);
+    let rows = [
+        ("Redis, pipelined ZINCRBY", 0),
+        ("Decide, lru", 0),
+        ("Decide, deca", 0),
+        ("Decide, balanced", 0),
+        ("idle tonic, stream", 0),
+        ("idle tonic, unary", 5),
+        ("unary Admit, deca", 5),
+    ];
+    for (row, (name, baseline)) in rows.into_iter().enumerate() {
+        let [_, cost, _] = spread(rounds.map(|costs| costs[row]));
+        let [least, ratio, most] = spread(rounds.map(|costs| costs[row] / costs[baseline]));
+        println!("{name:25} {cost:5.2} µs, ratio {ratio:.2} ({least:.2} to {most:.2})");
     }
+}
 
-    let idle = idle_cost(true, duration);
-    println!("idle tonic, unary         {idle:5.2} µs a call");
-    let cost = cuepoint_cost("--unary", "calls", duration);
-    let ratio = cost / idle;
-    println!("unary, deca               {cost:5.2} µs a call, {ratio:.2} of idle tonic");
+/// The least, the median and the most.
+fn spread(mut values: [f64; ROUNDS]) -> [f64; 3] {
+    values.sort_by(f64::total_cmp);
+    [0, ROUNDS / 2, ROUNDS - 1].map(|index| values[index])
 }

@@ -6,6 +6,8 @@
 
 #[allow(clippy::all, dead_code, reason = "generated")]
 mod pb {
+    use tonic_prost::ProstCodec as Codec;
+
     tonic::include_proto!("cuepoint.v1");
 }
 #[path = "../tests/service/support/mod.rs"]

@@ -6,15 +6,20 @@
 
 #[allow(clippy::all, dead_code, reason = "generated")]
 mod pb {
+    use tonic_prost::ProstCodec as Codec;
+
     tonic::include_proto!("cuepoint.v1");
 }
 #[path = "../tests/service/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "shared with the tests")]
 mod support;
+#[path = "internals/usage.rs"]
+#[allow(dead_code, reason = "shared with the other benchmarks")]
+mod usage;
 
 use std::{
     cell::Cell,
-    env, fs,
+    env,
     time::{Duration, Instant},
 };
 
@@ -50,20 +55,6 @@ async fn load(client: &Client, viewers: &Cell<u64>, until: Instant) {
     }
 }
 
-fn resident_mib(server: &Server) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
-    let line = status
-        .lines()
-        .find(|line| line.starts_with("VmRSS"))
-        .unwrap();
-    line.split_whitespace()
-        .nth(1)
-        .unwrap()
-        .parse::<f64>()
-        .unwrap()
-        / 1024.0
-}
-
 /// Each minute's peak.
 async fn watch_memory(server: &Server, viewers: &Cell<u64>, minutes: u64) -> Vec<f64> {
     let mut peaks = Vec::new();
@@ -71,7 +62,7 @@ async fn watch_memory(server: &Server, viewers: &Cell<u64>, minutes: u64) -> Vec
         let (mut least, mut peak) = (f64::MAX, 0.0_f64);
         for _ in 0..60 {
             tokio::time::sleep(Duration::from_secs(1)).await;
-            let mib = resident_mib(server);
+            let mib = usage::memory_bytes(server.id(), "VmRSS") / f64::from(1 << 20);
             (least, peak) = (least.min(mib), peak.max(mib));
         }
         println!(

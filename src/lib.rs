@@ -7,6 +7,7 @@
 #[doc(hidden)]
 pub mod cli;
 mod client;
+mod collections;
 mod crypto;
 mod edge;
 mod engine;

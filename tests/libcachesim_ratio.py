@@ -1,5 +1,6 @@
-"""Prints libCacheSim's origin byte ratio for a workload: WORKLOAD_DIR POLICY CAPACITY_SHARE.
+"""Runs libCacheSim on a workload: WORKLOAD_DIR POLICY CAPACITY_SHARE.
 
+It prints the requests, the origin byte ratio, and the CPU-seconds of the simulation alone.
 It turns plays into requests by itself, so it checks that step of the replay as well.
 """
 
@@ -10,6 +11,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
+from time import process_time
 
 import libcachesim
 
@@ -50,8 +52,9 @@ def main(folder, policy, share):
         file.flush()
         reader = libcachesim.TraceReader(file.name, libcachesim.TraceType.ORACLE_GENERAL_TRACE)
         cache = getattr(libcachesim, policy)(int(catalog_bytes * float(share)))
+        began = process_time()
         _, byte_miss_ratio = cache.process_trace(reader)
-    print(len(trace), byte_miss_ratio)
+        print(len(trace), byte_miss_ratio, process_time() - began)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::{Action, Cache, Command, Fetch, Level, Session, Visit};
 use crate::{
+    collections::PAGE_ROWS,
     model::{Bytes, Object, Start, Time},
     policy::Warmth,
 };
@@ -41,6 +42,18 @@ pub enum Event {
     Acknowledged(u64),
 }
 
+impl Event {
+    pub fn object_mut(&mut self) -> Option<&mut Object> {
+        match self {
+            Self::Hit(hit) => Some(&mut hit.object),
+            Self::Filled { copy, .. } | Self::FillFailed(copy) | Self::Lost(copy) => {
+                Some(&mut copy.object)
+            }
+            Self::Timed(_) | Self::ViewerLeft(_) | Self::Acknowledged(_) => None,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Receipt {
     pub evictions: Vec<Command>,
@@ -49,31 +62,35 @@ pub struct Receipt {
 }
 
 impl Cache {
-    /// Takes a batch of events, unless one with the same `batch_id` above 0 came lately.
-    pub fn report(
-        &mut self,
-        now: Time,
-        batch_id: u64,
-        events: impl IntoIterator<Item = Event>,
-    ) -> Receipt {
+    /// Empties a batch of events. It counts unless one with the same `batch_id` above 0 came lately.
+    pub fn report(&mut self, now: Time, batch_id: u64, events: &mut Vec<Event>) -> Receipt {
         let first_command = self.advance(now);
-        let mut starts = Vec::new();
-        if self.is_new_batch(batch_id) {
-            for event in events {
-                match event {
-                    Event::ViewerLeft(session) => self.viewers.leave(session),
-                    Event::Timed(fetch) => self.link.observe(fetch, self.rules().link.latency),
-                    event if self.settings.shadow => starts.extend(self.imagine_event(event)),
-                    Event::Hit(hit) => starts.extend(self.hit(hit)),
-                    Event::Filled { copy, fetched } => self.filled(copy, fetched),
-                    Event::FillFailed(copy) => self.fill_failed(&copy),
-                    Event::Lost(copy) => self.lost(&copy),
-                    Event::Acknowledged(sequence) => self.outbox.acknowledge(sequence),
-                }
+        if !self.is_new_batch(batch_id) {
+            events.clear();
+        }
+        let (mut events, mut starts) = (events.drain(..), Vec::new());
+        while events.len() > 0 {
+            self.warm_for(&events.as_slice()[..events.len().min(PAGE_ROWS)]);
+            for event in events.by_ref().take(PAGE_ROWS) {
+                starts.extend(self.take_event(event));
             }
         }
         let evictions = self.reply(first_command);
         Receipt { evictions, starts }
+    }
+
+    fn take_event(&mut self, event: Event) -> Option<Start> {
+        match event {
+            Event::ViewerLeft(session) => self.viewers.leave(session),
+            Event::Timed(fetch) => self.link.observe(fetch, self.rules().link.latency),
+            event if self.settings.shadow => return self.imagine_event(event),
+            Event::Hit(hit) => return self.hit(hit),
+            Event::Filled { copy, fetched } => self.filled(copy, fetched),
+            Event::FillFailed(copy) => self.fill_failed(&copy),
+            Event::Lost(copy) => self.lost(&copy),
+            Event::Acknowledged(sequence) => self.outbox.acknowledge(sequence),
+        }
+        None
     }
 
     pub fn acknowledge(&mut self, now: Time, sequences: &[u64]) {

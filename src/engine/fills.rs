@@ -1,8 +1,9 @@
 //! Objects that the edge was told to store and has not yet confirmed. Their bytes are reserved.
 
-use hashlink::LinkedHashMap;
-
-use crate::model::{Bytes, Fingerprint, Object, Time};
+use crate::{
+    collections::{Keyed, Line},
+    model::{Bytes, Fingerprint, Object, Time},
+};
 
 #[derive(Debug, Clone)]
 pub struct Fill {
@@ -16,10 +17,16 @@ pub struct Fill {
     pub spoiled: bool,
 }
 
+impl Keyed for Fill {
+    fn key(&self) -> u64 {
+        self.object.fingerprint().0
+    }
+}
+
 /// In the order of `asked_at`.
 #[derive(Debug, Default)]
 pub struct Fills {
-    fills: LinkedHashMap<Fingerprint, Fill, foldhash::fast::RandomState>,
+    fills: Line<Fill>,
     bytes: Bytes,
     prefetches: usize,
 }
@@ -38,23 +45,28 @@ impl Fills {
     }
 
     pub fn get(&self, object: Fingerprint) -> Option<&Fill> {
-        self.fills.get(&object)
+        self.fills.get(object.0)
     }
 
     pub fn oldest_first(&self) -> impl DoubleEndedIterator<Item = &Fill> {
-        self.fills.values()
+        self.fills.iter()
+    }
+
+    /// See [`Line::page`].
+    pub fn page(&self, number: usize) -> Option<Vec<(u64, Fill)>> {
+        let fills = self.fills.page(number)?;
+        Some(fills.map(|(order, fill)| (order, fill.clone())).collect())
     }
 
     /// Adds a fill for an object that has none.
     pub fn insert(&mut self, fill: Fill) {
         self.bytes += fill.size;
         self.prefetches += usize::from(fill.prefetch);
-        let replaced = self.fills.insert(fill.object.fingerprint(), fill);
-        debug_assert!(replaced.is_none(), "an object is reserved once");
+        self.fills.push_back(fill);
     }
 
     pub fn remove(&mut self, object: Fingerprint) -> Option<Fill> {
-        let fill = self.fills.remove(&object)?;
+        let fill = self.fills.remove(object.0)?;
         self.bytes -= fill.size;
         self.prefetches -= usize::from(fill.prefetch);
         Some(fill)
@@ -62,14 +74,14 @@ impl Fills {
 
     /// Restarts a fill's timeout, and returns its generation.
     pub fn renew(&mut self, object: Fingerprint, now: Time) -> Option<u64> {
-        let fill = self.fills.to_back(&object)?;
+        let fill = self.fills.move_to_back(object.0)?;
         fill.asked_at = now;
         Some(fill.generation)
     }
 
     /// Says whether there was a fill to spoil.
     pub fn spoil(&mut self, object: Fingerprint) -> bool {
-        let fill = self.fills.get_mut(&object);
+        let fill = self.fills.get_mut(object.0);
         fill.map(|fill| fill.spoiled = true).is_some()
     }
 }

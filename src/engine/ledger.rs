@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use slab::Slab;
-
 use crate::{
-    model::{Bytes, Fingerprint, Map, Object},
-    policy::{Eviction, Outlook, Popularity, Slot, Warmth},
+    collections::{Keyed, PAGE_ROWS, Slot, Table, grown_to, warm},
+    model::{Bytes, Fingerprint, Object},
+    policy::{Eviction, Outlook, Popularity, Standing, Warmth},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,12 +32,19 @@ impl Held {
     }
 }
 
+impl Keyed for Held {
+    fn key(&self) -> u64 {
+        self.object.fingerprint().0
+    }
+}
+
 #[derive(Debug)]
 pub struct Ledger {
-    slots: Map<Fingerprint, Slot>,
-    held: Slab<Held>,
+    held: Table<Held, 64>,
     l1: Box<dyn Eviction>,
     l2: BTreeSet<(u32, Slot)>,
+    /// By rank, how many objects have it. That can be two while a plan takes the place of another.
+    holders: Vec<u8>,
     l1_bytes: Bytes,
     l2_bytes: Bytes,
     unlisted: usize,
@@ -47,10 +53,10 @@ pub struct Ledger {
 impl Ledger {
     pub fn new(l1: Box<dyn Eviction>) -> Self {
         Self {
-            slots: Map::default(),
-            held: Slab::new(),
+            held: Table::default(),
             l1,
             l2: BTreeSet::new(),
+            holders: Vec::new(),
             l1_bytes: 0,
             l2_bytes: 0,
             unlisted: 0,
@@ -77,67 +83,98 @@ impl Ledger {
     }
 
     pub fn holds(&self, object: Fingerprint) -> bool {
-        self.slots.contains_key(&object)
+        self.held.slot(object.0).is_some()
     }
 
     pub fn get(&self, object: Fingerprint) -> Option<&Held> {
-        Some(&self.held[*self.slots.get(&object)? as usize])
+        self.held.get(object.0)
     }
 
     pub fn policy(&mut self) -> &mut dyn Eviction {
         &mut *self.l1
     }
 
-    pub fn policy_memory(&self) -> Vec<u64> {
-        self.l1.memory()
+    /// See [`Table::page`]. In L2, an object's order is its rank.
+    pub fn page(&self, number: usize) -> Option<impl Iterator<Item = (&Held, Standing)>> {
+        let standing = |slot, held: &Held| match held.rank {
+            None => self.l1.standing(slot),
+            Some(rank) => Standing {
+                order: rank.into(),
+                mark: 0,
+            },
+        };
+        Some(
+            self.held
+                .page(number)?
+                .map(move |(slot, held)| (held, standing(slot, held))),
+        )
     }
 
-    /// L1's objects, the coldest first.
-    pub fn l1(&self) -> impl Iterator<Item = &Held> {
-        self.l1_with_marks().map(|(held, _)| held)
+    /// The next page of L2, best first. It moves `cursor`, which begins as its default.
+    pub fn l2_page(&self, cursor: &mut (u32, Slot)) -> Vec<Fingerprint> {
+        let places = self.l2.range(*cursor..).take(PAGE_ROWS);
+        let object = |&(rank, slot): &(u32, Slot)| {
+            *cursor = (rank, slot + 1);
+            self.held[slot].object.fingerprint()
+        };
+        places.map(object).collect()
     }
 
-    pub fn l1_with_marks(&self) -> impl Iterator<Item = (&Held, u64)> {
-        self.l1
-            .coldest_first()
-            .map(|(slot, mark)| (&self.held[slot as usize], mark))
+    /// The first place in the plan, from `rank` on, that L2 has no object for.
+    pub fn first_rank_missing(&self, rank: usize) -> usize {
+        let holders = self.holders.get(rank..).unwrap_or_default();
+        rank + memchr::memchr(0, holders).unwrap_or(holders.len())
     }
 
-    /// L2's objects, best first.
-    pub fn l2(&self) -> impl DoubleEndedIterator<Item = &Held> {
-        self.l2.iter().map(|&(_, slot)| &self.held[slot as usize])
+    pub fn warm(&self, objects: &[Fingerprint]) {
+        let slots = self.held.warm(objects.iter().map(|object| object.0));
+        warm(
+            slots
+                .iter()
+                .map(|&slot| (self.held[slot].size, self.held[slot].rank)),
+        );
+        self.l1.warm(&slots);
+    }
+
+    pub fn warm_victims(&self, count: usize) {
+        let slots = self.l1.likely_victims(count);
+        let victims = || slots.iter().map(|&slot| &self.held[slot]);
+        warm(victims().map(|held| (held.key(), held.size, held.rank)));
+        self.held.warm(victims().map(Held::key));
+        let parts = || victims().filter_map(|held| held.object.part());
+        warm(parts().map(|part| {
+            (
+                std::sync::Arc::strong_count(&part.rendition),
+                part.rendition.byte_of_keys(),
+            )
+        }));
     }
 
     /// Adds an object that is not held. `warmth` matters only in L1.
     pub fn insert(&mut self, held: Held, warmth: Warmth) {
-        let fingerprint = held.object.fingerprint();
-        let slot = self.held.insert(held) as Slot;
-        let replaced = self.slots.insert(fingerprint, slot);
-        debug_assert!(replaced.is_none(), "an object is held once");
+        let slot = self.held.insert(held);
         self.enter_level(slot, warmth);
     }
 
     pub fn remove(&mut self, object: Fingerprint) -> Option<Held> {
-        let slot = self.slots.remove(&object)?;
-        self.leave_level(slot);
-        Some(self.held.remove(slot as usize))
+        Some(self.remove_slot(self.held.slot(object.0)?))
     }
 
     /// Removes the least valued object: L1's victim or, with L1 empty, the worst of L2.
     pub fn remove_victim(&mut self, popularity: &Popularity) -> Option<Held> {
-        let object_in = |slot: Slot| &self.held[slot as usize].object;
+        let object_in = |slot: Slot| &self.held[slot].object;
         let victim = self.l1.victim(&Outlook {
             popularity,
             object_in: &object_in,
         });
         let slot = victim.or_else(|| Some(self.l2.last()?.1))?;
-        self.remove(self.held[slot as usize].object.fingerprint())
+        Some(self.remove_slot(slot))
     }
 
     /// Notes a hit. An object that was held before its video was put takes its place in it.
     pub fn touch(&mut self, object: &Object) -> Option<&Held> {
-        let slot = *self.slots.get(&object.fingerprint())?;
-        let held = &mut self.held[slot as usize];
+        let slot = self.held.slot(object.fingerprint().0)?;
+        let held = &mut self.held[slot];
         if held.rank.is_none() {
             self.l1.touch(slot, object.fingerprint(), held.size);
         }
@@ -150,10 +187,10 @@ impl Ledger {
 
     /// Takes the edge's word for a held object, leaving its place as it is.
     pub fn confirm(&mut self, object: Fingerprint, size: Option<Bytes>, listing: u32) {
-        let Some(&slot) = self.slots.get(&object) else {
+        let Some(slot) = self.held.slot(object.0) else {
             return;
         };
-        let held = &mut self.held[slot as usize];
+        let held = &mut self.held[slot];
         let level_bytes = match held.level() {
             Level::L1 => &mut self.l1_bytes,
             Level::L2 => &mut self.l2_bytes,
@@ -165,9 +202,9 @@ impl Ledger {
 
     /// Gives an object, if it is held, a place in L2.
     pub fn promote(&mut self, object: Object, rank: u32) {
-        if let Some(&slot) = self.slots.get(&object.fingerprint()) {
+        if let Some(slot) = self.held.slot(object.fingerprint().0) {
             self.leave_level(slot);
-            let held = &mut self.held[slot as usize];
+            let held = &mut self.held[slot];
             (held.object, held.rank) = (object, Some(rank));
             self.enter_level(slot, Warmth::Hot);
         }
@@ -175,9 +212,9 @@ impl Ledger {
 
     /// Moves an object, if it is held, to L1's cold end.
     pub fn demote(&mut self, object: Fingerprint) {
-        if let Some(&slot) = self.slots.get(&object) {
+        if let Some(slot) = self.held.slot(object.0) {
             self.leave_level(slot);
-            self.held[slot as usize].rank = None;
+            self.held[slot].rank = None;
             self.enter_level(slot, Warmth::Cold);
         }
     }
@@ -185,7 +222,10 @@ impl Ledger {
     /// Demotes the worst of L2 until the rest fits `budget`. The worst ends up coldest.
     pub fn trim_l2(&mut self, budget: Bytes) {
         let mut excess = self.l2_bytes.saturating_sub(budget);
-        let mut worst_first = self.l2().rev();
+        if excess == 0 {
+            return;
+        }
+        let mut worst_first = self.l2.iter().rev().map(|&(_, slot)| &self.held[slot]);
         let mut demoted = Vec::new();
         while excess > 0
             && let Some(held) = worst_first.next()
@@ -193,7 +233,6 @@ impl Ledger {
             excess = excess.saturating_sub(held.size);
             demoted.push(held.object.fingerprint());
         }
-        drop(worst_first);
         demoted
             .into_iter()
             .rev()
@@ -202,27 +241,35 @@ impl Ledger {
 
     /// Forgets every object, and keeps what the policy has learned.
     pub fn clear(&mut self) {
-        let objects: Vec<Fingerprint> = self.slots.keys().copied().collect();
-        objects
+        let slots: Vec<Slot> = self.held.iter().map(|(slot, _)| slot).collect();
+        slots
             .into_iter()
-            .for_each(|object| _ = self.remove(object));
+            .for_each(|slot| _ = self.remove_slot(slot));
     }
 
     /// Hands L1 to another eviction order, oldest first.
     pub fn reorder(&mut self, mut l1: Box<dyn Eviction>) {
-        for (slot, _) in self.l1.coldest_first() {
-            let held = &self.held[slot as usize];
+        let in_l1 = self.held.iter().filter(|(_, held)| held.rank.is_none());
+        let mut in_l1: Vec<_> = in_l1.collect();
+        in_l1.sort_by_cached_key(|&(slot, _)| self.l1.standing(slot).order);
+        for (slot, held) in in_l1 {
             l1.insert(slot, &held.object, held.size, Warmth::Hot);
         }
         self.l1 = l1;
     }
 
+    fn remove_slot(&mut self, slot: Slot) -> Held {
+        self.leave_level(slot);
+        self.held.remove(slot)
+    }
+
     fn enter_level(&mut self, slot: Slot, warmth: Warmth) {
-        let held = &self.held[slot as usize];
+        let held = &self.held[slot];
         self.unlisted += usize::from(!held.object.is_listed());
         if let Some(rank) = held.rank {
             self.l2_bytes += held.size;
             self.l2.insert((rank, slot));
+            *grown_to(&mut self.holders, rank) += 1;
         } else {
             self.l1_bytes += held.size;
             self.l1.insert(slot, &held.object, held.size, warmth);
@@ -230,11 +277,12 @@ impl Ledger {
     }
 
     fn leave_level(&mut self, slot: Slot) {
-        let held = &self.held[slot as usize];
+        let held = &self.held[slot];
         self.unlisted -= usize::from(!held.object.is_listed());
         if let Some(rank) = held.rank {
             self.l2_bytes -= held.size;
             self.l2.remove(&(rank, slot));
+            self.holders[rank as usize] -= 1;
         } else {
             self.l1_bytes -= held.size;
             self.l1.remove(slot);

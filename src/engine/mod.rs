@@ -11,6 +11,7 @@ mod link;
 mod outbox;
 mod plan;
 mod planning;
+mod prefetch;
 mod reconcile;
 mod requests;
 mod settings;
@@ -19,8 +20,10 @@ pub mod snapshot;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod view;
 mod viewers;
+mod warming;
 
 pub use cache::{Cache, Mark};
 pub use events::{Event, StoredCopy};
@@ -28,10 +31,12 @@ pub use ledger::Level;
 pub use link::Fetch;
 pub use outbox::{Action, Command};
 pub use plan::{Plan, PlanJob, PlanSummary};
+pub use reconcile::expected_copies;
 pub use requests::{Reason, Seek, Target, Verdict, Visit};
 pub use settings::{Overrides, Settings};
 pub use stats::{ByLevel, Occupancy, Stats};
-pub use view::{GopView, TrackDemand, top_videos};
+pub use turns::Turns;
+pub use view::{GopView, TrackDemand, demand, top_videos};
 pub use viewers::Session;
 
 pub use crate::policy::popularity::Counts;

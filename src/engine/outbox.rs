@@ -5,9 +5,10 @@
 
 use std::time::Duration;
 
-use hashlink::LinkedHashMap;
-
-use crate::model::{Bytes, Fingerprint, Map, Object, Time};
+use crate::{
+    collections::{Index, Keyed, Queue, Slot, Table},
+    model::{Bytes, Fingerprint, Object, Time},
+};
 
 /// How long a command may go unacknowledged before it is sent again.
 pub const RESEND_AFTER: Duration = Duration::from_secs(10);
@@ -26,30 +27,42 @@ pub struct Command {
     pub size: Bytes,
 }
 
-type Queue<T> = LinkedHashMap<u64, T, foldhash::fast::RandomState>;
+/// Most replies have a few commands at most.
+type Slots = smallvec::SmallVec<[Slot; 8]>;
 
 #[derive(Debug)]
+struct Entry {
+    command: Command,
+    sent_at: Option<Time>,
+}
+
+/// An object has at most one command: a new one takes the place of the old.
+impl Keyed for Entry {
+    fn key(&self) -> u64 {
+        self.command.object.fingerprint().0
+    }
+}
+
+#[derive(Debug, Default)]
 pub struct Outbox {
     next_number: u64,
-    unsent: Queue<Command>,
+    entries: Table<Entry>,
+    by_sequence: Index<Slot>,
+    unsent: Queue,
     /// In the order of sending.
-    sent: Queue<(Time, Command)>,
-    /// An object has at most one command: a new one takes the place of the old.
-    by_object: Map<Fingerprint, (u64, Action)>,
+    sent: Queue,
 }
 
 impl Outbox {
     pub fn new(first_number: u64) -> Self {
         Self {
             next_number: first_number,
-            unsent: Queue::default(),
-            sent: Queue::default(),
-            by_object: Map::default(),
+            ..Self::default()
         }
     }
 
     pub fn len(&self) -> usize {
-        self.by_object.len()
+        self.entries.len()
     }
 
     pub fn next_number(&self) -> u64 {
@@ -66,13 +79,20 @@ impl Outbox {
         self.next_number = self.next_number.max(generation + 1);
     }
 
-    pub fn commands(&self) -> impl Iterator<Item = &Command> {
-        let sent = self.sent.values().map(|(_, command)| command);
-        sent.chain(self.unsent.values())
+    /// See [`Table::page`]. Each command comes with its order: those sent, then those waiting.
+    pub fn page(&self, number: usize) -> Option<Vec<(u64, Command)>> {
+        let in_order = |(slot, entry): (Slot, &Entry)| {
+            let order = match entry.sent_at {
+                Some(_) => self.sent.position(slot),
+                None => self.unsent.position(slot) | 1 << 63,
+            };
+            (order, entry.command.clone())
+        };
+        Some(self.entries.page(number)?.map(in_order).collect())
     }
 
     pub fn last_unsent(&self) -> Option<u64> {
-        self.unsent.back().map(|(&sequence, _)| sequence)
+        Some(self.command(self.unsent.iter().next_back()?).sequence)
     }
 
     pub fn is_evicting(&self, object: Fingerprint) -> bool {
@@ -81,14 +101,14 @@ impl Outbox {
 
     /// The sequence of the order to remove an object.
     pub fn eviction_of(&self, object: Fingerprint) -> Option<u64> {
-        let &(sequence, action) = self.by_object.get(&object)?;
-        (action == Action::Evict).then_some(sequence)
+        let command = &self.entries.get(object.0)?.command;
+        (command.action == Action::Evict).then_some(command.sequence)
     }
 
     pub fn clear(&mut self) {
-        self.unsent.clear();
-        self.sent.clear();
-        self.by_object.clear();
+        while let Some(slot) = self.sent.front().or(self.unsent.front()) {
+            self.remove(slot);
+        }
     }
 
     pub fn issue(&mut self, action: Action, object: Object, size: Bytes) -> u64 {
@@ -103,25 +123,29 @@ impl Outbox {
     }
 
     pub fn queue(&mut self, command: Command) {
-        let object = command.object.fingerprint();
-        if let Some((old, _)) = self
-            .by_object
-            .insert(object, (command.sequence, command.action))
-        {
-            self.take(old);
-        }
-        self.unsent.insert(command.sequence, command);
+        self.withdraw(command.object.fingerprint());
+        let sequence = command.sequence;
+        let slot = self.entries.insert(Entry {
+            command,
+            sent_at: None,
+        });
+        self.by_sequence
+            .insert(sequence, slot, |slot| self.entries[slot].command.sequence);
+        self.unsent.push_back(slot);
     }
 
     pub fn withdraw(&mut self, object: Fingerprint) {
-        if let Some((sequence, _)) = self.by_object.remove(&object) {
-            self.take(sequence);
+        if let Some(slot) = self.entries.slot(object.0) {
+            self.remove(slot);
         }
     }
 
     pub fn acknowledge(&mut self, sequence: u64) {
-        if let Some(command) = self.take(sequence) {
-            self.by_object.remove(&command.object.fingerprint());
+        if let Some(slot) = self
+            .by_sequence
+            .get(sequence, |slot| self.command(slot).sequence)
+        {
+            self.remove(slot);
         }
     }
 
@@ -129,43 +153,60 @@ impl Outbox {
     pub fn send(&mut self, now: Time, most: usize, wanted: fn(Action) -> bool) -> Vec<Command> {
         let waiting = self
             .unsent
-            .values()
-            .filter(|command| wanted(command.action));
-        let commands: Vec<Command> = waiting.take(most).cloned().collect();
-        self.mark_sent(now, commands)
+            .iter()
+            .filter(|&slot| wanted(self.command(slot).action));
+        self.mark_sent(now, waiting.take(most).collect())
     }
 
-    /// Hands out up to `most` of the evictions numbered from `first` on.
+    /// Hands out up to `most` of the newest evictions, which are numbered from `first` on.
     pub fn send_evictions_from(&mut self, now: Time, most: usize, first: u64) -> Vec<Command> {
-        let fresh = (first..self.next_number).filter_map(|number| self.unsent.get(&number));
-        let evictions = fresh.filter(|command| command.action == Action::Evict);
-        let commands: Vec<Command> = evictions.take(most).cloned().collect();
-        self.mark_sent(now, commands)
+        if first == self.next_number {
+            return Vec::new();
+        }
+        let newest_first = self.unsent.iter().rev();
+        let mut fresh: Slots = newest_first
+            .take_while(|&slot| self.command(slot).sequence >= first)
+            .filter(|&slot| self.command(slot).action == Action::Evict)
+            .collect();
+        fresh.reverse();
+        fresh.truncate(most);
+        self.mark_sent(now, fresh)
     }
 
     /// Queues again what was sent at least `age` ago.
     pub fn resend(&mut self, now: Time, age: Duration) {
-        while self
-            .sent
-            .front()
-            .is_some_and(|(_, (at, _))| now.since(*at) >= age)
-            && let Some((sequence, (_, command))) = self.sent.pop_front()
+        while let Some(slot) = self.sent.front()
+            && self.entries[slot]
+                .sent_at
+                .take_if(|at| now.since(*at) >= age)
+                .is_some()
         {
-            self.unsent.insert(sequence, command);
+            self.sent.remove(slot);
+            self.unsent.push_back(slot);
         }
     }
 
-    fn mark_sent(&mut self, now: Time, commands: Vec<Command>) -> Vec<Command> {
-        for sequence in commands.iter().map(|command| command.sequence) {
-            if let Some(command) = self.unsent.remove(&sequence) {
-                self.sent.insert(sequence, (now, command));
-            }
-        }
-        commands
+    fn command(&self, slot: Slot) -> &Command {
+        &self.entries[slot].command
     }
 
-    fn take(&mut self, sequence: u64) -> Option<Command> {
-        let sent = self.sent.remove(&sequence).map(|(_, command)| command);
-        sent.or_else(|| self.unsent.remove(&sequence))
+    fn mark_sent(&mut self, now: Time, slots: Slots) -> Vec<Command> {
+        let send = |&slot: &Slot| {
+            self.unsent.remove(slot);
+            self.sent.push_back(slot);
+            self.entries[slot].sent_at = Some(now);
+            self.command(slot).clone()
+        };
+        slots.iter().map(send).collect()
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        let Entry { command, sent_at } = self.entries.remove(slot);
+        self.by_sequence
+            .remove(command.sequence, |other| other == slot);
+        match sent_at {
+            Some(_) => self.sent.remove(slot),
+            None => self.unsent.remove(slot),
+        }
     }
 }

@@ -1,17 +1,18 @@
 //! A plan, and the job that makes one away from the cache.
 
-use std::{collections::hash_map::Entry, iter, sync::Arc, time::Duration};
+use std::{iter, sync::Arc};
 
 use crate::{
-    model::{Bytes, Fingerprint, Map, Part, StartRules, Time},
-    policy::{Demand, Planner, popularity::Curve},
+    collections::{Index, warm},
+    model::{Bytes, Fingerprint, Part, StartRules, Time},
+    policy::{Demand, Planner},
 };
 
 /// The objects that L2 should hold, best first.
 #[derive(Debug, Default)]
 pub struct Plan {
     parts: Vec<Part>,
-    ranks: Map<Fingerprint, u32>,
+    ranks: Index<u32>,
     pub summary: PlanSummary,
 }
 
@@ -31,16 +32,20 @@ impl Plan {
     pub fn within(budget: Bytes, parts: impl IntoIterator<Item = Part>) -> Self {
         let mut plan = Self::default();
         for part in parts {
-            if let Entry::Vacant(rank) = plan.ranks.entry(part.fingerprint()) {
-                let bytes = plan.summary.bytes + part.size();
-                if bytes > budget {
-                    break;
-                }
-                rank.insert(plan.parts.len() as u32);
-                plan.parts.push(part);
-                (plan.summary.objects, plan.summary.bytes) = (plan.parts.len(), bytes);
+            if plan.rank(part.fingerprint()).is_some() {
+                continue;
             }
+            let bytes = plan.summary.bytes + part.size();
+            if bytes > budget {
+                break;
+            }
+            let key_at = |rank: u32| plan.parts[rank as usize].fingerprint().0;
+            plan.ranks
+                .insert(part.fingerprint().0, plan.parts.len() as u32, key_at);
+            plan.parts.push(part);
+            (plan.summary.objects, plan.summary.bytes) = (plan.parts.len(), bytes);
         }
+        plan.parts.shrink_to_fit();
         plan
     }
 
@@ -49,7 +54,17 @@ impl Plan {
     }
 
     pub fn rank(&self, object: Fingerprint) -> Option<u32> {
-        self.ranks.get(&object).copied()
+        self.ranks
+            .get(object.0, |rank| self.parts[rank as usize].fingerprint().0)
+    }
+
+    pub(super) fn warm(&self, objects: &[Fingerprint]) {
+        let ranks = self.ranks.warm(objects.iter().map(|object| object.0));
+        warm(
+            ranks
+                .iter()
+                .map(|&rank| self.parts[rank as usize].fingerprint()),
+        );
     }
 
     fn bytes_not_in(&self, other: &Self) -> Bytes {
@@ -58,37 +73,21 @@ impl Plan {
     }
 }
 
-/// A snapshot of all that planning needs. Taking it copies no counts.
+/// A copy of all that planning needs.
 #[derive(Debug)]
 pub struct PlanJob {
     pub(super) now: Time,
     pub(super) planner: Planner,
     pub(super) rules: StartRules,
     pub(super) budget: Bytes,
-    pub(super) half_life: Duration,
-    pub(super) curves: Vec<Curve>,
+    /// In the same order on every run, since planners break ties by position.
+    pub(super) demands: Vec<Demand>,
     pub(super) previous: Option<Arc<Plan>>,
 }
 
 impl PlanJob {
-    pub fn run(mut self) -> Plan {
-        // Planners break ties by position, and a table's order differs from run to run.
-        self.curves
-            .sort_unstable_by_key(|curve| curve.rendition.content);
-        let demand = |curve: Curve| {
-            let worth = curve.worth(self.now, self.half_life);
-            let starts = (0..)
-                .zip(curve.starts.iter())
-                .filter(|(_, count)| **count > 0.0);
-            Demand {
-                starts: starts
-                    .map(|(gop, &count)| (gop, f64::from(count) * worth))
-                    .collect(),
-                rendition: curve.rendition,
-            }
-        };
-        let demands: Vec<Demand> = self.curves.into_iter().map(demand).collect();
-
+    pub fn run(self) -> Plan {
+        let demands = self.demands;
         let stretches = (self.planner)(&demands, &self.rules, self.budget);
         let parts = stretches.into_iter().flat_map(|stretch| {
             let rendition = &demands[stretch.demand].rendition;

@@ -1,9 +1,13 @@
-//! When to plan, how a plan takes effect, and the prefetches that complete it.
+//! When to plan, and how a plan takes effect.
 
 use std::sync::Arc;
 
-use super::{Action, Cache, Level, Plan, PlanJob, PlanSummary, Settings, fills::Fill};
-use crate::model::{Bytes, Link, Object, Part, Time};
+use super::{Cache, Plan, PlanJob, PlanSummary, Settings, Turns};
+use crate::{
+    collections::PAGE_ROWS,
+    model::{Bytes, Link, Object, Part, Time},
+    policy::{Demand, popularity::Curve},
+};
 
 /// Each replan interval is a round, with one chance to plan and one prefetch budget.
 #[derive(Debug, Clone, PartialEq)]
@@ -34,152 +38,170 @@ impl Schedule {
     }
 }
 
-impl Cache {
-    pub fn is_round_due(&self, now: Time) -> bool {
-        now.max(self.now) >= self.schedule.next_round
-    }
-
+impl PlanJob {
     /// Begins a new round if one is due. Returns a job unless the plan would hardly change.
-    pub fn plan_if_due(&mut self, now: Time) -> Option<PlanJob> {
-        if !self.is_round_due(now) {
-            return None;
-        }
-        self.advance(now);
-        let has_faded = self.popularity.forget_faded(self.now);
-        if let Some(learner) = self.ledger.policy().learner() {
-            learner.forget_faded(&self.popularity);
-        }
-        let is_worth_it = self.schedule.plan_is_stale
-            || has_faded
-            || self.popularity.has_moved_by(self.settings.replan_threshold);
-        self.schedule = Schedule::new(self.now, &self.settings, self.rules().link);
-
-        self.settings.policy.planner()?;
-        if is_worth_it {
-            // The new budget is for the new plan, so the old one is not walked again.
-            self.schedule.prefetch_cursor = usize::MAX;
-            return self.plan_now(now);
-        }
-        self.stats.plans_skipped += 1;
-        None
+    pub fn if_due(cache: &mut impl Turns, now: Time) -> Option<Self> {
+        cache.turn(|cache| cache.is_round_due(now).then(|| cache.advance(now)))?;
+        cache.each_page(|cache, page| {
+            cache.schedule.plan_is_stale |= cache.popularity.forget_faded(cache.now, page)?;
+            Some(())
+        });
+        cache.each_page(|cache, page| {
+            let learner = cache.ledger.policy().learner()?;
+            learner.forget_faded(&cache.popularity, page)
+        });
+        let is_worth_it = cache.turn(|cache| {
+            cache.advance(now);
+            cache.begin_round()
+        });
+        is_worth_it.then(|| Self::to_apply(cache, now))?
     }
 
     /// A job whose plan will be applied. `None` if the policy has no L2.
-    pub fn plan_now(&mut self, now: Time) -> Option<PlanJob> {
-        self.advance(now);
-        self.popularity.mark_planned();
-        self.schedule.plan_is_stale = false;
-        self.plan_job(now)
+    pub fn to_apply(cache: &mut impl Turns, now: Time) -> Option<Self> {
+        cache.turn(|cache| {
+            cache.advance(now);
+            cache.popularity.mark_planned();
+            cache.schedule.plan_is_stale = false;
+        });
+        Self::to_preview(cache, now)
     }
 
     /// A job that leaves the cache as it is. `None` if the policy has no L2.
-    pub fn plan_job(&self, now: Time) -> Option<PlanJob> {
-        let curves = self.popularity.curves();
-        let wanted = curves.filter(|curve| curve.total.starts > 0.0 && !curve.rendition.live);
-        Some(PlanJob {
-            now: now.max(self.now),
-            planner: self.settings.policy.planner()?,
-            rules: self.rules(),
-            budget: self.settings.l2_budget(),
-            half_life: self.settings.half_life,
-            curves: wanted.cloned().collect(),
-            previous: self.plan.clone(),
-        })
+    pub fn to_preview(cache: &mut impl Turns, now: Time) -> Option<Self> {
+        let (mut job, half_life) = cache.turn(|cache| {
+            let job = Self {
+                now: now.max(cache.now),
+                planner: cache.settings.policy.planner()?,
+                rules: cache.rules(),
+                budget: cache.settings.l2_budget(),
+                demands: Vec::new(),
+                previous: cache.plan.clone(),
+            };
+            Some((job, cache.settings.half_life))
+        })?;
+        let copy = |curve: &Curve| {
+            (curve.total.starts > 0.0 && !curve.rendition.live).then(|| {
+                let worth = curve.worth(job.now, half_life);
+                (Arc::clone(&curve.rendition), curve.starts.clone(), worth)
+            })
+        };
+        let demands = cache
+            .curves(copy)
+            .map(|(rendition, starts, worth)| Demand::new(rendition, &starts, worth));
+        job.demands = demands.collect();
+        Some(job)
     }
+}
 
-    /// What applying the plan would do.
-    pub fn preview(&self, plan: &Plan) -> PlanSummary {
-        let missing = plan.parts().iter().filter(|part| !self.holds(part));
+impl Plan {
+    /// What applying it would do.
+    pub fn preview(&self, cache: &mut impl Turns) -> PlanSummary {
+        let missing = self.parts().chunks(PAGE_ROWS).map(|parts| {
+            let objects: Vec<_> = parts.iter().map(Part::fingerprint).collect();
+            let is_held: Vec<bool> = cache.turn(|cache| {
+                cache.ledger.warm(&objects);
+                parts.iter().map(|part| cache.holds(part)).collect()
+            });
+            let missing = parts.iter().zip(is_held).filter(|(_, is_held)| !is_held);
+            missing.map(|(part, _)| part.size()).sum::<Bytes>()
+        });
         PlanSummary {
-            missing_bytes: missing.map(Part::size).sum(),
-            ..plan.summary
+            missing_bytes: missing.sum(),
+            ..self.summary
         }
     }
 
     /// Moves what is held between the levels, and evicts nothing. Prefetching begins with the next
     /// request or tick.
-    pub fn apply_plan(&mut self, now: Time, mut plan: Plan) -> PlanSummary {
-        self.advance(now);
-        plan.summary = self.preview(&plan);
-        // The policy may have changed while the job ran.
-        if self.settings.policy.planner().is_none() {
-            return plan.summary;
-        }
-        let plan = Arc::clone(self.plan.insert(Arc::new(plan)));
-
-        let in_l2 = self.ledger.l2().map(|held| held.object.fingerprint());
-        let dropped: Vec<_> = in_l2
-            .filter(|&object| self.planned(object).is_none())
-            .collect();
-        dropped
-            .into_iter()
-            .for_each(|object| self.ledger.demote(object));
-        for (rank, part) in (0..).zip(plan.parts()) {
-            if self.popularity.knows(&part.rendition) {
-                self.ledger.promote(Object::Listed(part.clone()), rank);
-            }
-        }
-        self.make_room(0);
-
-        self.schedule.prefetch_cursor = 0;
-        self.stats.plans += 1;
-        self.stats.plan_added_bytes += plan.summary.added_bytes;
-        self.stats.plan_removed_bytes += plan.summary.removed_bytes;
+    pub fn apply(mut self, cache: &mut impl Turns, now: Time) -> PlanSummary {
+        self.summary = self.preview(cache);
+        let plan = Arc::new(self);
+        // The old plan is handed out, since dropping it takes long.
+        cache.turn(|cache| {
+            cache.advance(now);
+            // The policy may have changed while the job ran.
+            cache.settings.policy.planner()?;
+            cache.schedule.prefetch_cursor = usize::MAX;
+            cache.plan.replace(Arc::clone(&plan))
+        });
+        plan.sort_the_held(cache);
         plan.summary
     }
 
-    /// The ledger may lack what the edge holds, so nothing is prefetched until the edge has
-    /// reconciled. One that never does is given a round to heal the ledger with its hits.
-    pub(super) fn await_reconcile(&mut self) {
-        self.doubts_until = self.now + self.settings.replan_interval;
-    }
-
-    /// Orders the best planned parts that are missing, a few at a time.
-    pub(super) fn order_prefetches(&mut self) {
-        while let Some(part) = self.next_prefetch() {
-            let (object, size) = (Object::Listed(part.clone()), part.size());
-            self.make_room(size);
-            self.schedule.prefetch_allowance =
-                self.schedule.prefetch_allowance.saturating_sub(size);
-            self.fills.insert(Fill {
-                generation: self.outbox.issue(Action::Prefetch, object.clone(), size),
-                object,
-                size,
-                asked_at: self.now,
-                prefetch: true,
-                spoiled: false,
-            });
-        }
-    }
-
-    fn next_prefetch(&mut self) -> Option<Part> {
-        let plan = self.plan.as_ref()?;
-        let hours = self.settings.prefetch_hours;
-        if self.now < self.doubts_until
-            || self.fills.prefetches() >= self.settings.bounds.prefetches
-            || self.is_backlogged()
-            || hours.is_some_and(|hours| !hours.contains(self.now))
-        {
-            return None;
-        }
-        loop {
-            let part = plan.parts().get(self.schedule.prefetch_cursor)?;
-            let object = part.fingerprint();
-            // One that is being evicted may still be there, outdated. It waits for the next round.
-            let is_needed = !self.ledger.holds(object)
-                && self.fills.get(object).is_none()
-                && !self.outbox.is_evicting(object)
-                && self.popularity.knows(&part.rendition);
-            let size = part.size();
-            let is_affordable = size <= self.schedule.prefetch_allowance
-                && self.ledger.bytes(Level::L2) + size <= self.settings.l2_budget()
-                && self.can_fit(size);
-            if is_needed && !is_affordable {
-                return None;
+    fn sort_the_held(self: &Arc<Self>, cache: &mut impl Turns) -> Option<()> {
+        let mut cursor = Default::default();
+        let mut demote_a_page = |cache: &mut Cache| {
+            let objects = cache.ledger.l2_page(&mut cursor);
+            self.warm(&objects);
+            for &object in &objects {
+                if cache.planned(object).is_none() {
+                    cache.ledger.demote(object);
+                }
             }
-            self.schedule.prefetch_cursor += 1;
-            if is_needed {
-                return Some(part.clone());
+            objects.len()
+        };
+        while cache.turn(|cache| cache.while_planned(self, &mut demote_a_page))? > 0 {}
+
+        for (first_rank, parts) in (0..).step_by(PAGE_ROWS).zip(self.parts().chunks(PAGE_ROWS)) {
+            let objects: Vec<_> = parts.iter().map(Part::fingerprint).collect();
+            cache.turn(|cache| {
+                cache.ledger.warm(&objects);
+                cache.while_planned(self, |cache| cache.promote(first_rank, parts))
+            })?;
+        }
+        cache.turn(|cache| {
+            cache.while_planned(self, |cache| {
+                cache.make_room(0);
+                cache.schedule.prefetch_cursor = 0;
+                cache.stats.plans += 1;
+                cache.stats.plan_added_bytes += self.summary.added_bytes;
+                cache.stats.plan_removed_bytes += self.summary.removed_bytes;
+            })
+        })
+    }
+}
+
+impl Cache {
+    pub fn is_round_due(&self, now: Time) -> bool {
+        now.max(self.now) >= self.schedule.next_round
+    }
+
+    /// Says whether the new round needs a new plan.
+    fn begin_round(&mut self) -> bool {
+        let is_worth_it = self.schedule.plan_is_stale
+            || self.popularity.has_moved_by(self.settings.replan_threshold);
+        self.schedule = Schedule::new(self.now, &self.settings, self.rules().link);
+        if self.settings.policy.planner().is_none() {
+            return false;
+        }
+        if is_worth_it {
+            // The new budget is for the new plan, so the old one is not walked again.
+            self.schedule.prefetch_cursor = usize::MAX;
+        } else {
+            self.stats.plans_skipped += 1;
+        }
+        is_worth_it
+    }
+
+    /// `None` once another plan, or none, has taken its place.
+    fn while_planned<T>(
+        &mut self,
+        plan: &Arc<Plan>,
+        step: impl FnOnce(&mut Self) -> T,
+    ) -> Option<T> {
+        self.revision += 1;
+        let is_current = self
+            .plan
+            .as_ref()
+            .is_some_and(|current| Arc::ptr_eq(current, plan));
+        is_current.then(|| step(self))
+    }
+
+    fn promote(&mut self, first_rank: u32, parts: &[Part]) {
+        for (rank, part) in (first_rank..).zip(parts) {
+            if self.popularity.knows(&part.rendition) {
+                self.ledger.promote(Object::Listed(part.clone()), rank);
             }
         }
     }

@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeSet, mem, sync::Arc};
 
-use super::{Action, Cache, Command, Plan, Settings};
+use foldhash::HashSet;
+
+use super::{Action, Cache, Command, Plan, Settings, Turns};
 pub use super::{
     fills::Fill,
     ledger::Held,
@@ -11,10 +13,7 @@ pub use super::{
     viewers::{LastRequest, Playhead, Viewer},
 };
 pub use crate::policy::popularity::{Curve, Drift};
-use crate::{
-    model::{Fingerprint, Time},
-    policy::Warmth,
-};
+use crate::{model::Time, policy::Warmth};
 
 #[derive(Debug)]
 pub struct Snapshot {
@@ -35,7 +34,7 @@ pub struct Snapshot {
     pub plan: Option<Arc<Plan>>,
     pub schedule: Schedule,
     pub doubts_until: Time,
-    pub viewers: Vec<(Fingerprint, Viewer)>,
+    pub viewers: Vec<Viewer>,
     pub batch_ids: Vec<u64>,
 }
 
@@ -48,33 +47,80 @@ pub enum Restart {
     Crashed { epoch: u64 },
 }
 
-impl Cache {
-    pub fn snapshot(&self) -> Snapshot {
-        let held = self
-            .ledger
-            .l1_with_marks()
-            .chain(self.ledger.l2().map(|held| (held, 0)));
-        Snapshot {
-            settings: self.settings.clone(),
-            now: self.now,
-            epoch: self.mark.epoch,
-            next_number: self.outbox.next_number(),
-            held: held.map(|(held, mark)| (held.clone(), mark)).collect(),
-            policy_memory: self.ledger.policy_memory(),
+impl Snapshot {
+    /// With no request in the meantime, it is exact. Otherwise it has all that stood throughout,
+    /// and some of what changed, which is as much as a crash allows anyway.
+    pub fn take(cache: &mut impl Turns) -> Self {
+        // An object goes from fill to ledger to outbox, so in this order none slips through.
+        let fills = in_order(cache.pages(|cache, page| cache.fills.page(page)));
+        let held = held_in_order(cache);
+        let commands = in_order(cache.pages(|cache, page| cache.outbox.page(page)));
+        let policy_memory = in_order(cache.pages(|cache, page| cache.ledger.policy().memory(page)));
+        let viewers = in_order(cache.pages(|cache, page| cache.viewers.page(page)));
+        let curves = cache.curves(|curve| Some(curve.clone())).collect();
+        let mut snapshot = cache.turn(|cache| Self {
+            settings: cache.settings.clone(),
+            now: cache.now,
+            epoch: cache.mark.epoch,
+            next_number: cache.outbox.next_number(),
+            held,
+            policy_memory,
             outdated: Vec::new(),
-            fills: self.fills.oldest_first().cloned().collect(),
-            commands: self.outbox.commands().cloned().collect(),
-            curves: self.popularity.curves().cloned().collect(),
-            drift: self.popularity.drift(),
-            link: self.link,
-            plan: self.plan.clone(),
-            schedule: self.schedule.clone(),
-            doubts_until: self.doubts_until,
-            viewers: self.viewers.stalest_first().collect(),
-            batch_ids: self.recent_batches.iter().copied().collect(),
-        }
+            fills,
+            commands,
+            curves,
+            drift: cache.popularity.drift(),
+            link: cache.link,
+            plan: cache.plan.clone(),
+            schedule: cache.schedule.clone(),
+            doubts_until: cache.doubts_until,
+            viewers,
+            batch_ids: cache.recent_batches.iter().copied().collect(),
+        });
+        snapshot.keep_one_state_each();
+        snapshot
     }
 
+    /// An object that moved on while the snapshot was taken can be in it more than once. Ordering
+    /// it out is always safe, so that comes first.
+    fn keep_one_state_each(&mut self) {
+        let mut seen = HashSet::default();
+        seen.reserve(self.held.len());
+        let is_eviction = |command: &Command| command.action == Action::Evict;
+        self.commands
+            .retain(|command| !is_eviction(command) || seen.insert(command.object.fingerprint()));
+        self.held
+            .retain(|(held, _)| seen.insert(held.object.fingerprint()));
+        self.fills
+            .retain(|fill| seen.insert(fill.object.fingerprint()));
+        let filling: HashSet<u64> = self.fills.iter().map(|fill| fill.generation).collect();
+        self.commands
+            .retain(|command| is_eviction(command) || filling.contains(&command.sequence));
+    }
+}
+
+fn in_order<T>(mut rows: Vec<(u64, T)>) -> Vec<T> {
+    rows.sort_by_key(|&(order, _)| order);
+    rows.into_iter().map(|(_, row)| row).collect()
+}
+
+/// L1 from its cold end on, then L2 best first, each with the policy's mark.
+pub(super) fn held_in_order(cache: &mut impl Turns) -> Vec<(Held, u64)> {
+    let mut rows = cache.pages(|cache, page| {
+        let rows = cache.ledger.page(page)?;
+        Some(
+            rows.map(|(held, standing)| (held.clone(), standing))
+                .collect(),
+        )
+    });
+    rows.sort_unstable_by_key(|(held, standing)| (held.rank.is_some(), standing.order));
+    let marked = rows
+        .into_iter()
+        .map(|(held, standing)| (held, standing.mark));
+    marked.collect()
+}
+
+impl Cache {
     /// The videos whose sizes were corrected since this was last called.
     pub fn take_measured_videos(&mut self) -> BTreeSet<Arc<str>> {
         mem::take(&mut self.measured_videos)

@@ -2,7 +2,7 @@
 
 use std::{ops::RangeInclusive, sync::Arc};
 
-use super::{ByLevel, Cache, Counts, Level, Mark, Occupancy, Plan, Settings, Stats};
+use super::{ByLevel, Cache, Counts, Level, Mark, Occupancy, Plan, Settings, Stats, Turns};
 use crate::model::{Map, MediaKind, Part, Rendition, Time, Video};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -109,18 +109,22 @@ impl Cache {
         demand.map(|(_, counts)| counts).unwrap_or_default()
     }
 
-    /// Every rendition with demand, for [`top_videos`] to rank once the cache is let go.
-    pub fn demand(&self) -> Vec<TrackDemand> {
-        let curves = self.popularity.curves();
-        curves
-            .map(|curve| self.track_demand(&curve.rendition))
-            .collect()
-    }
-
     fn track_demand(&self, rendition: &Arc<Rendition>) -> TrackDemand {
         let counts = self.popularity.of_rendition(self.now, rendition);
         (Arc::clone(rendition), counts)
     }
+}
+
+/// Every rendition with demand, for [`top_videos`] to rank.
+pub fn demand(cache: &mut impl Turns) -> Vec<TrackDemand> {
+    cache.pages(|cache, page| {
+        let curves = cache.popularity.page(page)?;
+        Some(
+            curves
+                .map(|curve| cache.track_demand(&curve.rendition))
+                .collect(),
+        )
+    })
 }
 
 /// The videos with the most starts. One seek starts both picture and sound, so a video's starts

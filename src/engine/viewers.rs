@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use hashlink::LinkedHashMap;
+use smallvec::SmallVec;
 
-use crate::model::{Fingerprint, Part, Time};
+use crate::{
+    collections::{Keyed, Line, warm},
+    model::{Fingerprint, Part, Time},
+};
 
 const IDLE_LIMIT: Duration = Duration::from_mins(30);
 /// Pictures, sound and subtitles of two videos at once.
@@ -53,40 +56,51 @@ impl Playhead {
 pub struct LastRequest {
     pub at: Time,
     pub object: Fingerprint,
-    pub position: Duration,
-    pub duration: Duration,
+    pub position_micros: u64,
+    pub duration_micros: u64,
     pub was_start: bool,
 }
 
 impl LastRequest {
     fn is_same(&self, now: Time, gop: &Part) -> bool {
-        self.object == gop.fingerprint() && now.since(self.at) <= self.duration
+        self.object == gop.fingerprint()
+            && now.since(self.at) <= Duration::from_micros(self.duration_micros)
     }
 
     /// Goes by time, so a switch of rendition is no seek. One GOP of slack either way allows for
     /// players that fetch in parallel.
-    fn leads_to(&self, position: Duration) -> bool {
-        let earliest = self.position.saturating_sub(self.duration);
-        (earliest..=self.position + self.duration * 2).contains(&position)
+    fn leads_to(&self, position_micros: u64) -> bool {
+        let earliest = self.position_micros.saturating_sub(self.duration_micros);
+        let latest = self
+            .position_micros
+            .saturating_add(self.duration_micros.saturating_mul(2));
+        (earliest..=latest).contains(&position_micros)
     }
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 pub struct Viewer {
+    pub session: Fingerprint,
     pub seen_at: Time,
-    pub playheads: Vec<Playhead>,
+    pub playheads: SmallVec<[Playhead; 1]>,
+}
+
+impl Keyed for Viewer {
+    fn key(&self) -> u64 {
+        self.session.0
+    }
 }
 
 /// The least recently seen first. A forgotten viewer costs one start too many.
 #[derive(Debug)]
 pub struct Viewers {
-    viewers: LinkedHashMap<Fingerprint, Viewer, foldhash::fast::RandomState>,
+    viewers: Line<Viewer, 16>,
     limit: usize,
 }
 
 impl Viewers {
     pub fn new(limit: usize) -> Self {
-        let viewers = LinkedHashMap::default();
+        let viewers = Line::default();
         Self { viewers, limit }
     }
 
@@ -94,15 +108,32 @@ impl Viewers {
         self.viewers.len()
     }
 
-    pub fn stalest_first(&self) -> impl Iterator<Item = (Fingerprint, Viewer)> {
-        self.viewers
-            .iter()
-            .map(|(&session, viewer)| (session, viewer.clone()))
+    /// See [`Line::page`].
+    pub fn page(&self, number: usize) -> Option<Vec<(u64, Viewer)>> {
+        let viewers = self.viewers.page(number)?;
+        Some(
+            viewers
+                .map(|(order, viewer)| (order, viewer.clone()))
+                .collect(),
+        )
     }
 
-    pub fn restore(&mut self, stalest_first: Vec<(Fingerprint, Viewer)>) {
-        self.viewers
-            .extend(stalest_first.into_iter().take(self.limit));
+    pub fn restore(&mut self, stalest_first: Vec<Viewer>) {
+        for viewer in stalest_first.into_iter().take(self.limit) {
+            self.viewers.remove(viewer.key());
+            self.viewers.push_back(viewer);
+        }
+    }
+
+    pub fn warm(&self, sessions: impl Iterator<Item = Session>) {
+        let keys: Vec<u64> = sessions.filter_map(|session| Some(session.0?.0)).collect();
+        let viewers = self.viewers.warm(keys.into_iter());
+        warm(viewers.map(|viewer| {
+            (
+                viewer.seen_at,
+                viewer.playheads.first().map(|first| first.track),
+            )
+        }));
     }
 
     /// Notes a Serve call. It repeats a start that was inferred from a request that came first.
@@ -120,11 +151,11 @@ impl Viewers {
 
     pub fn request(&mut self, now: Time, session: Session, gop: &Part) -> Step {
         let playhead = self.playhead(now, session, gop);
-        let position = gop.rendition.start_of(gop.index);
+        let position_micros = gop.rendition.micros_at(gop.index);
         let jumped = match (session.0, playhead.last) {
             (None, _) => gop.index == 0,
             (_, Some(last)) if last.is_same(now, gop) => return Step::Repeat,
-            (_, last) => !last.is_some_and(|last| last.leads_to(position)),
+            (_, last) => !last.is_some_and(|last| last.leads_to(position_micros)),
         };
         let step = match playhead.last {
             _ if jumped && !playhead.announces => Step::Start {
@@ -136,8 +167,8 @@ impl Viewers {
         playhead.last = Some(LastRequest {
             at: now,
             object: gop.fingerprint(),
-            position,
-            duration: gop.rendition.duration_of(gop.index),
+            position_micros,
+            duration_micros: gop.rendition.micros_at(gop.index + 1) - position_micros,
             was_start: matches!(step, Step::Start { .. }),
         });
         step
@@ -145,12 +176,12 @@ impl Viewers {
 
     pub fn leave(&mut self, session: Session) {
         if let Some(session) = session.0 {
-            self.viewers.remove(&session);
+            self.viewers.remove(session.0);
         }
     }
 
     pub fn forget_idle(&mut self, now: Time) {
-        while let Some((_, viewer)) = self.viewers.front()
+        while let Some(viewer) = self.viewers.front()
             && now.since(viewer.seen_at) > IDLE_LIMIT
         {
             self.viewers.pop_front();
@@ -161,11 +192,11 @@ impl Viewers {
         let track = gop.rendition.track;
         // The nameless viewers of a track share one entry, which remembers whether they announce.
         let session = session.0.unwrap_or(track);
-        if self.viewers.len() >= self.limit && !self.viewers.contains_key(&session) {
-            self.viewers.pop_front();
-        }
-        // This also moves a known viewer to the back.
-        let viewer = self.viewers.entry(session).or_insert_with(Viewer::default);
+        let viewer = self.viewers.renew(session.0, self.limit, || Viewer {
+            session,
+            seen_at: now,
+            playheads: SmallVec::new(),
+        });
         viewer.seen_at = now;
 
         let playheads = &mut viewer.playheads;
@@ -183,7 +214,9 @@ impl Viewers {
             playheads.len() - 1
         });
         // The newest first, so that truncating drops the stalest.
-        playheads[..=index].rotate_right(1);
+        if index > 0 {
+            playheads[..=index].rotate_right(1);
+        }
         &mut playheads[0]
     }
 }

@@ -10,7 +10,10 @@ use prost::Message;
 use url::Url;
 
 use crate::{
-    engine::{Cache, Overrides, snapshot::Restart},
+    engine::{
+        Cache, Overrides, PlanJob,
+        snapshot::{Restart, Snapshot},
+    },
     manifest::{Document, Importer, Site, Source},
     model::{ByteRange, Bytes},
     replay::{self, Local, Workload},
@@ -85,12 +88,12 @@ fn store(mut input: &[u8]) -> bool {
         let mut cache = Cache::restore(snapshot, Restart::Clean);
         cache.set_watched(cache.now(), true);
         let later = cache.now() + Duration::from_hours(2);
-        if let Some(job) = cache.plan_now(later) {
-            cache.apply_plan(later, job.run());
+        if let Some(job) = PlanJob::to_apply(&mut cache, later) {
+            job.run().apply(&mut cache, later);
         }
         cache.tick(later);
         again
-            .add(&Record::checkpoint(&name, &cache.snapshot()))
+            .add(&Record::checkpoint(&name, &Snapshot::take(&mut cache)))
             .expect("its own checkpoint decodes");
     }
     true

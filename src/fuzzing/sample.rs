@@ -6,7 +6,10 @@ use prost::Message;
 
 use super::SEPARATOR;
 use crate::{
-    engine::{Cache, Event, Overrides, Seek, Session, StoredCopy, Target, Visit},
+    engine::{
+        Cache, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Target, Visit,
+        snapshot::Snapshot,
+    },
     model::{GopSpec, InitSpec, Key, Object, Part, RenditionSpec, Size, Time, Video, VideoSpec},
     store::{Kind, Record},
 };
@@ -78,21 +81,23 @@ pub fn records() -> Vec<Record> {
         cache.report(
             now,
             cache.revision(),
-            [Event::Filled {
+            &mut vec![Event::Filled {
                 copy,
                 fetched: true,
             }],
         );
     }
     cache.evict(now, Target::Bytes(1));
-    let plan = cache.plan_now(now).expect("DECA plans").run();
-    cache.apply_plan(now, plan);
+    let plan = PlanJob::to_apply(&mut cache, now)
+        .expect("DECA plans")
+        .run();
+    plan.apply(&mut cache, now);
     cache.set_watched(now + Duration::from_secs(1), true);
     vec![
         Record::meta(true, 7),
         Record::video(&video),
         Record::settings(Kind::Cache, "default", &overrides),
-        Record::checkpoint("default", &cache.snapshot()),
+        Record::checkpoint("default", &Snapshot::take(&mut cache)),
     ]
 }
 

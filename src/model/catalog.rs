@@ -1,14 +1,11 @@
 //! All the videos, by id and by the keys of their parts.
 
-use std::{
-    collections::{BTreeMap, hash_map::Entry},
-    ops::Bound,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use slab::Slab;
 
 use super::{Fingerprint, Key, Map, Object, Part, Rendition, Video, limits};
+use crate::collections::{Index, warm};
 
 #[derive(Debug, Default)]
 pub struct Catalog {
@@ -17,7 +14,7 @@ pub struct Catalog {
     renditions: Slab<Arc<Rendition>>,
     slots_by_content: Map<Fingerprint, u32>,
     /// For each key, the part that its requests count for.
-    owners: Map<Fingerprint, Place>,
+    owners: Index<Place, 1024>,
     /// For a key that several renditions list, such as an advert's, the next owners in line.
     heirs: Map<Fingerprint, Vec<Place>>,
 }
@@ -26,6 +23,15 @@ pub struct Catalog {
 struct Place {
     slot: u32,
     part: u32,
+}
+
+/// As many keys as stay at hand between being warmed and being used.
+const KEYS_WARMED: usize = 256;
+
+impl Place {
+    fn key(self, renditions: &Slab<Arc<Rendition>>) -> u64 {
+        renditions[self.slot as usize].fingerprint(self.part).0
+    }
 }
 
 /// What a put did.
@@ -71,11 +77,57 @@ impl Catalog {
 
     pub fn resolve(&self, key: Key) -> Object {
         let fingerprint = key.fingerprint();
-        match self.owners.get(&fingerprint) {
-            Some(&Place { slot, part }) => {
-                Object::Listed(Part::new(&self.renditions[slot as usize], part))
-            }
+        match self.part(fingerprint) {
+            Some(part) => Object::Listed(part),
             None => Object::Unlisted(fingerprint, Arc::new(key)),
+        }
+    }
+
+    /// Gives each unlisted object its place in the catalogue, if it has one. That is several times
+    /// faster for many at once than one by one.
+    pub fn resolve_all<'a>(&self, objects: impl Iterator<Item = &'a mut Object>) {
+        let mut unlisted: Vec<_> = objects.filter(|object| !object.is_listed()).collect();
+        for objects in unlisted.chunks_mut(KEYS_WARMED) {
+            if objects.len() > 1 {
+                self.warm(objects.iter().map(|object| object.fingerprint().0));
+            }
+            for object in objects {
+                if let Some(part) = self.part(object.fingerprint()) {
+                    **object = Object::Listed(part);
+                }
+            }
+        }
+    }
+
+    fn warm(&self, keys: impl ExactSizeIterator<Item = u64>) {
+        let places = self.owners.warm(keys);
+        let parts = || {
+            places
+                .iter()
+                .map(|place| (&self.renditions[place.slot as usize], place.part))
+        };
+        warm(parts().map(|(rendition, _)| (Arc::strong_count(rendition), rendition.track)));
+        warm(
+            parts().map(|(rendition, part)| {
+                (rendition.fingerprint(part), rendition.micros_at(part + 1))
+            }),
+        );
+    }
+
+    fn part(&self, key: Fingerprint) -> Option<Part> {
+        let Place { slot, part } = self.owner(key)?;
+        Some(Part::new(&self.renditions[slot as usize], part))
+    }
+
+    fn owner(&self, key: Fingerprint) -> Option<Place> {
+        self.owners.get(key.0, |place| place.key(&self.renditions))
+    }
+
+    fn set_owner(&mut self, key: Fingerprint, owner: Option<Place>) {
+        let key_at = |place: Place| place.key(&self.renditions);
+        self.owners.remove(key.0, |place| key_at(place) == key.0);
+        if let Some(place) = owner {
+            self.owners.insert(key.0, place, key_at);
         }
     }
 
@@ -149,25 +201,29 @@ impl Catalog {
         let slot = self.renditions.insert(Arc::clone(rendition)) as u32;
         self.slots_by_content.insert(rendition.content, slot);
         self.gop_count += rendition.gops().len();
+        self.owners
+            .warm(rendition.parts().map(|part| rendition.fingerprint(part).0));
         for part in rendition.parts() {
             let (fingerprint, place) = (rendition.fingerprint(part), Place { slot, part });
-            match self.owners.entry(fingerprint) {
-                Entry::Vacant(owner) => drop(owner.insert(place)),
-                Entry::Occupied(owner) if owner.get().slot == slot => {}
-                Entry::Occupied(mut owner) => {
-                    // A master playlist declares bit rates, and knows more than its media playlist alone.
-                    let takes_over = rendition.bandwidth_bps > 0
-                        && self.renditions[owner.get().slot as usize].bandwidth_bps == 0;
-                    let heir = if takes_over {
-                        owner.insert(place)
-                    } else {
-                        place
-                    };
-                    let heirs = self.heirs.entry(fingerprint).or_default();
-                    if heirs.last().is_none_or(|last| last.slot != heir.slot) {
-                        heirs.push(heir);
-                    }
-                }
+            let Some(owner) = self.owner(fingerprint) else {
+                self.set_owner(fingerprint, Some(place));
+                continue;
+            };
+            if owner.slot == slot {
+                continue;
+            }
+            // A master playlist declares bit rates, and knows more than its media playlist alone.
+            let takes_over = rendition.bandwidth_bps > 0
+                && self.renditions[owner.slot as usize].bandwidth_bps == 0;
+            let (owner, heir) = if takes_over {
+                (place, owner)
+            } else {
+                (owner, place)
+            };
+            self.set_owner(fingerprint, Some(owner));
+            let heirs = self.heirs.entry(fingerprint).or_default();
+            if heirs.last().is_none_or(|last| last.slot != heir.slot) {
+                heirs.push(heir);
             }
         }
     }
@@ -176,23 +232,21 @@ impl Catalog {
         let Some(slot) = self.slots_by_content.remove(&rendition.content) else {
             return;
         };
-        self.renditions.remove(slot as usize).retire();
-        self.gop_count -= rendition.gops().len();
         for fingerprint in rendition.parts().map(|part| rendition.fingerprint(part)) {
             let mut heirs = self.heirs.remove(&fingerprint).unwrap_or_default();
             heirs.retain(|heir| heir.slot != slot);
-            if let Entry::Occupied(mut owner) = self.owners.entry(fingerprint)
-                && owner.get().slot == slot
+            if self
+                .owner(fingerprint)
+                .is_some_and(|owner| owner.slot == slot)
             {
-                match heirs.pop() {
-                    Some(heir) => owner.insert(heir),
-                    None => owner.remove(),
-                };
+                self.set_owner(fingerprint, heirs.pop());
             }
             if !heirs.is_empty() {
                 self.heirs.insert(fingerprint, heirs);
             }
         }
+        self.renditions.remove(slot as usize).retire();
+        self.gop_count -= rendition.gops().len();
     }
 }
 
@@ -278,6 +332,6 @@ mod tests {
         catalog.remove("a");
         assert_eq!(owner(&catalog, "/advert"), Some(("b".into(), 1)));
         catalog.remove("b");
-        assert!(catalog.owners.is_empty() && catalog.heirs.is_empty());
+        assert!(owner(&catalog, "/advert").is_none() && catalog.heirs.is_empty());
     }
 }

@@ -32,7 +32,9 @@ pub fn check_text(field: &str, text: &str, max_bytes: usize) -> Result<(), Inval
         let problem = format!("is {} bytes long; the limit is {max_bytes}", text.len());
         return Err(Invalid::new(field, problem));
     }
-    if text.chars().any(char::is_control) {
+    // With no early exit, this looks at many bytes at a time.
+    let is_plain = |all: bool, byte: u8| all & (b' '..=b'~').contains(&byte);
+    if !text.bytes().fold(true, is_plain) && text.chars().any(char::is_control) {
         let problem = format!("{text:?} has a control character");
         return Err(Invalid::new(field, problem));
     }

@@ -76,12 +76,17 @@ impl Key {
     }
 
     pub(crate) fn fingerprint(&self) -> Fingerprint {
+        // The fields of `Fingerprint::of`, in two writes in place of six.
         let (offset, length) = self.range().unwrap_or_default();
-        Fingerprint::of(&[
-            self.path.as_bytes(),
-            &offset.to_le_bytes(),
-            &length.to_le_bytes(),
-        ])
+        let mut rest = [0; 28];
+        rest[..4].copy_from_slice(&(self.path.len() as u32).to_le_bytes());
+        rest[4..12].copy_from_slice(&offset.to_le_bytes());
+        rest[16..24].copy_from_slice(&length.to_le_bytes());
+        (rest[12], rest[24]) = (8, 8);
+        let mut hasher = SipHasher13::new();
+        hasher.write(self.path.as_bytes());
+        hasher.write(&rest);
+        Fingerprint(hasher.finish())
     }
 }
 
@@ -122,90 +127,15 @@ impl Fingerprint {
     }
 }
 
-/// The keys of one rendition. They differ in a few digits, so the rest is stored once.
-#[derive(Debug)]
-pub(super) struct KeyList {
-    prefix: Box<str>,
-    suffix: Box<str>,
-    middles: Box<str>,
-    middle_ends: Box<[u32]>,
-    /// Empty if no key has a range.
-    ranges: Box<[Option<ByteRange>]>,
-}
-
-impl KeyList {
-    pub fn new(keys: &[&Key]) -> Self {
-        let first = keys.first().map_or("", |key| key.path());
-        let prefix = keys.iter().fold(first, |shared, key| {
-            &shared[..shared_bytes(shared.chars(), key.path.chars())]
-        });
-        let rests = || keys.iter().map(|key| &key.path[prefix.len()..]);
-        let suffix = rests().fold(&first[prefix.len()..], |shared, rest| {
-            &shared[shared.len() - shared_bytes(shared.chars().rev(), rest.chars().rev())..]
-        });
-
-        let mut middles = String::new();
-        let middle_ends = rests()
-            .map(|rest| {
-                middles.push_str(&rest[..rest.len() - suffix.len()]);
-                middles.len() as u32
-            })
-            .collect();
-        let ranges = if keys.iter().any(|key| key.range.is_some()) {
-            keys.iter().map(|key| key.range).collect()
-        } else {
-            Box::default()
-        };
-        Self {
-            prefix: prefix.into(),
-            suffix: suffix.into(),
-            middles: middles.into(),
-            middle_ends,
-            ranges,
-        }
-    }
-
-    pub fn get(&self, index: usize) -> Key {
-        let start = index.checked_sub(1).map_or(0, |i| self.middle_ends[i]);
-        let middle = &self.middles[start as usize..self.middle_ends[index] as usize];
-        Key {
-            path: [&*self.prefix, middle, &*self.suffix].concat(),
-            range: self.ranges.get(index).copied().flatten(),
-        }
-    }
-}
-
-fn shared_bytes(a: impl Iterator<Item = char>, b: impl Iterator<Item = char>) -> usize {
-    let shared = a.zip(b).take_while(|(a, b)| a == b);
-    shared.map(|(a, _)| a.len_utf8()).sum()
-}
-
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
-    use crate::model::fixtures::seeded;
 
-    proptest! {
-        #![proptest_config(seeded(256))]
-
-        #[test]
-        fn key_list_returns_what_it_was_given(
-            parts in prop::collection::vec(("/[aéè]{0,4}", prop::option::of(1..9u64)), 0..6)
-        ) {
-            let keys: Vec<_> = parts
-                .into_iter()
-                .map(|(path, length)| Key {
-                    path,
-                    range: length.map(|length| ByteRange { offset: 7, length }),
-                })
-                .collect();
-            let list = KeyList::new(&keys.iter().collect::<Vec<_>>());
-            for (index, key) in keys.iter().enumerate() {
-                prop_assert_eq!(&list.get(index), key);
-            }
-        }
+    #[test]
+    fn fingerprint_of_a_key_is_that_of_its_three_fields() {
+        let fields = [&b"/a.mp4"[..], &7u64.to_le_bytes(), &9u64.to_le_bytes()];
+        let key = Key::new("/a.mp4").with_range(7, 9);
+        assert_eq!(key.fingerprint(), Fingerprint::of(&fields));
     }
 
     #[test]

@@ -5,6 +5,7 @@ mod catalog;
 pub mod fixtures;
 mod invalid;
 mod key;
+mod key_list;
 pub mod limits;
 mod object;
 mod rendition;

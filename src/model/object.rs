@@ -9,12 +9,16 @@ use super::{Bytes, Fingerprint, Key, Rendition};
 pub struct Part {
     pub rendition: Arc<Rendition>,
     pub index: u32,
+    fingerprint: Fingerprint,
 }
 
 impl Part {
     pub fn new(rendition: &Arc<Rendition>, index: u32) -> Self {
-        let rendition = Arc::clone(rendition);
-        Self { rendition, index }
+        Self {
+            rendition: Arc::clone(rendition),
+            index,
+            fingerprint: rendition.fingerprint(index),
+        }
     }
 
     pub fn is_gop(&self) -> bool {
@@ -26,7 +30,7 @@ impl Part {
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
-        self.rendition.fingerprint(self.index)
+        self.fingerprint
     }
 
     pub fn size(&self) -> Bytes {
@@ -44,6 +48,13 @@ pub enum Object {
 impl Object {
     pub fn unlisted(key: Key) -> Self {
         Self::Unlisted(key.fingerprint(), Arc::new(key))
+    }
+
+    pub fn part(&self) -> Option<&Part> {
+        match self {
+            Self::Listed(part) => Some(part),
+            Self::Unlisted(..) => None,
+        }
     }
 
     pub fn is_listed(&self) -> bool {

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Bytes, Fingerprint, Invalid, Key, VideoSpec, check_id, key::KeyList, limits};
+use super::{Bytes, Fingerprint, Invalid, Key, VideoSpec, check_id, key_list::KeyList, limits};
 
 /// What a rendition carries. A viewer plays one rendition of each kind at a time.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -115,25 +115,37 @@ fn check_part(key: &Key, size: Size) -> Result<(), Invalid> {
 /// A checked rendition. Its *parts* are its GOPs, numbered from 0, and then its init objects.
 ///
 /// All that can change in it is atomic, so caches and planners share it without a lock.
+/// The fields that every request reads come first, and stay together.
 #[derive(Debug)]
+#[repr(C)]
 pub struct Rendition {
+    records: Box<[Record]>,
+    gop_count: u32,
+    pub kind: MediaKind,
+    pub live: bool,
+    retired: AtomicBool,
     /// Differs whenever the description does, bar sizes that are not exact. It is stored.
     pub content: Fingerprint,
     /// Shared by the renditions that a player switches between.
     pub track: Fingerprint,
+    /// In microseconds.
+    end: u64,
+    gop_keys: KeyList,
+    /// The first GOP and the key of each init object.
+    inits: Box<[(u32, Key)]>,
     pub video: Arc<str>,
     pub id: Box<str>,
-    pub kind: MediaKind,
-    pub live: bool,
     pub bandwidth_bps: u64,
     depends_on: Option<Box<str>>,
-    /// When each GOP begins, and when the last ends, in microseconds.
-    boundaries: Box<[u64]>,
-    init_first_gops: Box<[u32]>,
-    keys: KeyList,
-    fingerprints: Box<[Fingerprint]>,
-    sizes: Box<[AtomicU64]>,
-    retired: AtomicBool,
+}
+
+/// All that a request needs of one part, side by side.
+#[derive(Debug)]
+struct Record {
+    fingerprint: Fingerprint,
+    size: AtomicU64,
+    /// In microseconds. For an init object, the rendition's end.
+    begins: u64,
 }
 
 /// The bits that mark a stored size's kind.
@@ -142,17 +154,27 @@ const MEASURED: u64 = 1 << 62;
 
 impl Rendition {
     pub(super) fn new(video: Arc<str>, of: &VideoSpec, spec: &RenditionSpec) -> Self {
-        let keys: Vec<&Key> = spec.parts().map(|(key, _)| key).collect();
-        let fingerprints: Box<[Fingerprint]> = keys.iter().map(|key| key.fingerprint()).collect();
         let mut boundaries = vec![spec.start.as_micros() as u64];
         for (index, gop) in spec.gops.iter().enumerate() {
             boundaries.push(boundaries[index] + gop.duration.as_micros() as u64);
         }
 
+        let end = boundaries[spec.gops.len()];
+        let record = |(part, (key, size)): (usize, (&Key, Size))| Record {
+            fingerprint: key.fingerprint(),
+            size: AtomicU64::new(match size {
+                Size::Exact(bytes) => bytes,
+                Size::Estimated(bytes) => bytes | ESTIMATED,
+                Size::Measured(bytes) => bytes | MEASURED,
+            }),
+            begins: boundaries.get(part).copied().unwrap_or(end),
+        };
+        let records: Box<[Record]> = spec.parts().enumerate().map(record).collect();
+
         let base = spec.depends_on.as_deref().unwrap_or_default();
         let mut facts = vec![spec.kind as u64, of.live.into(), spec.bandwidth_bps];
         facts.extend(spec.inits.iter().map(|init| u64::from(init.first_gop)));
-        facts.extend(fingerprints.iter().map(|fingerprint| fingerprint.0));
+        facts.extend(records.iter().map(|record| record.fingerprint.0));
         facts.extend(spec.parts().map(|(_, size)| match size {
             Size::Exact(bytes) => bytes,
             Size::Estimated(_) | Size::Measured(_) => 0,
@@ -168,19 +190,16 @@ impl Rendition {
             live: of.live,
             bandwidth_bps: spec.bandwidth_bps,
             depends_on: spec.depends_on.as_deref().map(Box::from),
-            boundaries: boundaries.into(),
-            init_first_gops: spec.inits.iter().map(|init| init.first_gop).collect(),
-            keys: KeyList::new(&keys),
-            fingerprints,
-            retired: AtomicBool::new(false),
-            sizes: spec
-                .parts()
-                .map(|(_, size)| match size {
-                    Size::Exact(bytes) => AtomicU64::new(bytes),
-                    Size::Estimated(bytes) => AtomicU64::new(bytes | ESTIMATED),
-                    Size::Measured(bytes) => AtomicU64::new(bytes | MEASURED),
-                })
+            records,
+            gop_count: spec.gops.len() as u32,
+            end,
+            gop_keys: KeyList::new(&spec.gops.iter().map(|gop| &gop.key).collect::<Vec<_>>()),
+            inits: spec
+                .inits
+                .iter()
+                .map(|init| (init.first_gop, init.key.clone()))
                 .collect(),
+            retired: AtomicBool::new(false),
         }
     }
 
@@ -194,7 +213,7 @@ impl Rendition {
     }
 
     pub fn gop_count(&self) -> u32 {
-        self.boundaries.len() as u32 - 1
+        self.gop_count
     }
 
     pub fn gops(&self) -> Range<u32> {
@@ -202,7 +221,7 @@ impl Rendition {
     }
 
     pub fn parts(&self) -> Range<u32> {
-        0..self.sizes.len() as u32
+        0..self.records.len() as u32
     }
 
     /// The `prefix` GOPs from `first` on, or as many as there are.
@@ -212,12 +231,18 @@ impl Rendition {
 
     /// When a GOP begins. One past the last GOP gives the rendition's end.
     pub fn start_of(&self, gop: u32) -> Duration {
-        Duration::from_micros(self.boundaries[gop as usize])
+        Duration::from_micros(self.micros_at(gop))
+    }
+
+    /// [`Self::start_of`], in microseconds.
+    pub fn micros_at(&self, gop: u32) -> u64 {
+        let record = self.records.get(gop as usize);
+        record.map_or(self.end, |record| record.begins)
     }
 
     /// The playing time from the start of one GOP to that of a later one.
     pub fn seconds_between(&self, earlier: u32, later: u32) -> f64 {
-        (self.boundaries[later as usize] - self.boundaries[earlier as usize]) as f64 / 1e6
+        (self.micros_at(later) - self.micros_at(earlier)) as f64 / 1e6
     }
 
     pub fn duration_of(&self, gop: u32) -> Duration {
@@ -232,29 +257,37 @@ impl Rendition {
     pub fn gop_at(&self, position: Duration) -> Option<u32> {
         let micros = position.as_micros();
         let begun = self
-            .boundaries
-            .partition_point(|&at| u128::from(at) <= micros);
+            .records
+            .partition_point(|record| u128::from(record.begins) <= micros);
         (begun as u32)
             .checked_sub(1)
-            .filter(|&gop| gop < self.gop_count())
+            .filter(|_| micros < self.end.into())
     }
 
     /// The part that a decoder needs before `gop`.
     pub fn init_for(&self, gop: u32) -> Option<u32> {
-        let begun = self.init_first_gops.partition_point(|&first| first <= gop);
+        let begun = self.inits.partition_point(|&(first, _)| first <= gop);
         Some(self.gop_count() + (begun as u32).checked_sub(1)?)
     }
 
     pub fn key(&self, part: u32) -> Key {
-        self.keys.get(part as usize)
+        match part.checked_sub(self.gop_count) {
+            None => self.gop_keys.get(part),
+            Some(init) => self.inits[init as usize].1.clone(),
+        }
+    }
+
+    /// A byte that [`Self::key`] reads, for warming.
+    pub fn byte_of_keys(&self) -> Option<u8> {
+        self.gop_keys.first_byte()
     }
 
     pub fn fingerprint(&self, part: u32) -> Fingerprint {
-        self.fingerprints[part as usize]
+        self.records[part as usize].fingerprint
     }
 
     pub fn size(&self, part: u32) -> Size {
-        match self.sizes[part as usize].load(Relaxed) {
+        match self.records[part as usize].size.load(Relaxed) {
             bytes if bytes & ESTIMATED != 0 => Size::Estimated(bytes ^ ESTIMATED),
             bytes if bytes & MEASURED != 0 => Size::Measured(bytes ^ MEASURED),
             bytes => Size::Exact(bytes),
@@ -268,7 +301,7 @@ impl Rendition {
     /// Replaces a guess with a measured size. Says whether there was a guess to replace.
     pub fn correct_size(&self, part: u32, size: Bytes) -> bool {
         let replace = |old: u64| (old & ESTIMATED != 0).then_some(size | MEASURED);
-        let stored = &self.sizes[part as usize];
+        let stored = &self.records[part as usize].size;
         stored.fetch_update(Relaxed, Relaxed, replace).is_ok()
     }
 
@@ -278,12 +311,12 @@ impl Rendition {
             duration: self.duration_of(gop),
             size: self.size(gop),
         };
-        let init = |(part, &first_gop): (u32, &u32)| InitSpec {
+        let init = |(part, &(first_gop, _)): (u32, &(u32, Key))| InitSpec {
             key: self.key(part),
             first_gop,
             size: self.size(part),
         };
-        let inits = (self.gop_count()..).zip(&self.init_first_gops);
+        let inits = (self.gop_count()..).zip(&self.inits);
         RenditionSpec {
             id: self.id.to_string(),
             kind: self.kind,

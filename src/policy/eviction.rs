@@ -3,10 +3,10 @@
 use std::fmt;
 
 use super::Popularity;
-use crate::model::{Bytes, Fingerprint, Object, Part, Time};
-
-/// A small number that the ledger gives a held object, and reuses once it is gone.
-pub type Slot = u32;
+use crate::{
+    collections::Slot,
+    model::{Bytes, Fingerprint, Object, Part, Time},
+};
 
 /// Why an object enters L1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -15,8 +15,16 @@ pub enum Warmth {
     Hot,
     /// Nothing speaks for it: the plan dropped it, or it was found on the disk.
     Cold,
-    /// It comes from a checkpoint, in the order of [`Eviction::coldest_first`], with its mark.
+    /// It comes from a checkpoint, in the order of its [`Standing`], with its mark.
     Restored(u64),
+}
+
+/// What a checkpoint keeps of a slot.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Standing {
+    /// Lowest for the coldest. Only the order is kept.
+    pub order: u64,
+    pub mark: u64,
 }
 
 /// The settings that bear on eviction.
@@ -54,8 +62,11 @@ pub trait Eviction: Send + fmt::Debug {
     fn touch(&mut self, slot: Slot, object: Fingerprint, size: Bytes);
     fn remove(&mut self, slot: Slot);
     fn victim(&mut self, outlook: &Outlook<'_>) -> Option<Slot>;
-    /// All slots, each with what a checkpoint must keep of it.
-    fn coldest_first(&self) -> Box<dyn Iterator<Item = (Slot, u64)> + '_>;
+    fn standing(&self, slot: Slot) -> Standing;
+    /// Warms what hits on these slots will need.
+    fn warm(&self, slots: &[Slot]);
+    /// A guess at the next `count` victims, for warming.
+    fn likely_victims(&self, count: usize) -> Vec<Slot>;
 
     fn tune(&mut self, _tuning: Tuning) {}
 
@@ -64,9 +75,10 @@ pub trait Eviction: Send + fmt::Debug {
         None
     }
 
-    /// What a checkpoint must keep beside the slots.
-    fn memory(&self) -> Vec<u64> {
-        Vec::new()
+    /// One page of the words that a checkpoint must keep beside the slots, or `None` past the last.
+    /// Each comes after its order: a stable sort by that puts the pages together.
+    fn memory(&self, _page: usize) -> Option<Vec<(u64, u64)>> {
+        None
     }
 
     /// Takes back a memory, before any slot. It may be damaged, and must then do no harm.
@@ -77,6 +89,6 @@ pub trait Learner {
     /// Called before anything else that happens at a later time.
     fn advance(&mut self, now: Time);
     fn observe(&mut self, gop: &Part, demanded: Demanded);
-    /// Called once a round, to forget what `popularity` has forgotten.
-    fn forget_faded(&mut self, popularity: &Popularity);
+    /// Called once a round for each page, to forget what `popularity` has. `None` past the last.
+    fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Option<()>;
 }

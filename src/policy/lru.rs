@@ -1,7 +1,10 @@
 //! Least recently used goes first.
 
-use super::{Eviction, Outlook, Slot, Warmth, queue::Queue};
-use crate::model::{Bytes, Fingerprint, Object};
+use super::{Eviction, Outlook, Standing, Warmth};
+use crate::{
+    collections::{Queue, Slot},
+    model::{Bytes, Fingerprint, Object},
+};
 
 #[derive(Debug, Default)]
 pub struct Lru(Queue);
@@ -26,7 +29,18 @@ impl Eviction for Lru {
         self.0.front()
     }
 
-    fn coldest_first(&self) -> Box<dyn Iterator<Item = (Slot, u64)> + '_> {
-        Box::new(self.0.iter().map(|slot| (slot, 0)))
+    fn standing(&self, slot: Slot) -> Standing {
+        Standing {
+            order: self.0.position(slot),
+            mark: 0,
+        }
+    }
+
+    fn warm(&self, slots: &[Slot]) {
+        self.0.warm(slots);
+    }
+
+    fn likely_victims(&self, count: usize) -> Vec<Slot> {
+        self.0.near_front(count).collect()
     }
 }

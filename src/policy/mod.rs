@@ -5,12 +5,12 @@ mod deca;
 mod eviction;
 mod lru;
 pub mod popularity;
-mod queue;
 mod s3fifo;
+mod sizes;
 
 use std::{fmt, ops::Range, str::FromStr, sync::Arc};
 
-pub use eviction::{Demanded, Eviction, Learner, Outlook, Slot, Tuning, Warmth};
+pub use eviction::{Demanded, Eviction, Learner, Outlook, Standing, Tuning, Warmth};
 pub use popularity::Popularity;
 
 use crate::model::{Bytes, Rendition, StartRules, Time};
@@ -81,6 +81,18 @@ pub struct Demand {
     pub rendition: Arc<Rendition>,
     /// GOPs by rising number, each with its weight. Those with no starts are left out.
     pub starts: Vec<(u32, f64)>,
+}
+
+impl Demand {
+    /// From a count for every GOP, where a count of 1 weighs `worth`.
+    pub fn new(rendition: Arc<Rendition>, counts: &[f32], worth: f64) -> Self {
+        let started = (0..).zip(counts).filter(|(_, count)| **count > 0.0);
+        let starts = started.map(|(gop, &count)| (gop, f64::from(count) * worth));
+        Self {
+            rendition,
+            starts: starts.collect(),
+        }
+    }
 }
 
 /// Consecutive GOPs of the rendition at `demand` in the planner's input.

@@ -5,7 +5,10 @@
 
 use std::{ops::AddAssign, sync::Arc, time::Duration};
 
-use crate::model::{Fingerprint, Map, Part, Rendition, Time};
+use crate::{
+    collections::{Keyed, Slot, Table, warm},
+    model::{Fingerprint, Part, Rendition, Time},
+};
 
 /// Counts are rescaled once a new one weighs this much, to stay well inside an `f32`.
 const MAX_WEIGHT: f64 = 256.0;
@@ -40,9 +43,14 @@ pub struct Curve {
     pub rendition: Arc<Rendition>,
     pub landmark: Time,
     pub total: Counts,
-    /// Shared with snapshots, and copied if it changes while one is alive.
-    pub starts: Arc<[f32]>,
-    pub plays: Arc<[f32]>,
+    pub starts: Box<[f32]>,
+    pub plays: Box<[f32]>,
+}
+
+impl Keyed for Curve {
+    fn key(&self) -> u64 {
+        self.rendition.content.0
+    }
 }
 
 impl Curve {
@@ -65,8 +73,7 @@ impl Curve {
     fn move_landmark(&mut self, now: Time, half_life: Duration) {
         let worth = self.worth(now, half_life);
         for counts in [&mut self.starts, &mut self.plays] {
-            let counts = Arc::make_mut(counts).iter_mut();
-            counts.for_each(|count| *count *= worth as f32);
+            counts.iter_mut().for_each(|count| *count *= worth as f32);
         }
         (self.total, self.landmark) = (self.total.scaled(worth), now);
     }
@@ -87,7 +94,7 @@ pub struct Drift {
 #[derive(Debug)]
 pub struct Popularity {
     half_life: Duration,
-    curves: Map<Fingerprint, Curve>,
+    curves: Table<Curve, 16>,
     drift: Drift,
 }
 
@@ -95,17 +102,13 @@ impl Popularity {
     pub fn new(half_life: Duration) -> Self {
         Self {
             half_life,
-            curves: Map::default(),
+            curves: Table::default(),
             drift: Drift::default(),
         }
     }
 
     pub fn restore(&mut self, curves: Vec<Curve>, drift: Drift) {
-        self.curves.extend(
-            curves
-                .into_iter()
-                .map(|curve| (curve.rendition.content, curve)),
-        );
+        curves.into_iter().for_each(|curve| self.curves.put(curve));
         self.drift = drift;
     }
 
@@ -115,7 +118,7 @@ impl Popularity {
 
     pub fn count_start(&mut self, now: Time, gop: &Part) {
         let (curve, weight) = self.curve_and_weight(now, &gop.rendition);
-        Arc::make_mut(&mut curve.starts)[gop.index as usize] += weight as f32;
+        curve.starts[gop.index as usize] += weight as f32;
         curve.total.starts += weight;
 
         if !gop.rendition.live {
@@ -130,13 +133,14 @@ impl Popularity {
 
     pub fn count_play(&mut self, now: Time, gop: &Part) {
         let (curve, weight) = self.curve_and_weight(now, &gop.rendition);
-        Arc::make_mut(&mut curve.plays)[gop.index as usize] += weight as f32;
+        curve.plays[gop.index as usize] += weight as f32;
         curve.total.plays += weight;
     }
 
     fn curve_and_weight(&mut self, now: Time, rendition: &Arc<Rendition>) -> (&mut Curve, f64) {
-        let curve = self.curves.entry(rendition.content);
-        let curve = curve.or_insert_with(|| Curve::new(rendition, now));
+        let curve = self
+            .curves
+            .get_or_insert(rendition.content.0, || Curve::new(rendition, now));
         let weight = curve.worth(now, self.half_life).recip();
         if weight <= MAX_WEIGHT {
             return (curve, weight);
@@ -146,18 +150,32 @@ impl Popularity {
     }
 
     pub fn knows(&self, rendition: &Rendition) -> bool {
-        self.curves.contains_key(&rendition.content)
+        self.curves.get(rendition.content.0).is_some()
     }
 
     /// A rendition's counts, and what a stored count of 1 is worth now.
     pub fn curve(&self, now: Time, content: Fingerprint) -> Option<(&Curve, f64)> {
-        let curve = self.curves.get(&content)?;
+        let curve = self.curves.get(content.0)?;
         Some((curve, curve.worth(now, self.half_life)))
     }
 
-    /// In no particular order.
-    pub fn curves(&self) -> impl Iterator<Item = &Curve> {
-        self.curves.values()
+    /// See [`Table::page`].
+    pub fn page(&self, number: usize) -> Option<impl Iterator<Item = &Curve>> {
+        Some(self.curves.page(number)?.map(|(_, curve)| curve))
+    }
+
+    /// Warms what counting a play of these GOPs will need.
+    pub fn warm(&self, gops: &[&Part]) {
+        self.curves
+            .warm(gops.iter().map(|gop| gop.rendition.content.0));
+        let count = |gop: &&Part| {
+            self.curves
+                .get(gop.rendition.content.0)?
+                .plays
+                .get(gop.index as usize)
+        };
+        let counts: Vec<&f32> = gops.iter().filter_map(count).collect();
+        warm(counts.into_iter().copied());
     }
 
     pub fn of_rendition(&self, now: Time, rendition: &Rendition) -> Counts {
@@ -190,22 +208,24 @@ impl Popularity {
 
     /// Says whether the rendition had any demand.
     pub fn forget(&mut self, rendition: &Rendition) -> bool {
-        self.curves.remove(&rendition.content).is_some()
+        let slot = self.curves.slot(rendition.content.0);
+        slot.map(|slot| self.curves.remove(slot)).is_some()
     }
 
-    /// Says whether any rendition was forgotten.
-    pub fn forget_faded(&mut self, now: Time) -> bool {
+    /// Says whether any rendition of the page was forgotten. `None` past the last page.
+    pub fn forget_faded(&mut self, now: Time, page: usize) -> Option<bool> {
         let before = self.curves.len();
-        self.curves.retain(|_, curve| {
+        self.curves.retain_on(page, |curve| {
             (curve.total.starts + curve.total.plays) * curve.worth(now, self.half_life) >= FADED
-        });
-        self.curves.len() < before
+        })?;
+        Some(self.curves.len() < before)
     }
 
     pub fn set_half_life(&mut self, now: Time, half_life: Duration) {
         if half_life != self.half_life {
-            for curve in self.curves.values_mut() {
-                curve.move_landmark(now, self.half_life);
+            let slots: Vec<Slot> = self.curves.iter().map(|(slot, _)| slot).collect();
+            for slot in slots {
+                self.curves[slot].move_landmark(now, self.half_life);
             }
             self.half_life = half_life;
         }

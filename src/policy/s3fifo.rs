@@ -4,13 +4,11 @@
 //! A newcomer waits in a small queue. It moves to the main one if it is hit twice there, or if it
 //! comes back soon after it was dropped.
 
-use hashlink::LinkedHashMap;
-
-use super::{
-    Eviction, Outlook, Slot, Tuning, Warmth,
-    queue::{Queue, grown_to},
+use super::{Eviction, Outlook, Standing, Tuning, Warmth, sizes::Sizes};
+use crate::{
+    collections::{Queue, Slot, grown_to, warm},
+    model::{Bytes, Fingerprint, Object, limits},
 };
-use crate::model::{Bytes, Fingerprint, Object, limits};
 
 const HITS_TO_MOVE: u8 = 2;
 const MAX_HITS: u8 = 3;
@@ -25,9 +23,8 @@ pub struct S3Fifo {
     objects: usize,
     small_bytes: Bytes,
     main_bytes: Bytes,
-    /// The sizes of what the small queue dropped lately, the oldest first.
-    ghosts: LinkedHashMap<Fingerprint, Bytes, foldhash::fast::RandomState>,
-    ghost_bytes: Bytes,
+    /// What the small queue dropped lately.
+    ghosts: Sizes,
     capacity: Bytes,
     has_evicted: bool,
 }
@@ -69,24 +66,18 @@ impl S3Fifo {
     }
 
     fn add_ghost(&mut self, object: Fingerprint, size: Bytes, most: usize) {
-        self.ghost_bytes += size;
-        self.ghost_bytes -= self.ghosts.insert(object, size).unwrap_or_default();
-        while (self.ghost_bytes > self.main_capacity() || self.ghosts.len() > most)
-            && let Some((_, size)) = self.ghosts.pop_front()
-        {
-            self.ghost_bytes -= size;
-        }
+        self.ghosts.keep(object, size);
+        self.ghosts.trim(self.main_capacity(), most);
     }
 }
 
 impl Eviction for S3Fifo {
     fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, warmth: Warmth) {
-        let ghost = self.ghosts.remove(&object.fingerprint());
-        self.ghost_bytes -= ghost.unwrap_or_default();
+        let is_back = self.ghosts.remove(object.fingerprint());
         // While the cache first fills, the main queue would otherwise stay empty.
         let overflows = !self.has_evicted && self.small_bytes >= self.small_capacity();
         let (hits, is_in_main) = match warmth {
-            Warmth::Hot => (0, ghost.is_some() || overflows),
+            Warmth::Hot => (0, is_back || overflows),
             Warmth::Cold => (0, false),
             Warmth::Restored(mark) => ((mark >> 1) as u8 & MAX_HITS, mark & 1 == 1),
         };
@@ -147,29 +138,43 @@ impl Eviction for S3Fifo {
         }
     }
 
-    fn coldest_first(&self) -> Box<dyn Iterator<Item = (Slot, u64)> + '_> {
-        Box::new(self.small.iter().chain(self.main.iter()).map(|slot| {
-            let entry = self.entries[slot as usize];
-            (
-                slot,
-                u64::from(entry.hits << 1) | u64::from(entry.is_in_main),
-            )
-        }))
+    fn standing(&self, slot: Slot) -> Standing {
+        let Entry {
+            hits, is_in_main, ..
+        } = self.entries[slot as usize];
+        Standing {
+            order: match is_in_main {
+                false => self.small.position(slot),
+                true => self.main.position(slot) | 1 << 63,
+            },
+            mark: u64::from(hits << 1) | u64::from(is_in_main),
+        }
+    }
+
+    fn warm(&self, slots: &[Slot]) {
+        warm(
+            slots
+                .iter()
+                .map(|&slot| self.entries.get(slot as usize).copied()),
+        );
+    }
+
+    fn likely_victims(&self, count: usize) -> Vec<Slot> {
+        let slots: Vec<_> = self.small.near_front(count).collect();
+        self.warm(&slots);
+        slots
     }
 
     fn tune(&mut self, tuning: Tuning) {
         self.capacity = tuning.capacity;
     }
 
-    fn memory(&self) -> Vec<u64> {
-        let ghosts = self
-            .ghosts
-            .iter()
-            .flat_map(|(object, &size)| [object.0, size]);
-        [self.has_evicted.into()]
-            .into_iter()
-            .chain(ghosts)
-            .collect()
+    fn memory(&self, page: usize) -> Option<Vec<(u64, u64)>> {
+        let Some(page) = page.checked_sub(1) else {
+            return Some(vec![(0, self.has_evicted.into())]);
+        };
+        let words = |(order, object, size): (_, Fingerprint, _)| [(order, object.0), (order, size)];
+        Some(self.ghosts.page(page)?.flat_map(words).collect())
     }
 
     fn recall(&mut self, memory: &[u64]) {

@@ -3,7 +3,8 @@
 use super::Service;
 use crate::{
     engine::{
-        Cache, Command, Event, GopView, Seek, Session, Settings, TrackDemand, Verdict, Visit,
+        Cache, Command, Event, GopView, PlanJob, Seek, Session, Settings, TrackDemand, Verdict,
+        Visit, demand,
     },
     model::{Object, Part, Time},
 };
@@ -20,13 +21,13 @@ impl Local {
     }
 
     /// The most started rendition, with when each of its GOPs begins.
-    pub fn most_started(&self) -> Option<(String, Vec<(f64, GopView)>)> {
+    pub fn most_started(&mut self) -> Option<(String, Vec<(f64, GopView)>)> {
         let busier = |a: &TrackDemand, b: &TrackDemand| {
             a.1.starts
                 .total_cmp(&b.1.starts)
                 .then(a.0.content.cmp(&b.0.content))
         };
-        let (rendition, _) = self.cache.demand().into_iter().max_by(busier)?;
+        let (rendition, _) = demand(&mut self.cache).into_iter().max_by(busier)?;
         let begins = rendition
             .gops()
             .map(|gop| rendition.start_of(gop).as_secs_f64());
@@ -37,8 +38,10 @@ impl Local {
     }
 
     fn plan_if_due(&mut self, now: Time) {
-        if let Some(job) = self.cache.plan_if_due(now) {
-            self.cache.apply_plan(now, job.run());
+        if self.cache.is_round_due(now)
+            && let Some(job) = PlanJob::if_due(&mut self.cache, now)
+        {
+            job.run().apply(&mut self.cache, now);
         }
     }
 
@@ -102,7 +105,7 @@ impl Service for Local {
         commands: &mut Vec<Command>,
     ) -> anyhow::Result<()> {
         self.plan_if_due(now);
-        let receipt = self.cache.report(now, 0, events.drain(..));
+        let receipt = self.cache.report(now, 0, events);
         self.collect(receipt.evictions, commands);
         Ok(())
     }

@@ -8,14 +8,14 @@ use tonic::{Request, Response, Status};
 use super::{
     Api, Reply,
     auth::Caller,
-    backup,
+    background, backup,
     hosted::Hosted,
     paging::{page, page_size},
     parse::{self, Refusal},
     streams::Lease,
     views,
 };
-use crate::{model::Invalid, wire::pb};
+use crate::{engine::PlanJob, model::Invalid, wire::pb};
 
 #[tonic::async_trait]
 impl pb::admin_service_server::AdminService for Api {
@@ -134,10 +134,10 @@ impl pb::admin_service_server::AdminService for Api {
         let (hosted, clock) = (self.node.cache(&caller, &request.cache)?, self.node.clock);
         let summary = self.node.planner.run(move |()| {
             if request.dry_run {
-                let plan = hosted.read(|cache| cache.plan_job(clock.now()))?.run();
-                Some(hosted.read(|cache| cache.preview(&plan)))
+                let job = PlanJob::to_preview(&mut hosted.turns(), clock.now())?;
+                Some(background::run(|| job.run()).preview(&mut hosted.turns()))
             } else {
-                let job = hosted.with(|cache| cache.plan_now(clock.now()))?;
+                let job = PlanJob::to_apply(&mut hosted.turns(), clock.now())?;
                 Some(hosted.run_plan(clock.now(), job))
             }
         });

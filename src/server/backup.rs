@@ -13,7 +13,7 @@ use tonic::Status;
 
 use super::{node::Node, writer::Writer};
 use crate::{
-    engine::Cache,
+    engine::snapshot::Snapshot,
     model::Video,
     store::{self, Kind, Record},
     wire::pb,
@@ -64,7 +64,7 @@ fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send 
     let settings: Vec<Record> = put.chain(configured).collect();
     let checkpoints = caches
         .into_iter()
-        .map(|hosted| Record::checkpoint(&hosted.name, &hosted.read(Cache::snapshot)));
+        .map(|hosted| Record::checkpoint(&hosted.name, &Snapshot::take(&mut hosted.turns())));
     [Record::meta(false, writer.last_epoch)]
         .into_iter()
         .chain(videos.into_iter().map(|video| Record::video(&video)))

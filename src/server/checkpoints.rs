@@ -10,8 +10,11 @@ use std::{
 use tokio::time::MissedTickBehavior;
 use tonic::Status;
 
-use super::{hosted::Hosted, node::Node, writer::Writer};
-use crate::{engine::Cache, store::Record};
+use super::{background, hosted::Hosted, node::Node, writer::Writer};
+use crate::{
+    engine::{Cache, snapshot::Snapshot},
+    store::Record,
+};
 
 /// Between two commits of this size, callers' writes get their turn.
 const BYTES_PER_COMMIT: usize = 16 << 20;
@@ -75,13 +78,11 @@ fn save_some(
                 .measured_videos
                 .append(&mut hosted.with(Cache::take_measured_videos));
             let saved = writer.saved_revisions.get(&hosted.name).copied();
-            let is_news =
-                |cache: &Cache| saved != Some(cache.revision()) && !hosted.deleted.is_cancelled();
-            let news =
-                hosted.read(|cache| is_news(cache).then(|| (cache.revision(), cache.snapshot())));
-            news.map(|(revision, snapshot)| {
+            let revision = hosted.read(Cache::revision);
+            (saved != Some(revision) && !hosted.deleted.is_cancelled()).then(|| {
                 revisions.push((Arc::clone(&hosted.name), revision));
-                Record::checkpoint(&hosted.name, &snapshot)
+                let snapshot = Snapshot::take(&mut hosted.turns());
+                background::run(move || Record::checkpoint(&hosted.name, &snapshot))
             })
         } else if let Some(id) = writer.measured_videos.pop_first() {
             let video = node.catalog.read().video(&id).cloned();

@@ -46,11 +46,12 @@ impl Clock {
         }
     }
 
-    pub fn of_request(&self, time_s: Option<f64>) -> Result<Time, Invalid> {
-        match time_s.map(|time_s| seconds("time_s", time_s)).transpose()? {
-            Some(time) if self.follows_requests() => Ok(Time::ZERO + time),
-            _ => Ok(self.now()),
-        }
+    /// `None` if the request has no time, or its time does not count.
+    pub fn of_request(&self, time_s: Option<f64>) -> Result<Option<Time>, Invalid> {
+        let time = time_s.map(|time_s| seconds("time_s", time_s)).transpose()?;
+        Ok(time
+            .filter(|_| self.follows_requests())
+            .map(|time| Time::ZERO + time))
     }
 
     /// A number above all that earlier ledgers drew, since none draws one a microsecond for long.

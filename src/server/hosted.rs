@@ -2,16 +2,17 @@
 
 use std::{
     sync::{Arc, atomic::AtomicBool},
-    time::Instant,
+    thread,
+    time::{Duration, Instant},
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::metrics::CacheHistograms;
+use super::{background, metrics::CacheHistograms};
 use crate::{
-    engine::{Cache, Overrides, PlanJob, PlanSummary, Settings},
+    engine::{Cache, Overrides, PlanJob, PlanSummary, Settings, Turns},
     model::Time,
 };
 
@@ -56,6 +57,11 @@ impl Hosted {
         }
     }
 
+    /// The empty name means the default cache.
+    pub fn is_called(&self, name: &str) -> bool {
+        *self.name == *name || (name.is_empty() && *self.name == *crate::wire::DEFAULT_CACHE)
+    }
+
     /// Runs `operation` under the lock, and wakes the watcher if it left commands.
     pub fn with<T>(&self, operation: impl FnOnce(&mut Cache) -> T) -> T {
         let mut state = self.state.lock();
@@ -66,6 +72,16 @@ impl Hosted {
 
     pub fn read<T>(&self, read: impl FnOnce(&Cache) -> T) -> T {
         read(&self.state.lock().cache)
+    }
+
+    /// For long work, on a thread that may sleep.
+    pub fn turns(&self) -> impl Turns {
+        Courteous {
+            hosted: self,
+            revision: None,
+            last_request: None,
+            held_for: Duration::ZERO,
+        }
     }
 
     pub fn overrides(&self) -> Overrides {
@@ -110,15 +126,15 @@ impl Hosted {
 
     /// Plans if a round is due. Blocks for as long as that takes, with the cache unlocked.
     pub fn run_round(&self, now: Time) {
-        if let Some(job) = self.with(|cache| cache.plan_if_due(now)) {
+        if let Some(job) = PlanJob::if_due(&mut self.turns(), now) {
             self.run_plan(now, job);
         }
     }
 
     pub fn run_plan(&self, now: Time, job: PlanJob) -> PlanSummary {
         let began = Instant::now();
-        let plan = job.run();
-        let summary = self.with(|cache| cache.apply_plan(now, plan));
+        let plan = background::run(|| job.run());
+        let summary = plan.apply(&mut self.turns(), now);
         self.histograms.record_plan(began.elapsed());
         tracing::debug!(
             cache = &*self.name,
@@ -129,6 +145,49 @@ impl Hosted {
             "applied a plan"
         );
         summary
+    }
+}
+
+/// Long work rests once it has held the lock for this long, if requests are coming.
+const SHIFT: Duration = Duration::from_micros(100);
+/// That leaves requests four fifths of the time, and makes the work take five times as long.
+const REST: Duration = Duration::from_micros(400);
+const QUIET_AFTER: Duration = Duration::from_millis(20);
+
+/// Takes turns with the lock. Letting go is not enough: each request would then wait a turn.
+struct Courteous<'a> {
+    hosted: &'a Hosted,
+    /// As the last turn left it.
+    revision: Option<u64>,
+    last_request: Option<Instant>,
+    held_for: Duration,
+}
+
+impl Turns for Courteous<'_> {
+    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
+        if self.held_for >= SHIFT {
+            self.held_for = Duration::ZERO;
+            if self
+                .last_request
+                .is_some_and(|at| at.elapsed() < QUIET_AFTER)
+            {
+                thread::sleep(REST);
+            }
+        }
+        let mut state = self.hosted.state.lock();
+        let began = Instant::now();
+        if self
+            .revision
+            .is_some_and(|left| left != state.cache.revision())
+        {
+            self.last_request = Some(began);
+        }
+        let result = step(&mut state.cache);
+        self.revision = Some(state.cache.revision());
+        state.wake_watcher();
+        MutexGuard::unlock_fair(state);
+        self.held_for += began.elapsed();
+        result
     }
 }
 

@@ -1,7 +1,9 @@
 //! The gRPC server: many caches and one catalogue behind four services, with metrics and timers.
 
 mod admin;
+mod answer;
 mod auth;
+mod background;
 mod backup;
 mod catalog;
 mod checkpoints;
@@ -16,6 +18,7 @@ mod metrics;
 mod node;
 mod paging;
 mod parse;
+mod question;
 mod recovery;
 mod streams;
 mod sync;

@@ -1,4 +1,6 @@
 //! From the fields of a request to the engine's values. Nothing changes until all have passed.
+//!
+//! An object that is named by its key comes out as unlisted, for [`Catalog::resolve_all`].
 
 use std::{fmt::Display, sync::Arc};
 
@@ -99,7 +101,7 @@ fn object(catalog: &Catalog, object: Option<pb::ObjectRef>) -> Result<Object> {
         Some(pb::object_ref::Name::Key(key)) => {
             let key = Key::from(key);
             key.check().map_err(|invalid| invalid.within("object"))?;
-            Ok(catalog.resolve(key))
+            Ok(Object::unlisted(key))
         }
         Some(pb::object_ref::Name::Gop(name)) => video(catalog, &name.video)
             .and_then(|video| rendition(video, &name.rendition))
@@ -196,8 +198,19 @@ pub fn target(catalog: &Catalog, target: Option<pb::evict_request::Target>) -> R
     }
 }
 
+pub fn events(catalog: &Catalog, events: Vec<pb::Event>) -> Result<Vec<Event>> {
+    let mut parsed = Vec::with_capacity(events.len().min(wire::BATCH_ITEMS));
+    batch("events", events, |one| {
+        let (event, timing) = event(catalog, one)?;
+        parsed.push(event);
+        parsed.extend(timing);
+        Ok(())
+    })?;
+    Ok(parsed)
+}
+
 /// A fill that was timed is two events to the engine.
-pub fn event(catalog: &Catalog, event: pb::Event) -> Result<(Event, Option<Event>)> {
+fn event(catalog: &Catalog, event: pb::Event) -> Result<(Event, Option<Event>)> {
     use pb::event::Kind;
     let (field, event) = match event.kind.ok_or_else(|| Refusal::required("kind"))? {
         Kind::Hit(hit) => (
@@ -244,7 +257,11 @@ fn filled(catalog: &Catalog, filled: pb::Filled) -> Result<(Event, Option<Event>
 }
 
 /// Converts every item of a repeated field, within the limit on batches.
-pub fn batch<A, B>(field: &str, items: Vec<A>, convert: impl Fn(A) -> Result<B>) -> Result<Vec<B>> {
+pub fn batch<A, B>(
+    field: &str,
+    items: Vec<A>,
+    mut convert: impl FnMut(A) -> Result<B>,
+) -> Result<Vec<B>> {
     if items.len() > wire::BATCH_ITEMS {
         let problem = format!(
             "has {} items; the limit is {}",

@@ -66,3 +66,47 @@ impl Lease {
         guarded.boxed()
     }
 }
+
+/// Gathers the items that are ready, until their weights reach `limit`. An error comes by itself,
+/// after the items before it.
+pub fn in_batches<T>(
+    items: impl Stream<Item = Result<T, Status>> + Unpin,
+    limit: usize,
+    weight: fn(&T) -> usize,
+) -> impl Stream<Item = Result<Vec<T>, Status>> {
+    let (mut items, mut failure) = (items.fuse(), None);
+    stream::poll_fn(move |context| {
+        let (mut batch, mut total) = (Vec::new(), 0);
+        while total < limit && failure.is_none() {
+            match items.poll_next_unpin(context) {
+                Poll::Ready(Some(Ok(item))) => {
+                    // An item with nothing in it takes room too.
+                    total += weight(&item).max(64);
+                    batch.push(item);
+                }
+                Poll::Ready(Some(Err(status))) => failure = Some(status),
+                Poll::Pending if batch.is_empty() => return Poll::Pending,
+                Poll::Pending | Poll::Ready(None) => break,
+            }
+        }
+        Poll::Ready(match batch.is_empty() {
+            true => failure.take().map(Err),
+            false => Some(Ok(batch)),
+        })
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn batches_end_at_their_limit_and_before_an_error() {
+        let items = [Ok(100), Ok(100), Ok(0), Err(Status::aborted("")), Ok(7)];
+        let batches = in_batches(stream::iter(items), 200, |&weight| weight).map(Result::ok);
+        assert_eq!(
+            batches.collect::<Vec<_>>().await,
+            [Some(vec![100, 100]), Some(vec![0]), None, Some(vec![7])]
+        );
+    }
+}

@@ -19,7 +19,7 @@ use super::{
     streams::Lease,
 };
 use crate::{
-    engine::{Cache, StoredCopy},
+    engine::{Cache, StoredCopy, expected_copies},
     model::{Invalid, Object},
     wire::{self, pb},
 };
@@ -119,9 +119,11 @@ impl Inventory {
     ) -> Result<(), Status> {
         let copies = {
             let catalog = node.catalog.read();
-            parse::batch("objects", objects, |held| {
+            let mut copies = parse::batch("objects", objects, |held| {
                 parse::held(&catalog, held, highest)
-            })?
+            })?;
+            catalog.resolve_all(copies.iter_mut().map(|copy| &mut copy.object));
+            copies
         };
         let size = |copy: &StoredCopy| match &copy.object {
             Object::Listed(_) => OBJECT_BYTES,
@@ -166,7 +168,7 @@ impl pb::sync_service_server::SyncService for Api {
         let copies = self
             .node
             .reader
-            .run(move |()| hosted.read(Cache::expected_copies))
+            .run(move |()| expected_copies(&mut hosted.turns()))
             .await?;
         let memory = reserve(&self.node, copies.len() * OBJECT_BYTES)?;
         let pages = stream::iter(copies)
@@ -224,15 +226,14 @@ impl pb::sync_service_server::SyncService for Api {
                 copies,
                 memory: _memory,
             } = inventory;
-            let (outcome, mark) =
-                hosted.with(|cache| (cache.reconcile(clock.now(), listing, copies), cache.mark()));
+            let outcome = listing.reconcile(&mut hosted.turns(), clock.now(), copies);
             let (adopted, forgotten) = (outcome.adopted, outcome.forgotten);
             tracing::info!(cache = &*hosted.name, adopted, forgotten, "reconciled");
             Response::new(pb::ReconcileResponse {
                 adopted,
                 forgotten,
                 evictions: wire::commands(outcome.evictions),
-                ledger: Some(mark.into()),
+                ledger: Some(hosted.read(Cache::mark).into()),
             })
         };
         self.node.reader.run(adopt).await

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{hosted::Hosted, limits, paging::page};
 use crate::{
-    engine::{Counts, Overrides, PlanSummary, top_videos},
+    engine::{self, Counts, Overrides, PlanSummary, top_videos},
     model::{Part, Rendition, Time, Video},
     wire::pb,
 };
@@ -33,7 +33,7 @@ pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
             .map(|plan| plan_summary(&plan.summary, cache.now()));
         (cache.stats().clone(), cache.occupancy(), plan, cache.mark())
     });
-    let top = top_videos(hosted.read(|cache| cache.demand()), limits::TOP_VIDEOS);
+    let top = top_videos(engine::demand(&mut hosted.turns()), limits::TOP_VIDEOS);
     pb::GetStatsResponse {
         occupancy: Some(pb::Occupancy {
             capacity_bytes: occupancy.capacity,

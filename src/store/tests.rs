@@ -4,7 +4,10 @@ use prost::Message;
 
 use super::*;
 use crate::{
-    engine::{Cache, snapshot::Restart},
+    engine::{
+        Cache, demand,
+        snapshot::{Restart, Snapshot},
+    },
     fuzzing::sample,
     model::{Catalog, Time},
 };
@@ -17,8 +20,8 @@ fn load(records: &[Record], now: Option<Time>) -> Contents {
     loader.finish().unwrap()
 }
 
-fn checkpoint_of(cache: &Cache) -> Record {
-    Record::checkpoint("default", &cache.snapshot())
+fn checkpoint_of(mut cache: Cache) -> Record {
+    Record::checkpoint("default", &Snapshot::take(&mut cache))
 }
 
 fn restore(mut contents: Contents) -> Cache {
@@ -36,19 +39,19 @@ fn first_video(catalog: &Catalog) -> crate::model::VideoSpec {
 fn restored_cache_gives_the_same_checkpoint() {
     let records = sample::records();
     assert_eq!(
-        Some(&checkpoint_of(&restore(load(&records, None)))),
+        Some(&checkpoint_of(restore(load(&records, None)))),
         records.last()
     );
 }
 
 #[test]
 fn wrong_clock_at_a_restart_fades_nothing_and_fires_no_timeout() {
-    let expected = restore(load(&sample::records(), None));
+    let mut expected = restore(load(&sample::records(), None));
     for now in [Time(-5), Time::ZERO + Duration::from_hours(1_000_000)] {
         let mut cache = restore(load(&sample::records(), Some(now)));
         cache.tick(now + Duration::from_micros(1));
         assert_eq!(cache.occupancy(), expected.occupancy());
-        assert!((cache.demand()[0].1.starts - expected.demand()[0].1.starts).abs() < 1e-9);
+        assert!((demand(&mut cache)[0].1.starts - demand(&mut expected)[0].1.starts).abs() < 1e-9);
         assert!(!cache.is_round_due(now));
     }
 }
@@ -107,7 +110,7 @@ fn damaged_store_is_refused_and_left_untouched() {
     let as_after_a_crash = fs::read(&path).unwrap();
     drop(store);
 
-    let expected = checkpoint_of(&restore(load(&sample::records(), None)));
+    let expected = checkpoint_of(restore(load(&sample::records(), None)));
     let store = Store::lock(folder.path()).unwrap();
     for sound in [fs::read(&path).unwrap(), as_after_a_crash] {
         let in_use: Vec<usize> = (0..sound.len())
@@ -123,7 +126,7 @@ fn damaged_store_is_refused_and_left_untouched() {
         for damaged in flipped.chain(cut) {
             fs::write(&path, &damaged).unwrap();
             match store.load(None) {
-                Ok(contents) => assert_eq!(checkpoint_of(&restore(contents)), expected),
+                Ok(contents) => assert_eq!(checkpoint_of(restore(contents)), expected),
                 Err(error) => refusals += usize::from(error.to_string().contains("is damaged")),
             }
             assert!(fs::read(&path).unwrap() == damaged);

@@ -1,5 +1,6 @@
 //! The generated gRPC types, and their conversion to and from ours.
 
+mod codec;
 mod settings;
 mod video;
 
@@ -12,6 +13,8 @@ use crate::{
 
 #[allow(clippy::all, clippy::unwrap_used, reason = "generated")]
 pub mod pb {
+    use super::codec::Codec;
+
     tonic::include_proto!("cuepoint.v1");
 }
 

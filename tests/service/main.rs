@@ -22,5 +22,7 @@ mod tls;
 
 #[allow(clippy::all, dead_code, reason = "generated")]
 mod pb {
+    use tonic_prost::ProstCodec as Codec;
+
     tonic::include_proto!("cuepoint.v1");
 }

@@ -94,7 +94,8 @@ fn baselines_match_libcachesim() {
             .arg(shared("workloads").join(workload))
             .args([theirs, &(percent / 100.0_f64).to_string()]);
         let reference = reference.succeeds();
-        let (requests, ratio) = reference.lines().last().unwrap().split_once(' ').unwrap();
+        let figures: Vec<_> = reference.lines().last().unwrap().split(' ').collect();
+        let (requests, ratio) = (figures[0], figures[1]);
 
         let ours = replay(
             workload,

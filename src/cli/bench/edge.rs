@@ -177,7 +177,10 @@ impl<'a> Edge<'a> {
 
     fn evict(&mut self, commands: &[pb::Command]) -> anyhow::Result<()> {
         for command in commands {
-            let gop = command.key.as_ref().and_then(|key| self.library.gop(key));
+            let gop = command
+                .key
+                .as_ref()
+                .and_then(|key| self.library.gop(&key.path));
             let gop = gop.with_context(|| format!("{command:?} names no object of this edge"))?;
             if let Some(Slot::Held { generation }) = self.slots.get(&gop)
                 && *generation <= command.sequence

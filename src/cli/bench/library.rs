@@ -1,14 +1,11 @@
 //! A made-up catalogue, and an audience that never tires of it.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use crate::{
-    model::{Bytes, Key},
-    wire::pb,
-};
+use crate::model::{Bytes, GopSpec, Key, RenditionSpec, Size, VideoSpec};
 
-const GOPS_PER_VIDEO: u32 = 1000;
-const GOP_SECONDS: f64 = 2.0;
+pub const GOPS_PER_VIDEO: u32 = 1000;
+const GOP_DURATION: Duration = Duration::from_secs(2);
 const MEAN_GOP_BYTES: Bytes = 1_000_000;
 const ZIPF_EXPONENT: f64 = 0.8;
 const VIEWERS: usize = 5000;
@@ -59,8 +56,8 @@ impl Library {
         Key::new(format!("/{}/{video}/720p/segment-{index}.m4s", self.name))
     }
 
-    pub fn gop(&self, key: &pb::Key) -> Option<Gop> {
-        let path = key.path.strip_prefix('/')?.strip_prefix(&self.name)?;
+    pub fn gop(&self, path: &str) -> Option<Gop> {
+        let path = path.strip_prefix('/')?.strip_prefix(&self.name)?;
         let (video, file) = path.strip_prefix('/')?.split_once("/720p/segment-")?;
         Some(Gop {
             video: video.parse().ok()?,
@@ -68,17 +65,16 @@ impl Library {
         })
     }
 
-    pub fn video(&self, video: u32) -> pb::Video {
+    pub fn video(&self, video: u32) -> VideoSpec {
         let gops = (0..GOPS_PER_VIDEO).map(|index| Gop { video, index });
-        let gops = gops.map(|gop| pb::Gop {
-            key: Some(self.key(gop).into()),
-            duration_s: GOP_SECONDS,
-            size_bytes: gop.size(),
-            ..Default::default()
+        let gops = gops.map(|gop| GopSpec {
+            key: self.key(gop),
+            duration: GOP_DURATION,
+            size: Size::Exact(gop.size()),
         });
-        pb::Video {
+        VideoSpec {
             id: self.id(video),
-            renditions: vec![pb::Rendition {
+            renditions: vec![RenditionSpec {
                 id: "720p".into(),
                 gops: gops.collect(),
                 ..Default::default()
@@ -107,13 +103,13 @@ pub struct Audience {
 }
 
 impl Audience {
-    pub fn new(library: &Library) -> Self {
+    pub fn new(library: &Library, seed: u64) -> Self {
         let appeal = (1..=library.videos).scan(0.0, |sum, rank| {
             *sum += f64::from(rank).powf(-ZIPF_EXPONENT);
             Some(*sum)
         });
         Self {
-            rng: fastrand::Rng::with_seed(1),
+            rng: fastrand::Rng::with_seed(seed),
             appeal: appeal.collect(),
             seats: (0..VIEWERS).map(|_| None).collect(),
         }

@@ -7,10 +7,10 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{
     edge::{Asked, Counts, Edge},
-    library::Audience,
+    library::{Audience, Library},
     line::Line,
 };
-use crate::client::Error;
+use crate::client::{Connection, Error};
 
 /// A report goes out once it has this many events.
 const REPORT_EVENTS: usize = 100;
@@ -44,10 +44,32 @@ pub struct Load<'a> {
     pub audience: Audience,
     pub edge: Edge<'a>,
     pub line: Line<(Asked, Instant)>,
-    pub in_flight: usize,
+    in_flight: usize,
+    library: &'a Library,
 }
 
-impl Load<'_> {
+impl<'a> Load<'a> {
+    /// On a stream, with at most `in_flight` questions unanswered.
+    pub async fn new(
+        connection: &Connection,
+        library: &'a Library,
+        in_flight: usize,
+    ) -> Result<Self, tonic::Status> {
+        Ok(Self {
+            audience: Audience::new(library, 1),
+            edge: Edge::new(library),
+            line: Line::stream(connection).await?,
+            in_flight,
+            library,
+        })
+    }
+
+    /// Asks for five times what the cache holds.
+    pub async fn fill(&mut self) -> anyhow::Result<()> {
+        let until = Until::Acts(self.library.gops() / 2);
+        self.run(Pace::Closed, until).await.map(drop)
+    }
+
     /// Ends with everything answered and reported.
     pub async fn run(&mut self, pace: Pace, until: Until) -> anyhow::Result<Tally> {
         let mut tally = Tally {

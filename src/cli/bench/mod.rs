@@ -4,17 +4,17 @@ mod edge;
 mod library;
 mod line;
 mod load;
+mod setup;
 
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use clap::{Args, value_parser};
 use serde::Serialize;
-use tonic::{Code, Status};
 
 use self::{
-    edge::{Counts, Edge},
-    library::{Audience, Library},
+    edge::Counts,
+    library::Library,
     line::Line,
     load::{Load, Pace, Tally, Until},
 };
@@ -58,7 +58,7 @@ impl Bench {
         let (connection, interrupted) = (self.server.connect()?, stop_on_signal()?);
         let library = Library::new(self.gops);
         let explain = |status| self.server.explain(status);
-        self.add_cache(&connection, &library)
+        setup::add_cache(&connection, &library, &self.policy)
             .await
             .map_err(explain)?;
 
@@ -66,39 +66,24 @@ impl Bench {
             .run_until_cancelled(self.measure(&connection, &library))
             .await
             .unwrap_or_else(|| Err(anyhow!("interrupted")));
-        if let Err(status) = remove(&connection, &library).await {
+        if let Err(status) = setup::remove(&connection, &library).await {
             let (name, cause) = (&library.name, explain(status));
             eprintln!("warning: the cache {name} or its videos are left behind: {cause}");
         }
         measured
     }
 
-    async fn add_cache(&self, connection: &Connection, library: &Library) -> Result<(), Status> {
-        let request = pb::PutCacheRequest {
-            cache: library.name.clone(),
-            settings: Some(pb::CacheSettings {
-                capacity_bytes: Some(library.capacity()),
-                policy: Some(self.policy.clone()),
-                ..Default::default()
-            }),
-        };
-        connection.admin().put_cache(request).await.map(drop)
-    }
-
     async fn measure(&self, connection: &Connection, library: &Library) -> anyhow::Result<()> {
         let explain = |status| self.server.explain(status);
         eprintln!("Filling a cache for {} GOPs", library.gops());
-        add_videos(connection, library).await.map_err(explain)?;
-        let mut load = Load {
-            audience: Audience::new(library),
-            edge: Edge::new(library),
-            line: Line::stream(connection).await.map_err(explain)?,
-            in_flight: self.in_flight.into(),
-        };
-        // Five times what the cache holds, and a plan, so that it is measured as it mostly runs.
-        load.run(Pace::Closed, Until::Acts(library.gops() / 2))
-            .await?;
-        replan(connection, library).await.map_err(explain)?;
+        setup::add_videos(connection, library)
+            .await
+            .map_err(explain)?;
+        let load = Load::new(connection, library, self.in_flight.into()).await;
+        let mut load = load.map_err(explain)?;
+        // Full and with a plan, so that the cache is measured as it mostly runs.
+        load.fill().await?;
+        setup::replan(connection, library).await.map_err(explain)?;
 
         if self.unary {
             load.line = Line::unary(connection);
@@ -120,42 +105,6 @@ impl Bench {
             false => say(figures.summary()),
         }
     }
-}
-
-async fn add_videos(connection: &Connection, library: &Library) -> Result<(), Status> {
-    for video in 0..library.videos {
-        let video = Some(library.video(video));
-        let request = pb::PutVideoRequest { video };
-        connection.catalog().put_video(request).await?;
-    }
-    Ok(())
-}
-
-async fn replan(connection: &Connection, library: &Library) -> Result<(), Status> {
-    let request = pb::ReplanRequest {
-        cache: library.name.clone(),
-        dry_run: false,
-    };
-    match connection.admin().replan(request).await {
-        // A policy that makes no plans says so with this code.
-        Err(status) if status.code() != Code::FailedPrecondition => Err(status),
-        _ => Ok(()),
-    }
-}
-
-async fn remove(connection: &Connection, library: &Library) -> Result<(), Status> {
-    let cache = library.name.clone();
-    let request = pb::DeleteCacheRequest { cache };
-    connection.admin().delete_cache(request).await?;
-    for video in (0..library.videos).map(|video| library.id(video)) {
-        let request = pb::DeleteVideoRequest { video };
-        match connection.catalog().delete_video(request).await {
-            // They were added in this order, so the run ended before the rest.
-            Err(status) if status.code() == Code::NotFound => break,
-            deleted => _ = deleted?,
-        }
-    }
-    Ok(())
 }
 
 #[derive(Serialize)]

@@ -131,9 +131,11 @@ fn viewer_who_left_or_was_crowded_out_starts_anew() {
 fn repeated_batch_is_skipped() {
     let mut scene = scene();
     for batch_id in [7, 7, 8] {
-        scene
-            .cache
-            .report(scene.now, batch_id, [Event::Hit(visit(scene.gop(5), ""))]);
+        scene.cache.report(
+            scene.now,
+            batch_id,
+            &mut vec![Event::Hit(visit(scene.gop(5), ""))],
+        );
     }
     assert_eq!(scene.counts(5), (0.0, 2.0));
 }
@@ -173,7 +175,7 @@ fn top_videos_are_ranked_by_starts() {
         scene.video = first_rendition(&video_spec(id, &[100]));
         (0..starts).for_each(|_| _ = scene.serve("", 0));
     }
-    let top = top_videos(scene.cache.demand(), 2);
+    let top = top_videos(demand(&mut scene.cache), 2);
     let top: Vec<_> = top
         .iter()
         .map(|(id, counts)| (&**id, counts.starts))

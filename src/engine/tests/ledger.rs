@@ -106,7 +106,7 @@ fn eviction_in_a_lost_reply_comes_again_until_acknowledged() {
     let mut scene = Scene::new(Policy::Lru, 100);
     scene.store([1]);
     let lost = scene.miss(2).evictions;
-    let ping = |scene: &mut Scene| scene.cache.report(scene.now, 0, []).evictions;
+    let ping = |scene: &mut Scene| scene.cache.report(scene.now, 0, &mut Vec::new()).evictions;
     assert!(ping(&mut scene).is_empty());
 
     scene.wait(RESEND_AFTER);
@@ -231,7 +231,7 @@ fn reconcile_adopts_forgets_and_keeps_what_was_filled_meanwhile() {
     scene.store([4]);
 
     let inventory = [2, 7, 8, 9].map(|gop| copy(scene.gop(gop), 5000, 100));
-    let outcome = scene.cache.reconcile(scene.now, listing, inventory.into());
+    let outcome = listing.reconcile(&mut scene.cache, scene.now, inventory.into());
     assert_eq!((outcome.adopted, outcome.forgotten), (3, 2));
     assert_eq!(scene.held_in(Level::L1), [2, 4, 7, 8]);
     assert_eq!(indexes(&outcome.evictions), [9]);

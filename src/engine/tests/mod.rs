@@ -10,10 +10,11 @@ mod policies;
 mod random_edge;
 mod restart;
 mod shadow;
+mod turns;
 
 use std::{sync::Arc, time::Duration};
 
-use super::{requests::Admission, *};
+use super::{requests::Admission, snapshot::Snapshot, *};
 use crate::{
     model::{Bytes, Key, Object, Part, Rendition, Start, Time, fixtures::rendition},
     policy::Policy,
@@ -78,7 +79,7 @@ impl Scene {
     }
 
     fn report(&mut self, event: Event) -> Vec<Command> {
-        self.cache.report(self.now, 0, [event]).evictions
+        self.cache.report(self.now, 0, &mut vec![event]).evictions
     }
 
     fn filled(&mut self, gop: u32, generation: u64, size: Bytes) -> Vec<Command> {
@@ -107,8 +108,8 @@ impl Scene {
     }
 
     fn replan(&mut self) -> PlanSummary {
-        let plan = self.cache.plan_now(self.now).unwrap().run();
-        let summary = self.cache.apply_plan(self.now, plan);
+        let plan = PlanJob::to_apply(&mut self.cache, self.now).unwrap().run();
+        let summary = plan.apply(&mut self.cache, self.now);
         self.cache.tick(self.now);
         summary
     }

@@ -105,7 +105,7 @@ impl ModelEdge {
             self.batch_id += 1;
             mem::take(&mut self.unsent)
         });
-        let receipt = cache.report(now, self.batch_id, batch.clone());
+        let receipt = cache.report(now, self.batch_id, &mut batch.clone());
         if reply_arrives {
             receipt
                 .evictions
@@ -125,7 +125,7 @@ impl ModelEdge {
     pub fn reconcile(&mut self, cache: &mut Cache, now: Time) {
         self.flush(cache, now);
         let listing = cache.begin_listing();
-        let outcome = cache.reconcile(now, listing, self.disk.values().cloned().collect());
+        let outcome = listing.reconcile(cache, now, self.disk.values().cloned().collect());
         self.wire.extend(outcome.evictions);
     }
 }

@@ -35,8 +35,8 @@ fn obey(scene: &mut Scene) -> Vec<u32> {
 }
 
 fn run_round(scene: &mut Scene) -> bool {
-    let job = scene.cache.plan_if_due(scene.now);
-    job.map(|job| scene.cache.apply_plan(scene.now, job.run()))
+    let job = PlanJob::if_due(&mut scene.cache, scene.now);
+    job.map(|job| job.run().apply(&mut scene.cache, scene.now))
         .is_some()
 }
 
@@ -127,8 +127,10 @@ fn timed_plan_is_skipped_while_demand_has_barely_moved() {
 fn dry_run_changes_nothing() {
     let mut scene = scene_with(|_| {});
     scene.store([0, 1]);
-    let plan = scene.cache.plan_job(scene.now).unwrap().run();
-    assert_eq!(scene.cache.preview(&plan).missing_bytes, 400);
+    let plan = PlanJob::to_preview(&mut scene.cache, scene.now)
+        .unwrap()
+        .run();
+    assert_eq!(plan.preview(&mut scene.cache).missing_bytes, 400);
     assert!(scene.cache.plan().is_none() && scene.held_in(Level::L2).is_empty());
 }
 
@@ -136,9 +138,9 @@ fn dry_run_changes_nothing() {
 fn video_deleted_while_its_plan_was_made_is_not_prefetched() {
     let mut scene = scene_with(|_| {});
     scene.cache.set_watched(scene.now, true);
-    let job = scene.cache.plan_now(scene.now).unwrap();
+    let job = PlanJob::to_apply(&mut scene.cache, scene.now).unwrap();
     scene.cache.retire(scene.now, &scene.video, true);
-    scene.cache.apply_plan(scene.now, job.run());
+    job.run().apply(&mut scene.cache, scene.now);
     assert!(obey(&mut scene).is_empty());
 }
 
@@ -190,5 +192,7 @@ fn change_to_lru_keeps_every_object() {
         .cache
         .reconfigure(scene.now, settings(Policy::Lru, 1000));
     assert_eq!(scene.held_in(Level::L1), [0, 1, 9]);
-    assert!(!scene.cache.has_commands() && scene.cache.plan_job(scene.now).is_none());
+    assert!(
+        !scene.cache.has_commands() && PlanJob::to_preview(&mut scene.cache, scene.now).is_none()
+    );
 }

@@ -52,7 +52,7 @@ fn every_policy_goes_on_after_a_restart_as_it_would_have() {
     for policy in Policy::ALL {
         let mut steady = Scene::new(policy, 4000);
         traffic(&mut steady, 1);
-        let cache = Cache::restore(steady.cache.snapshot(), Restart::Clean);
+        let cache = Cache::restore(Snapshot::take(&mut steady.cache), Restart::Clean);
         let mut restarted = Scene {
             cache,
             video: steady.video.clone(),
@@ -92,7 +92,10 @@ fn damaged_memory_does_no_harm() {
     for policy in Policy::ALL {
         let mut scene = Scene::new(policy, 4000);
         traffic(&mut scene, 1);
-        let (mut snapshot, mut random) = (scene.cache.snapshot(), fastrand::Rng::with_seed(3));
+        let (mut snapshot, mut random) = (
+            Snapshot::take(&mut scene.cache),
+            fastrand::Rng::with_seed(3),
+        );
         let marks = snapshot.held.iter_mut().map(|(_, mark)| mark);
         for word in snapshot
             .policy_memory

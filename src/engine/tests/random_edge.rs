@@ -158,12 +158,12 @@ impl World {
             }
             Step::Watch(watched) => self.cache.set_watched(now, watched),
             Step::Wait { seconds } => self.wait(Duration::from_secs(seconds)),
-            Step::BeginPlan => self.job = self.cache.plan_now(now),
+            Step::BeginPlan => self.job = PlanJob::to_apply(&mut self.cache, now),
             Step::ApplyPlan => {
                 _ = self
                     .job
                     .take()
-                    .map(|job| self.cache.apply_plan(now, job.run()))
+                    .map(|job| job.run().apply(&mut self.cache, now))
             }
             Step::Free { bytes } => self.evict(Target::Bytes(bytes)),
             Step::Purge { object } => self.evict(Target::Object(self.object(object))),
@@ -174,7 +174,8 @@ impl World {
             }
             Step::Reconcile => self.edge.reconcile(&mut self.cache, now),
             Step::Restart => {
-                self.cache = Cache::restore(self.cache.snapshot(), snapshot::Restart::Clean)
+                self.cache =
+                    Cache::restore(Snapshot::take(&mut self.cache), snapshot::Restart::Clean)
             }
             Step::FinishFetch { .. } | Step::Poll | Step::Deliver { .. } | Step::Drop { .. } => {}
         }
@@ -205,9 +206,19 @@ impl World {
         assert_eq!(is_held, start.mode != Mode::Wait);
     }
 
+    /// So few objects fit one page.
+    fn held(&self) -> impl Iterator<Item = &snapshot::Held> {
+        self.cache
+            .ledger
+            .page(0)
+            .into_iter()
+            .flatten()
+            .map(|(held, _)| held)
+    }
+
     fn ledger(&self) -> BTreeMap<Fingerprint, Bytes> {
-        let held = self.cache.ledger.l1().chain(self.cache.ledger.l2());
-        held.map(|held| (held.object.fingerprint(), held.size))
+        self.held()
+            .map(|held| (held.object.fingerprint(), held.size))
             .collect()
     }
 
@@ -219,8 +230,12 @@ impl World {
             settings,
             ..
         } = &self.cache;
-        let l1: Bytes = ledger.l1().map(|held| held.size).sum();
-        let l2: Bytes = ledger.l2().map(|held| held.size).sum();
+        let [l1, l2]: [Bytes; 2] = [Level::L1, Level::L2].map(|level| {
+            self.held()
+                .filter(|held| held.level() == level)
+                .map(|held| held.size)
+                .sum()
+        });
         let reserved: Bytes = fills.oldest_first().map(|fill| fill.size).sum();
         assert_eq!((l1, l2), (ledger.bytes(Level::L1), ledger.bytes(Level::L2)));
         assert_eq!(reserved, fills.bytes());
@@ -228,18 +243,16 @@ impl World {
         assert!(l2 <= settings.l2_budget());
 
         let held = self.ledger();
-        assert_eq!(
-            held.len(),
-            ledger.l1().count() + ledger.l2().count(),
-            "in both levels"
-        );
+        assert_eq!(held.len(), ledger.len(), "held twice");
         for &object in held.keys() {
             assert!(fills.get(object).is_none() && !outbox.is_evicting(object));
         }
         for fill in fills.oldest_first() {
             assert!(!outbox.is_evicting(fill.object.fingerprint()));
         }
-        assert_eq!(outbox.commands().count(), outbox.len());
+        let commands = outbox.page(0).unwrap_or_default().into_iter();
+        let orders: BTreeMap<_, _> = commands.collect();
+        assert_eq!(orders.len(), outbox.len(), "two commands in one place");
     }
 
     /// The network heals, and all that is under way comes to an end. Nothing is reconciled.

@@ -11,7 +11,10 @@ fn crash_orders_nothing_until_the_edge_has_said_what_it_holds() {
     let prefetches = scene.cache.take_commands();
     let stale = scene.cache.evict(scene.now, Target::Bytes(1)).evictions;
 
-    scene.cache = Cache::restore(scene.cache.snapshot(), Restart::Crashed { epoch: 9000 });
+    scene.cache = Cache::restore(
+        Snapshot::take(&mut scene.cache),
+        Restart::Crashed { epoch: 9000 },
+    );
     scene.cache.set_watched(scene.now, true);
     scene.replan();
     scene.wait(scene.cache.settings().fill_timeout);
@@ -23,9 +26,8 @@ fn crash_orders_nothing_until_the_edge_has_said_what_it_holds() {
     let disk = disk.map(|(gop, generation)| copy(scene.gop(gop), generation, 100));
     let listing = scene.cache.begin_listing();
     assert!(
-        scene
-            .cache
-            .reconcile(scene.now, listing, disk.into())
+        listing
+            .reconcile(&mut scene.cache, scene.now, disk.into())
             .evictions
             .is_empty()
     );

@@ -59,8 +59,8 @@ fn leaving_shadow_keeps_demand_and_waits_for_the_real_disk() {
     scene
         .cache
         .reconfigure(scene.now, settings(Policy::Deca, 1000));
-    let job = scene.cache.plan_if_due(scene.now).unwrap();
-    scene.cache.apply_plan(scene.now, job.run());
+    let job = PlanJob::if_due(&mut scene.cache, scene.now).unwrap();
+    job.run().apply(&mut scene.cache, scene.now);
     scene.cache.tick(scene.now);
     assert_eq!(
         (scene.cache.occupancy().objects, scene.counts(0).0),
@@ -69,8 +69,7 @@ fn leaving_shadow_keeps_demand_and_waits_for_the_real_disk() {
     assert!(scene.cache.mark().epoch > EPOCH && !scene.cache.has_commands());
 
     let listing = scene.cache.begin_listing();
-    scene
-        .cache
-        .reconcile(scene.now, listing, vec![copy(scene.gop(0), 0, 100)]);
+    let disk = vec![copy(scene.gop(0), 0, 100)];
+    listing.reconcile(&mut scene.cache, scene.now, disk);
     assert_eq!(indexes(&scene.cache.take_commands()), [1]);
 }

@@ -4,9 +4,10 @@
 //! save. So an LRU is run on a sample of the keys, and the weight of starts is eased off for as long
 //! as the real cache misses more of them than that LRU does.
 
-use hashlink::LinkedHashMap;
-
-use crate::model::{Bytes, Fingerprint};
+use crate::{
+    model::{Bytes, Fingerprint},
+    policy::sizes::Sizes,
+};
 
 /// The sample is thinned whenever its LRU holds more objects than this.
 const MAX_SAMPLE: usize = 4096;
@@ -22,9 +23,7 @@ pub struct Guard {
     /// One key in `2^thinning` is sampled.
     pub thinning: u32,
     pub credit: f64,
-    /// The least recently used first.
-    pub lru: LinkedHashMap<Fingerprint, Bytes, foldhash::fast::RandomState>,
-    lru_bytes: Bytes,
+    pub lru: Sizes,
 }
 
 impl Default for Guard {
@@ -32,8 +31,7 @@ impl Default for Guard {
         Self {
             thinning: 0,
             credit: 1.0,
-            lru: LinkedHashMap::default(),
-            lru_bytes: 0,
+            lru: Sizes::default(),
         }
     }
 }
@@ -49,27 +47,18 @@ impl Guard {
             return;
         }
         let capacity = (capacity >> self.thinning).max(1);
-        let lru_misses = self.keep(object, size);
-        while self.lru_bytes > capacity
-            && let Some((_, size)) = self.lru.pop_front()
-        {
-            self.lru_bytes -= size;
-        }
+        let lru_misses = self.lru.keep(object, size);
+        self.lru.trim(capacity, usize::MAX);
         if self.lru.len() > MAX_SAMPLE {
             self.thinning += 1;
-            self.lru
-                .retain(|&object, _| is_sampled(object, self.thinning));
-            self.lru_bytes = self.lru.values().sum();
+            for (object, size) in std::mem::take(&mut self.lru).iter() {
+                if is_sampled(object, self.thinning) {
+                    self.lru.keep(object, size);
+                }
+            }
         }
         let saved = (AIM * f64::from(lru_misses) - f64::from(!is_hit)) * size as f64;
         self.credit = (self.credit + GAIN * saved / capacity as f64).clamp(0.0, MAX_CREDIT);
-    }
-
-    /// Says whether the object is new to the LRU.
-    pub fn keep(&mut self, object: Fingerprint, size: Bytes) -> bool {
-        let before = self.lru.insert(object, size);
-        self.lru_bytes = self.lru_bytes + size - before.unwrap_or_default();
-        before.is_none()
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the policy has learned, as the words of a checkpoint. Times are ages in microseconds.
 
-use std::time::Duration;
+use std::{iter, time::Duration};
 
 use super::{
     Audience, Balanced,
@@ -17,19 +17,41 @@ pub fn time(now: Time, age: u64) -> Time {
     now - Duration::from_micros(age)
 }
 
-pub fn write(policy: &Balanced) -> Vec<u64> {
+/// The first page has what all renditions share, and the others have the audiences.
+pub fn write(policy: &Balanced, page: usize) -> Option<Vec<(u64, u64)>> {
+    let Some(page) = page.checked_sub(1) else {
+        return Some(
+            shared_words(policy)
+                .into_iter()
+                .map(|word| (0, word))
+                .collect(),
+        );
+    };
+    let (now, mut words) = (policy.now, Vec::new());
+    for (_, audience) in policy.audiences.page(page)? {
+        let (content, viewers) = (audience.content.0, &audience.playheads.0);
+        let viewer = |viewer: &Playhead| [viewer.session.0, viewer.gop.into(), age(now, viewer.at)];
+        let own = [content, viewers.len() as u64]
+            .into_iter()
+            .chain(echo_words(now, &audience.echoes))
+            .chain(viewers.iter().flat_map(viewer));
+        words.extend(own.map(|word| (content, word)));
+    }
+    Some(words)
+}
+
+fn echo_words(now: Time, echoes: &Echoes) -> impl Iterator<Item = u64> {
+    iter::once(age(now, echoes.at)).chain(echoes.levels.map(f64::to_bits))
+}
+
+fn shared_words(policy: &Balanced) -> Vec<u64> {
     let Balanced {
         now,
         arrivals,
         shape,
         ..
     } = policy;
-    let echoes = |echoes: &Echoes| {
-        [age(*now, echoes.at)]
-            .into_iter()
-            .chain(echoes.levels.map(f64::to_bits))
-    };
-    let mut words: Vec<u64> = echoes(&arrivals.all).collect();
+    let mut words: Vec<u64> = echo_words(*now, &arrivals.all).collect();
     words.extend(
         arrivals
             .followers
@@ -45,22 +67,7 @@ pub fn write(policy: &Balanced) -> Vec<u64> {
         guard.credit.to_bits(),
         guard.lru.len() as u64,
     ]);
-    words.extend(
-        guard
-            .lru
-            .iter()
-            .flat_map(|(object, &size)| [object.0, size]),
-    );
-
-    let mut audiences: Vec<_> = policy.audiences.iter().collect();
-    audiences.sort_unstable_by_key(|(content, _)| **content);
-    for (content, audience) in audiences {
-        words.extend([content.0, audience.playheads.0.len() as u64]);
-        words.extend(echoes(&audience.echoes));
-        for viewer in &audience.playheads.0 {
-            words.extend([viewer.session.0, viewer.gop.into(), age(*now, viewer.at)]);
-        }
-    }
+    words.extend(guard.lru.iter().flat_map(|(object, size)| [object.0, size]));
     words
 }
 
@@ -77,7 +84,7 @@ pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
     }
     (policy.guard.thinning, policy.guard.credit) = (reader.word()?.min(32) as u32, reader.count()?);
     for _ in 0..reader.word()?.min(u16::MAX.into()) {
-        policy.guard.keep(
+        policy.guard.lru.keep(
             Fingerprint(reader.word()?),
             reader.word()?.min(limits::OBJECT_BYTES),
         );
@@ -86,7 +93,7 @@ pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
         let (content, viewers) = (Fingerprint(reader.word()?), reader.word()?);
         let mut audience = Audience {
             echoes: reader.echoes()?,
-            ..Audience::default()
+            ..Audience::of(content)
         };
         for _ in 0..viewers.min(MAX_PLAYHEADS as u64) {
             let (session, gop) = (Fingerprint(reader.word()?), reader.word()? as u32);
@@ -96,7 +103,7 @@ pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
                 at: reader.time()?,
             });
         }
-        policy.audiences.insert(content, audience);
+        policy.audiences.put(audience);
     }
 }
 

@@ -20,11 +20,12 @@ use self::{
     shape::Shape,
 };
 use super::{
-    Demanded, Eviction, Learner, Outlook, Popularity, Slot, Tuning, Warmth,
-    popularity::Curve,
-    queue::{Queue, grown_to},
+    Demanded, Eviction, Learner, Outlook, Popularity, Standing, Tuning, Warmth, popularity::Curve,
 };
-use crate::model::{Bytes, Fingerprint, Map, Object, Part, Time};
+use crate::{
+    collections::{Keyed, Queue, Slot, Table, grown_to, warm},
+    model::{Bytes, Fingerprint, Object, Part, Time},
+};
 
 /// Twice as many gain about 1% on both figures, for twice the work.
 const CANDIDATES: usize = 16;
@@ -41,7 +42,7 @@ pub struct Balanced {
     arrivals: Arrivals,
     shape: Shape,
     guard: Guard,
-    audiences: Map<Fingerprint, Audience>,
+    audiences: Table<Audience, 16>,
 }
 
 /// The requests for a held object itself. Only an unlisted one goes by these.
@@ -52,10 +53,27 @@ struct Use {
 }
 
 /// The viewers of one rendition.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Audience {
+    content: Fingerprint,
     echoes: Echoes,
     playheads: Playheads,
+}
+
+impl Audience {
+    fn of(content: Fingerprint) -> Self {
+        Self {
+            content,
+            echoes: Echoes::default(),
+            playheads: Playheads::default(),
+        }
+    }
+}
+
+impl Keyed for Audience {
+    fn key(&self) -> u64 {
+        self.content.0
+    }
 }
 
 /// What the GOPs of one rendition have in common. Neighbours in the ring often share it.
@@ -77,13 +95,13 @@ impl Balanced {
             arrivals: Arrivals::new(now),
             shape: Shape::default(),
             guard: Guard::default(),
-            audiences: Map::default(),
+            audiences: Table::default(),
         }
     }
 
     fn prospect<'a>(&'a self, part: &Part, popularity: &'a Popularity) -> Prospect<'a> {
         let content = part.rendition.content;
-        let audience = self.audiences.get(&content);
+        let audience = self.audiences.get(content.0);
         let arrivals_per_second = audience.map_or(0.0, |audience| {
             self.arrivals.rate(&audience.echoes, self.now)
         });
@@ -191,14 +209,24 @@ impl Eviction for Balanced {
         victim
     }
 
-    fn coldest_first(&self) -> Box<dyn Iterator<Item = (Slot, u64)> + '_> {
-        Box::new(self.ring.iter().map(|slot| {
-            let Use { at, hits } = self.uses[slot as usize];
-            (
-                slot,
-                memory::age(self.now, at) << HITS_BITS | u64::from(hits),
-            )
-        }))
+    fn standing(&self, slot: Slot) -> Standing {
+        let Use { at, hits } = self.uses[slot as usize];
+        Standing {
+            order: self.ring.position(slot),
+            mark: memory::age(self.now, at) << HITS_BITS | u64::from(hits),
+        }
+    }
+
+    fn warm(&self, slots: &[Slot]) {
+        warm(
+            slots
+                .iter()
+                .map(|&slot| self.uses.get(slot as usize).copied()),
+        );
+    }
+
+    fn likely_victims(&self, _: usize) -> Vec<Slot> {
+        Vec::new()
     }
 
     fn tune(&mut self, tuning: Tuning) {
@@ -209,8 +237,8 @@ impl Eviction for Balanced {
         Some(self)
     }
 
-    fn memory(&self) -> Vec<u64> {
-        memory::write(self)
+    fn memory(&self, page: usize) -> Option<Vec<(u64, u64)>> {
+        memory::write(self, page)
     }
 
     fn recall(&mut self, words: &[u64]) {
@@ -228,7 +256,10 @@ impl Learner for Balanced {
             return;
         }
         self.shape.observe(gop, demanded);
-        let audience = self.audiences.entry(gop.rendition.content).or_default();
+        let content = gop.rendition.content;
+        let audience = self
+            .audiences
+            .get_or_insert(content.0, || Audience::of(content));
         match demanded {
             // A viewer's own seeks go to other places, and are no sign of more viewers to come.
             Demanded::Seek => {}
@@ -237,10 +268,10 @@ impl Learner for Balanced {
         }
     }
 
-    fn forget_faded(&mut self, popularity: &Popularity) {
-        self.audiences.retain(|&content, audience| {
+    fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Option<()> {
+        self.audiences.retain_on(page, |audience| {
             audience.playheads.forget_gone(self.now);
-            popularity.curve(self.now, content).is_some()
-        });
+            popularity.curve(self.now, audience.content).is_some()
+        })
     }
 }

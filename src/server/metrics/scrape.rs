@@ -5,7 +5,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::METADATA;
 use crate::{
-    engine::{ByLevel, Stats, top_videos},
+    engine::{self, ByLevel, Stats, top_videos},
     server::{hosted::Hosted, limits, node::Node, writer::StoreHealth},
 };
 
@@ -261,7 +261,7 @@ fn state(page: &Page<'_>, hosted: &Hosted) {
             age,
         );
     }
-    for (video, counts) in top_videos(hosted.read(|cache| cache.demand()), limits::TOP_VIDEOS) {
+    for (video, counts) in top_videos(engine::demand(&mut hosted.turns()), limits::TOP_VIDEOS) {
         let help = "Decayed starts of the ten most started videos.";
         page.with("video", &video)
             .gauge("top_video_starts", help, counts.starts);

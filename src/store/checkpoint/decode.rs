@@ -186,7 +186,7 @@ impl Decoder<'_> {
         let Some(rendition) = self.catalog.rendition(Fingerprint(curve.rendition)) else {
             return Ok(None);
         };
-        let expand = |counts: &format::Counts| -> anyhow::Result<Arc<[f32]>> {
+        let expand = |counts: &format::Counts| -> anyhow::Result<Box<[f32]>> {
             let mut all = vec![0.0; rendition.gops().len()];
             let mut rest = all.iter_mut();
             for (&gap, &value) in counts.gaps.iter().zip(&counts.values) {
@@ -231,26 +231,23 @@ impl Decoder<'_> {
         Ok(plan)
     }
 
-    fn viewer(&self, viewer: format::Viewer) -> (Fingerprint, Viewer) {
+    fn viewer(&self, viewer: format::Viewer) -> Viewer {
         let playheads = viewer.playheads.into_iter().map(|playhead| Playhead {
             track: Fingerprint(playhead.track),
             announces: playhead.announces,
             last: playhead.last.map(|last| LastRequest {
                 at: self.time(last.age),
                 object: Fingerprint(last.object),
-                position: Duration::from_micros(last.position),
-                duration: Duration::from_micros(last.duration),
+                position_micros: last.position,
+                duration_micros: last.duration,
                 was_start: last.was_start,
             }),
         });
-        let seen_at = self.time(viewer.age);
-        (
-            Fingerprint(viewer.session),
-            Viewer {
-                seen_at,
-                playheads: playheads.collect(),
-            },
-        )
+        Viewer {
+            session: Fingerprint(viewer.session),
+            seen_at: self.time(viewer.age),
+            playheads: playheads.collect(),
+        }
     }
 }
 

@@ -32,18 +32,15 @@ pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
         })
         .collect()
     };
-    let viewers = snapshot
-        .viewers
-        .iter()
-        .map(|(session, viewer)| format::Viewer {
-            session: session.0,
-            age: encoder.age(viewer.seen_at),
-            playheads: viewer
-                .playheads
-                .iter()
-                .map(|playhead| encoder.playhead(playhead))
-                .collect(),
-        });
+    let viewers = snapshot.viewers.iter().map(|viewer| format::Viewer {
+        session: viewer.session.0,
+        age: encoder.age(viewer.seen_at),
+        playheads: viewer
+            .playheads
+            .iter()
+            .map(|playhead| encoder.playhead(playhead))
+            .collect(),
+    });
     format::Checkpoint {
         settings: (&Overrides::from(&snapshot.settings)).into(),
         now: now.0,
@@ -135,8 +132,8 @@ impl Encoder {
             last: playhead.last.map(|last| format::LastRequest {
                 age: self.age(last.at),
                 object: last.object.0,
-                position: micros(last.position),
-                duration: micros(last.duration),
+                position: last.position_micros,
+                duration: last.duration_micros,
                 was_start: last.was_start,
             }),
         }

@@ -1,0 +1,63 @@
+//! From a key to where its row is. The key is not stored again: callers read it from the row.
+
+use std::{array, hash::BuildHasher};
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+
+/// A hash table stops for as long as it takes to grow, so a large one is cut into shards.
+#[derive(Debug)]
+pub struct Index<Place, const SHARDS: usize = 1> {
+    /// Keys are fingerprints, which anyone can compute and so make collide.
+    hasher: RandomState,
+    shards: Box<[HashTable<Place>; SHARDS]>,
+}
+
+impl<Place, const SHARDS: usize> Default for Index<Place, SHARDS> {
+    fn default() -> Self {
+        Self {
+            hasher: RandomState::default(),
+            shards: Box::new(array::from_fn(|_| HashTable::new())),
+        }
+    }
+}
+
+impl<Place: Copy, const SHARDS: usize> Index<Place, SHARDS> {
+    #[inline]
+    pub fn get(&self, key: u64, key_at: impl Fn(Place) -> u64) -> Option<Place> {
+        let (shard, hash) = self.locate(key);
+        let found = self.shards[shard].find(hash, |&place| key_at(place) == key);
+        found.copied()
+    }
+
+    /// Adds a key that is not there.
+    #[inline]
+    pub fn insert(&mut self, key: u64, place: Place, key_at: impl Fn(Place) -> u64) {
+        let (shard, hash) = self.locate(key);
+        self.shards[shard].insert_unique(hash, place, |&other| self.hasher.hash_one(key_at(other)));
+    }
+
+    #[inline]
+    pub fn remove(&mut self, key: u64, is_its_place: impl Fn(Place) -> bool) -> Option<Place> {
+        let (shard, hash) = self.locate(key);
+        let entry = self.shards[shard].find_entry(hash, |&place| is_its_place(place));
+        Some(entry.ok()?.remove().0)
+    }
+
+    /// Warms the index, and gives the places that are most likely those of the keys.
+    pub fn warm(&self, keys: impl ExactSizeIterator<Item = u64>) -> Vec<Place> {
+        let mut entries = Vec::with_capacity(keys.len());
+        entries.extend(keys.filter_map(|key| {
+            let (shard, hash) = self.locate(key);
+            self.shards[shard].iter_hash(hash).next()
+        }));
+        entries.into_iter().copied().collect()
+    }
+
+    /// A shard goes by the two ends of a hash, which leaves the middle.
+    #[inline]
+    fn locate(&self, key: u64) -> (usize, u64) {
+        let hash = self.hasher.hash_one(key);
+        ((hash >> 32) as usize % SHARDS, hash)
+    }
+}

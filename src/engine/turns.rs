@@ -1,0 +1,47 @@
+//! Work that is too long to do while requests wait.
+//!
+//! It is cut into turns of about a page of rows each. Anything may happen to the cache between two.
+
+use super::Cache;
+use crate::policy::popularity::Curve;
+
+/// A cache that others may be using.
+pub trait Turns {
+    /// Runs `step` with the cache to itself.
+    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T;
+
+    /// Works on page after page, one a turn, until there is none.
+    fn each_page(&mut self, mut work: impl FnMut(&mut Cache, usize) -> Option<()>) {
+        (0..).find(|&page| self.turn(|cache| work(cache, page)).is_none());
+    }
+
+    /// Reads page after page, one a turn, until there is none.
+    fn pages<T>(&mut self, mut read: impl FnMut(&mut Cache, usize) -> Option<Vec<T>>) -> Vec<T> {
+        let pages = (0..).map_while(|page| self.turn(|cache| read(cache, page)));
+        pages.flatten().collect()
+    }
+
+    /// Reads every rendition's demand, in the same order on every run. One can be large, so each
+    /// has a turn of its own.
+    fn curves<T>(&mut self, mut read: impl FnMut(&Curve) -> Option<T>) -> impl Iterator<Item = T> {
+        let mut contents = self.pages(|cache, page| {
+            let curves = cache.popularity.page(page)?;
+            Some(curves.map(|curve| curve.rendition.content).collect())
+        });
+        contents.sort_unstable();
+        contents.dedup();
+        contents.into_iter().filter_map(move |content| {
+            self.turn(|cache| {
+                let (curve, _) = cache.popularity.curve(cache.now, content)?;
+                read(curve)
+            })
+        })
+    }
+}
+
+/// A cache that nobody else is using.
+impl Turns for Cache {
+    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
+        step(self)
+    }
+}
