@@ -58,6 +58,8 @@ impl Site {
         let settings = Overrides {
             capacity: Some(origin.library.capacity()),
             policy: Some(policy),
+            // Rounds are run by hand. They follow closely, so that demand does not fade away.
+            replan_interval: Some(Duration::from_millis(100)),
             ..Overrides::default()
         };
         let mut site = Self {

@@ -5,6 +5,8 @@ use std::{array, hash::BuildHasher};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
+use super::warm;
+
 /// A hash table stops for as long as it takes to grow, so a large one is cut into shards.
 #[derive(Debug)]
 pub struct Index<Place, const SHARDS: usize = 1> {
@@ -34,7 +36,11 @@ impl<Place: Copy, const SHARDS: usize> Index<Place, SHARDS> {
     #[inline]
     pub fn insert(&mut self, key: u64, place: Place, key_at: impl Fn(Place) -> u64) {
         let (shard, hash) = self.locate(key);
-        self.shards[shard].insert_unique(hash, place, |&other| self.hasher.hash_one(key_at(other)));
+        let shard = &mut self.shards[shard];
+        if shard.len() == shard.capacity() {
+            warm(shard.iter().map(|&other| key_at(other)));
+        }
+        shard.insert_unique(hash, place, |&other| self.hasher.hash_one(key_at(other)));
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! What a cache holds, in which level, and in which order it would give it up.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use crate::{
     collections::{Keyed, PAGE_ROWS, Slot, Table, grown_to, warm},
@@ -136,15 +136,22 @@ impl Ledger {
         self.l1.warm(&slots);
     }
 
-    pub fn warm_victims(&self, count: usize) {
-        let slots = self.l1.likely_victims(count);
+    pub fn warm_victims(&self, count: usize, popularity: &Popularity) {
+        let object_in = &|slot: Slot| &self.held[slot].object;
+        let slots = self.l1.warm_victims(
+            count,
+            &Outlook {
+                popularity,
+                object_in,
+            },
+        );
         let victims = || slots.iter().map(|&slot| &self.held[slot]);
         warm(victims().map(|held| (held.key(), held.size, held.rank)));
         self.held.warm(victims().map(Held::key));
         let parts = || victims().filter_map(|held| held.object.part());
         warm(parts().map(|part| {
             (
-                std::sync::Arc::strong_count(&part.rendition),
+                Arc::strong_count(&part.rendition),
                 part.rendition.byte_of_keys(),
             )
         }));

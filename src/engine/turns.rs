@@ -30,12 +30,9 @@ pub trait Turns {
         });
         contents.sort_unstable();
         contents.dedup();
-        contents.into_iter().filter_map(move |content| {
-            self.turn(|cache| {
-                let (curve, _) = cache.popularity.curve(cache.now, content)?;
-                read(curve)
-            })
-        })
+        contents
+            .into_iter()
+            .filter_map(move |content| self.turn(|cache| read(cache.popularity.curve_of(content)?)))
     }
 }
 

@@ -206,7 +206,8 @@ impl Catalog {
         for part in rendition.parts() {
             let (fingerprint, place) = (rendition.fingerprint(part), Place { slot, part });
             let Some(owner) = self.owner(fingerprint) else {
-                self.set_owner(fingerprint, Some(place));
+                self.owners
+                    .insert(fingerprint.0, place, |place| place.key(&self.renditions));
                 continue;
             };
             if owner.slot == slot {

@@ -153,10 +153,12 @@ impl Popularity {
         self.curves.get(rendition.content.0).is_some()
     }
 
-    /// A rendition's counts, and what a stored count of 1 is worth now.
-    pub fn curve(&self, now: Time, content: Fingerprint) -> Option<(&Curve, f64)> {
-        let curve = self.curves.get(content.0)?;
-        Some((curve, curve.worth(now, self.half_life)))
+    pub fn half_life(&self) -> Duration {
+        self.half_life
+    }
+
+    pub fn curve_of(&self, content: Fingerprint) -> Option<&Curve> {
+        self.curves.get(content.0)
     }
 
     /// See [`Table::page`].
@@ -164,18 +166,22 @@ impl Popularity {
         Some(self.curves.page(number)?.map(|(_, curve)| curve))
     }
 
-    /// Warms what counting a play of these GOPs will need.
-    pub fn warm(&self, gops: &[&Part]) {
+    /// Warms these GOPs' curves, and the counts in them that `wanted` picks.
+    pub fn warm<const N: usize>(
+        &self,
+        gops: &[&Part],
+        wanted: impl Fn(&Curve, usize) -> [&f32; N],
+    ) {
         self.curves
             .warm(gops.iter().map(|gop| gop.rendition.content.0));
-        let count = |gop: &&Part| {
-            self.curves
-                .get(gop.rendition.content.0)?
-                .plays
-                .get(gop.index as usize)
-        };
-        let counts: Vec<&f32> = gops.iter().filter_map(count).collect();
-        warm(counts.into_iter().copied());
+        let mut counts = Vec::with_capacity(gops.len());
+        counts.extend(gops.iter().filter(|gop| gop.is_gop()).filter_map(|gop| {
+            Some(wanted(
+                self.curve_of(gop.rendition.content)?,
+                gop.index as usize,
+            ))
+        }));
+        warm(counts.as_flattened().iter().map(|&&count| count));
     }
 
     pub fn of_rendition(&self, now: Time, rendition: &Rendition) -> Counts {
@@ -190,9 +196,8 @@ impl Popularity {
     }
 
     fn read(&self, now: Time, rendition: &Rendition, stored: impl Fn(&Curve) -> Counts) -> Counts {
-        let present = self
-            .curve(now, rendition.content)
-            .map(|(curve, worth)| stored(curve).scaled(worth));
+        let curve = self.curve_of(rendition.content);
+        let present = curve.map(|curve| stored(curve).scaled(curve.worth(now, self.half_life)));
         present.unwrap_or_default()
     }
 

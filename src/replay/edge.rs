@@ -11,7 +11,11 @@ use crate::{
     model::{Bytes, Fingerprint, Map, Mode, Object, Part, StartRules, Time},
 };
 
-const PROGRESS_STEP: u64 = 4096;
+/// Requests that are warmed together.
+const BATCH: usize = 128;
+/// Tables of this size stay in the processor's caches, so warming them would only cost time.
+const OBJECTS_AT_HAND: usize = 5000;
+const PROGRESS_STEP: u64 = 32 * BATCH as u64;
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Figures {
@@ -42,24 +46,18 @@ pub fn replay(
         commands: Vec::new(),
         tally: Tally::default(),
     };
-    workload.for_each_request(&mut |Request {
-                                         time,
-                                         gop,
-                                         session,
-                                         is_start,
-                                     }| {
-        if is_start {
-            edge.start(time, &gop, session)?;
-        }
-        edge.request(time, &gop, session)?;
-        edge.service.request_done(&gop);
-        edge.tally.requests += 1;
-        edge.tally.requested_bytes += gop.size();
-        if edge.tally.requests.is_multiple_of(PROGRESS_STEP) {
-            progress(edge.tally.requests);
+    let mut batch = Vec::new();
+    workload.for_each_request(&mut |request| {
+        batch.push(request);
+        if batch.len() == BATCH {
+            edge.play(&mut batch)?;
+            if edge.tally.requests.is_multiple_of(PROGRESS_STEP) {
+                progress(edge.tally.requests);
+            }
         }
         Ok(())
     })?;
+    edge.play(&mut batch)?;
     Ok(edge.tally.figures(&rules))
 }
 
@@ -102,6 +100,40 @@ struct Edge<'a> {
 }
 
 impl Edge<'_> {
+    fn play(&mut self, batch: &mut Vec<Request>) -> anyhow::Result<()> {
+        if self.disk.len() > OBJECTS_AT_HAND {
+            self.warm(batch);
+        }
+        for Request {
+            time,
+            gop,
+            session,
+            is_start,
+        } in batch.drain(..)
+        {
+            if is_start {
+                self.start(time, &gop, session)?;
+            }
+            self.request(time, &gop, session)?;
+            self.service.request_done(&gop);
+            self.tally.requests += 1;
+            self.tally.requested_bytes += gop.size();
+        }
+        Ok(())
+    }
+
+    fn warm(&self, batch: &[Request]) {
+        let is_miss = |request: &&Request| !self.disk.contains_key(&request.gop.fingerprint());
+        let visit = |request: &Request| Visit {
+            object: Object::Listed(request.gop.clone()),
+            size: None,
+            session: request.session,
+        };
+        let visits: Vec<_> = batch.iter().map(visit).collect();
+        self.service
+            .warm(&visits, batch.iter().filter(is_miss).count());
+    }
+
     fn start(&mut self, now: Time, wanted: &Part, session: Session) -> anyhow::Result<()> {
         let rendition = &wanted.rendition;
         let first = self

@@ -54,6 +54,10 @@ impl Local {
 }
 
 impl Service for Local {
+    fn warm(&self, visits: &[Visit], misses: usize) {
+        self.cache.warm(&visits.iter().collect::<Vec<_>>(), misses);
+    }
+
     fn serve(
         &mut self,
         now: Time,

@@ -22,7 +22,7 @@ pub use report::{Outcome, Portrait, Report};
 pub use workload::Workload;
 
 use crate::{
-    engine::{Command, Event, Session},
+    engine::{Command, Event, Session, Visit},
     model::{Part, Time},
 };
 
@@ -53,6 +53,9 @@ pub trait Service {
         events: &mut Vec<Event>,
         commands: &mut Vec<Command>,
     ) -> anyhow::Result<()>;
+
+    /// These requests come next, and about `misses` of them will miss. It may only warm memory.
+    fn warm(&self, _visits: &[Visit], _misses: usize) {}
 
     /// One of the workload's own requests is done. The extras of early starts are not among them.
     fn request_done(&mut self, _gop: &Part) {}

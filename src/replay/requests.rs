@@ -1,6 +1,9 @@
 //! From plays to GOP requests, in the order of time. Equal times keep the order of the file.
 
-use std::{cmp::Reverse, collections::BinaryHeap};
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, binary_heap::PeekMut},
+};
 
 use super::workload::{Play, Request};
 use crate::model::{Part, Time};
@@ -46,18 +49,17 @@ impl Iterator for Requests<'_> {
     type Item = Request;
 
     fn next(&mut self) -> Option<Request> {
-        let Reverse(due) = self.due.pop()?;
+        let mut first = self.due.peek_mut()?;
+        let due = first.0;
         let (play, Due { time, gop, .. }) = (&self.plays[due.play], due);
+        if gop + 1 < play.gops.end {
+            (first.0.time, first.0.gop) = (time + play.rendition.duration_of(gop), gop + 1);
+            drop(first);
+        } else {
+            PeekMut::pop(first);
+        }
         if gop == play.gops.start {
             self.begin(due.play + 1);
-        }
-        if gop + 1 < play.gops.end {
-            let time = time + play.rendition.duration_of(gop);
-            self.due.push(Reverse(Due {
-                time,
-                gop: gop + 1,
-                ..due
-            }));
         }
         Some(Request {
             time,

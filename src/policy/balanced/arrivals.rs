@@ -70,26 +70,16 @@ impl Arrivals {
         }
     }
 
-    /// The arrivals a second that a level of 1 brings, at each pace.
-    fn strengths(&self) -> [f64; PACES] {
-        array::from_fn(|pace| {
+    pub fn forecast(&self, now: Time) -> Forecast {
+        let strengths = array::from_fn(|pace| {
             let followers_each = (self.followers[pace] + FIRST_GUESS) / (self.chances[pace] + 1.0);
             followers_each * LN_2 / HALF_LIVES_S[pace]
-        })
-    }
-
-    fn rates(&self, echoes: &Echoes, now: Time) -> [f64; PACES] {
-        let (levels, strengths) = (echoes.levels_at(now), self.strengths());
-        array::from_fn(|pace| levels[pace] * strengths[pace])
-    }
-
-    /// Arrivals a second.
-    pub fn rate(&self, echoes: &Echoes, now: Time) -> f64 {
-        self.rates(echoes, now).iter().sum()
+        });
+        Forecast { now, strengths }
     }
 
     pub fn observe(&mut self, echoes: &mut Echoes, now: Time) {
-        let (rates, levels) = (self.rates(echoes, now), self.all.levels_at(now));
+        let (rates, levels) = (self.forecast(now).rates(echoes), self.all.levels_at(now));
         let total = rates.iter().sum::<f64>().max(f64::MIN_POSITIVE);
         for pace in 0..PACES {
             self.followers[pace] = self.followers[pace] * MEMORY + rates[pace] / total;
@@ -98,6 +88,24 @@ impl Arrivals {
         }
         self.all.add_one(now);
         echoes.add_one(now);
+    }
+}
+
+pub struct Forecast {
+    now: Time,
+    /// The arrivals a second that a level of 1 brings, at each pace.
+    strengths: [f64; PACES],
+}
+
+impl Forecast {
+    /// Arrivals a second.
+    pub fn rate(&self, echoes: &Echoes) -> f64 {
+        self.rates(echoes).iter().sum()
+    }
+
+    fn rates(&self, echoes: &Echoes) -> [f64; PACES] {
+        let levels = echoes.levels_at(self.now);
+        array::from_fn(|pace| levels[pace] * self.strengths[pace])
     }
 }
 
@@ -117,7 +125,7 @@ mod tests {
                 now = now + apart;
             }
         }
-        let rate_after = |time| arrivals.rate(&Echoes::of(1.0, now), now + time);
+        let rate_after = |time| arrivals.forecast(now + time).rate(&Echoes::of(1.0, now));
         rate_after(Duration::from_mins(1)) / rate_after(Duration::from_hours(24))
     }
 

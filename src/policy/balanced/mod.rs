@@ -12,6 +12,7 @@ mod guard;
 mod memory;
 mod playheads;
 mod shape;
+mod worth;
 
 use self::{
     arrivals::{Arrivals, Echoes},
@@ -19,16 +20,12 @@ use self::{
     playheads::Playheads,
     shape::Shape,
 };
-use super::{
-    Demanded, Eviction, Learner, Outlook, Popularity, Standing, Tuning, Warmth, popularity::Curve,
-};
+use super::{Demanded, Eviction, Learner, Outlook, Popularity, Standing, Tuning, Warmth};
 use crate::{
     collections::{Keyed, Queue, Slot, Table, grown_to, warm},
     model::{Bytes, Fingerprint, Object, Part, Time},
 };
 
-/// Twice as many gain about 1% on both figures, for twice the work.
-const CANDIDATES: usize = 16;
 /// An unlisted object may be a live segment, whose many hits say nothing of tomorrow.
 const MAX_UNLISTED_HITS: u8 = 3;
 const HITS_BITS: u32 = 8;
@@ -76,15 +73,6 @@ impl Keyed for Audience {
     }
 }
 
-/// What the GOPs of one rendition have in common. Neighbours in the ring often share it.
-struct Prospect<'a> {
-    content: Fingerprint,
-    starts_per_second: f64,
-    /// With what a stored count is worth now.
-    curve: Option<(&'a Curve, f64)>,
-    playheads: Option<&'a Playheads>,
-}
-
 impl Balanced {
     pub fn new(tuning: Tuning, now: Time) -> Self {
         Self {
@@ -97,69 +85,6 @@ impl Balanced {
             guard: Guard::default(),
             audiences: Table::default(),
         }
-    }
-
-    fn prospect<'a>(&'a self, part: &Part, popularity: &'a Popularity) -> Prospect<'a> {
-        let content = part.rendition.content;
-        let audience = self.audiences.get(content.0);
-        let arrivals_per_second = audience.map_or(0.0, |audience| {
-            self.arrivals.rate(&audience.echoes, self.now)
-        });
-        Prospect {
-            content,
-            starts_per_second: arrivals_per_second * self.shape.starts_per_arrival(),
-            curve: popularity.curve(self.now, content),
-            playheads: audience.map(|audience| &audience.playheads),
-        }
-    }
-
-    fn worth(&self, part: &Part, prospect: &Prospect<'_>) -> f64 {
-        let Some((curve, scale)) = prospect.curve.filter(|_| part.is_gop()) else {
-            // Every start needs the init object.
-            return if part.is_gop() {
-                0.0
-            } else {
-                prospect.starts_per_second * self.shape.plays_per_start()
-            };
-        };
-        let (length, prefix) = (self.shape.plays_per_start(), self.tuning.prefix_gops);
-        let (plays, starts) = self.shape.per_start(curve, scale, part.index, prefix);
-        let approaching = prospect
-            .playheads
-            .map_or(0.0, |playheads| playheads.rate(part, self.now, length));
-        let requests = prospect.starts_per_second * plays + approaching;
-        // Scaled so that all starts together weigh as much as all requests together.
-        let awaited = prospect.starts_per_second * starts * length / f64::from(prefix);
-        let weight = self.tuning.seek_weight * self.guard.allowance();
-        (1.0 - weight) * requests + weight * awaited
-    }
-
-    /// The two least worth keeping of the next few in the ring, and how many those are.
-    fn least_two(&self, outlook: &Outlook<'_>) -> ([Option<Slot>; 2], usize) {
-        let (mut least, mut count) = ([(f64::INFINITY, None); 2], 0);
-        let mut last: Option<Prospect<'_>> = None;
-        for slot in self.ring.iter().take(CANDIDATES) {
-            let worth = match (outlook.object_in)(slot) {
-                Object::Listed(part) => {
-                    last.take_if(|last| last.content != part.rendition.content);
-                    self.worth(
-                        part,
-                        last.get_or_insert_with(|| self.prospect(part, outlook.popularity)),
-                    )
-                }
-                Object::Unlisted(..) => {
-                    let Use { at, hits } = self.uses[slot as usize];
-                    self.arrivals.rate(&Echoes::of(hits.into(), at), self.now)
-                }
-            };
-            if worth < least[0].0 || count == 0 {
-                least = [(worth, Some(slot)), least[0]];
-            } else if worth < least[1].0 {
-                least[1] = (worth, Some(slot));
-            }
-            count += 1;
-        }
-        (least.map(|(_, slot)| slot), count)
     }
 }
 
@@ -200,8 +125,8 @@ impl Eviction for Balanced {
 
     /// The runner-up stays at the front, so a poor object is not spared for a poorer neighbour.
     fn victim(&mut self, outlook: &Outlook<'_>) -> Option<Slot> {
-        let ([victim, runner_up], count) = self.least_two(outlook);
-        self.ring.rotate(count);
+        let [victim, runner_up] = worth::least_two(self, outlook);
+        self.ring.rotate(worth::CANDIDATES);
         if let Some(slot) = runner_up {
             self.ring.remove(slot);
             self.ring.push_front(slot);
@@ -225,7 +150,8 @@ impl Eviction for Balanced {
         );
     }
 
-    fn likely_victims(&self, _: usize) -> Vec<Slot> {
+    fn warm_victims(&self, count: usize, outlook: &Outlook<'_>) -> Vec<Slot> {
+        worth::warm_candidates(self, count, outlook);
         Vec::new()
     }
 
@@ -271,7 +197,7 @@ impl Learner for Balanced {
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Option<()> {
         self.audiences.retain_on(page, |audience| {
             audience.playheads.forget_gone(self.now);
-            popularity.curve(self.now, audience.content).is_some()
+            popularity.curve_of(audience.content).is_some()
         })
     }
 }

@@ -1,7 +1,10 @@
 //! The viewers who are playing a rendition now. Their next requests are nearly known, which is the
 //! idea of AViC (Akhtar and others, CoNEXT 2019).
 
-use crate::model::{Fingerprint, Part, Time};
+use crate::{
+    collections::warm,
+    model::{Fingerprint, Part, Time},
+};
 
 /// A rendition with more viewers than this is popular enough to be kept anyway.
 pub const MAX_PLAYHEADS: usize = 16;
@@ -69,6 +72,11 @@ impl Playheads {
                 .is_playing(now, seconds / gops)
                 .then(|| stays / seconds)
         };
+        warm(
+            self.0
+                .iter()
+                .map(|viewer| gop.rendition.micros_at(viewer.gop.min(gop.index))),
+        );
         let before = self.0.iter().filter(|viewer| viewer.gop < gop.index);
         CERTAINTY * before.filter_map(rate).sum::<f64>()
     }

@@ -16,6 +16,10 @@ pub struct Merges<'a> {
     rules: &'a StartRules,
     /// `bytes_before[g]` is the size of GOPs `0..g`.
     bytes_before: Vec<Bytes>,
+    /// For each segment, the first of `starts` whose window reaches its prefix, or lies past it.
+    first_starts: Vec<u32>,
+    /// The least that any start scores by waiting.
+    worst_wait: f64,
     /// Segment `s` begins at GOP `s * prefix_gops`. Merged ones are unlinked.
     segments: Vec<Segment>,
     /// Costs are never negative, so their bits sort as they do. Repriced entries stay behind.
@@ -43,14 +47,29 @@ impl<'a> Merges<'a> {
             after: Some(index + 1).filter(|&after| after < count),
             cost: None,
         };
+        let first_starts = (0..count).scan(0, |first: &mut u32, segment| {
+            let ends_before =
+                |start: &&(u32, f64)| start.0 + rules.prefix_gops <= segment * rules.prefix_gops;
+            *first += demand.starts[*first as usize..]
+                .iter()
+                .take_while(ends_before)
+                .count() as u32;
+            Some(*first)
+        });
         let mut merges = Self {
             rendition,
             starts: &demand.starts,
             rules,
             bytes_before,
+            first_starts: first_starts.collect(),
+            worst_wait: 0.0,
             segments: (0..count).map(segment).collect(),
             cheapest: BinaryHeap::with_capacity(count as usize),
         };
+        let window_bytes =
+            |&(gop, _): &(u32, f64)| merges.bytes(&rendition.window(gop, rules.prefix_gops));
+        let largest = demand.starts.iter().map(window_bytes).max();
+        merges.worst_wait = rules.exact(0, largest.unwrap_or_default()).score;
         (0..count).for_each(|segment| merges.price(segment));
         merges
     }
@@ -64,13 +83,9 @@ impl<'a> Merges<'a> {
         self.bytes_before[gops.end as usize] - self.bytes_before[gops.start as usize]
     }
 
-    /// The bytes of `window` that lie in the prefix of `segment`.
-    fn overlap(&self, window: &Range<u32>, segment: Option<u32>) -> Bytes {
-        segment.map_or(0, |segment| {
-            let prefix = self.prefix(segment);
-            let start = window.start.max(prefix.start);
-            self.bytes(&(start..window.end.min(prefix.end).max(start)))
-        })
+    fn overlap(&self, window: &Range<u32>, prefix: &Range<u32>) -> Bytes {
+        let start = window.start.max(prefix.start);
+        self.bytes(&(start..window.end.min(prefix.end).max(start)))
     }
 
     fn price(&mut self, segment: u32) {
@@ -91,43 +106,49 @@ impl<'a> Merges<'a> {
 
     /// Equation 6: the satisfaction that dropping a prefix loses, for each byte that it frees.
     fn cost(&self, before: Option<u32>, segment: u32, after: Option<u32>) -> f64 {
-        let prefix = self.prefix(segment);
-        let end = after.map_or(self.rendition.gop_count(), |after| self.prefix(after).start);
-        let first_touched = (prefix.start + 1).saturating_sub(self.rules.prefix_gops);
-        let untouched = self.starts.partition_point(|&(gop, _)| gop < first_touched);
+        let (prefix, length, end) = (
+            self.prefix(segment),
+            self.rules.prefix_gops,
+            self.rendition.gop_count(),
+        );
+        let earlier = before.map_or(0..0, |before| self.prefix(before));
+        let later = after.map_or(end..end, |after| self.prefix(after));
+        let first_touched = self.first_starts[segment as usize] as usize;
 
         let mut loss = 0.0;
-        for &(gop, weight) in &self.starts[untouched..] {
-            if gop >= end || (gop >= prefix.end && !self.is_in_reach(prefix.start, gop)) {
+        for &(gop, weight) in &self.starts[first_touched..] {
+            if gop >= later.start {
                 break;
             }
-            let window = self.rendition.window(gop, self.rules.prefix_gops);
-            let missing_without =
-                self.bytes(&window) - self.overlap(&window, before) - self.overlap(&window, after);
-            let missing_with = missing_without - self.overlap(&window, Some(segment));
-            let own_segment = if gop < prefix.start {
-                before
+            let early_without = before.map_or(0.0, |_| self.early(earlier.start, gop));
+            let early_with = if gop < prefix.start {
+                early_without
             } else {
-                Some(segment)
+                self.early(prefix.start, gop)
             };
-            let with = self.score(gop, missing_with, own_segment);
-            loss += weight * (with - self.score(gop, missing_without, before));
+            // Both would wait from here on, and for the same bytes.
+            if gop >= prefix.end && early_with <= self.worst_wait {
+                break;
+            }
+            let window = self.rendition.window(gop, length);
+            let missing_without = self.bytes(&window)
+                - self.overlap(&window, &earlier)
+                - self.overlap(&window, &later);
+            let exact_without = self.rules.exact(gop, missing_without).score;
+            let exact_with = match self.overlap(&window, &prefix) {
+                0 => exact_without,
+                held => self.rules.exact(gop, missing_without - held).score,
+            };
+            // Equation 5.
+            loss += weight * (early_with.max(exact_with) - early_without.max(exact_without));
         }
         loss / self.bytes(&prefix) as f64
     }
 
-    /// Whether an early start at `cue` is worth anything to a viewer who wants `gop`.
-    fn is_in_reach(&self, cue: u32, gop: u32) -> bool {
+    /// The score of a start at `cue` for a viewer who wants `gop`.
+    fn early(&self, cue: u32, gop: u32) -> f64 {
         let early = self.rules.early(self.rendition, cue, gop);
-        early.is_some_and(|early| early.score > 0.0)
-    }
-
-    /// Equation 5, for a start at `gop` in `segment`.
-    fn score(&self, gop: u32, missing: Bytes, segment: Option<u32>) -> f64 {
-        let cue = segment.map(|segment| self.prefix(segment).start);
-        let early = cue.and_then(|cue| self.rules.early(self.rendition, cue, gop));
-        let exact = self.rules.exact(gop, missing).score;
-        early.map_or(exact, |early| early.score.max(exact))
+        early.map_or(0.0, |early| early.score)
     }
 }
 
