@@ -32,9 +32,7 @@ fn config(checkpoint_interval: &str) -> String {
     format!("data_dir = 'data'\ncheckpoint_interval = '{checkpoint_interval}'")
 }
 
-/// The allocator hands memory back a while after it was freed.
-async fn settled_memory(server: &Server) -> f64 {
-    tokio::time::sleep(Duration::from_secs(15)).await;
+fn memory(server: &Server) -> f64 {
     usage::memory_bytes(server.id(), "VmRSS")
 }
 
@@ -90,23 +88,13 @@ async fn main() {
     setup::add_cache(&connect(&server), &library, "deca")
         .await
         .unwrap();
-    show("catalogue", settled_memory(&server).await);
-    let mut load = Load::new(&connect(&server), &library, IN_FLIGHT)
-        .await
-        .unwrap();
-    load.fill().await.unwrap();
-    start_at_every_gop(&server, &library).await;
-    let before = usage::cpu_microseconds(server.id());
-    setup::replan(&connect(&server), &library).await.unwrap();
-    let cpu_s = (usage::cpu_microseconds(server.id()) - before) / 1e6;
-    println!("a plan                {cpu_s:.1} CPU-seconds");
-    let with_one = settled_memory(&server).await;
-    show("with a full cache", with_one);
+    let without = memory(&server);
+    show("catalogue", without);
     for name in 0..EMPTY_CACHES {
         let request = put_cache(&name.to_string(), Default::default());
         server.admin().put_cache(request).await.unwrap();
     }
-    let each = (settled_memory(&server).await - with_one) / EMPTY_CACHES as f64;
+    let each = (memory(&server) - without) / EMPTY_CACHES as f64;
     println!("an empty cache        {:.0} KiB", each / 1024.0);
     for cache in (0..EMPTY_CACHES).map(|name| name.to_string()) {
         server
@@ -116,10 +104,22 @@ async fn main() {
             .unwrap();
     }
 
+    let mut load = Load::new(&connect(&server), &library, IN_FLIGHT)
+        .await
+        .unwrap();
+    load.fill().await.unwrap();
+    start_at_every_gop(&server, &library).await;
+    let before = usage::cpu_microseconds(server.id());
+    setup::replan(&connect(&server), &library).await.unwrap();
+    let cpu_s = (usage::cpu_microseconds(server.id()) - before) / 1e6;
+    println!("a plan                {cpu_s:.1} CPU-seconds");
+
     let full = load.run(Pace::Closed, Until::Elapsed(SPELL)).await.unwrap();
     let half = (full.counts.decisions() / SPELL.as_secs() / 2) as u32;
     let quiet = p99(&mut load, half).await;
     println!("p99                   {quiet:.2} ms at {half} decisions a second");
+    // The allocator hands freed memory back only while it is in use, so this comes after the load.
+    show("with a full cache", memory(&server));
     let compare =
         |what: &str, p99: f64| println!("{what:21} {p99:.2} ms, {:.2} times that", p99 / quiet);
     let planning = async {
@@ -137,7 +137,7 @@ async fn main() {
 
     server.write("cuepoint.toml", &config("1s"));
     restart(&mut server, "TERM").await;
-    show("after the restart", settled_memory(&server).await);
+
     load.line = Line::stream(&connect(&server)).await.unwrap();
     compare("  saving throughout", p99(&mut load, half).await);
     let took = server.metrics().sum("checkpoint_duration_seconds", &[]);

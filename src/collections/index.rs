@@ -43,6 +43,12 @@ impl<Place: Copy, const SHARDS: usize> Index<Place, SHARDS> {
         shard.insert_unique(hash, place, |&other| self.hasher.hash_one(key_at(other)));
     }
 
+    pub fn reserve(&mut self, keys: usize, key_at: impl Fn(Place) -> u64) {
+        for shard in self.shards.iter_mut() {
+            shard.reserve(keys / SHARDS, |&place| self.hasher.hash_one(key_at(place)));
+        }
+    }
+
     #[inline]
     pub fn remove(&mut self, key: u64, is_its_place: impl Fn(Place) -> bool) -> Option<Place> {
         let (shard, hash) = self.locate(key);

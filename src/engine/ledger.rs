@@ -136,15 +136,8 @@ impl Ledger {
         self.l1.warm(&slots);
     }
 
-    pub fn warm_victims(&self, count: usize, popularity: &Popularity) {
-        let object_in = &|slot: Slot| &self.held[slot].object;
-        let slots = self.l1.warm_victims(
-            count,
-            &Outlook {
-                popularity,
-                object_in,
-            },
-        );
+    pub fn warm_victims(&self, count: usize) {
+        let slots = self.l1.likely_victims(count);
         let victims = || slots.iter().map(|&slot| &self.held[slot]);
         warm(victims().map(|held| (held.key(), held.size, held.rank)));
         self.held.warm(victims().map(Held::key));

@@ -86,6 +86,14 @@ pub struct PlanJob {
 }
 
 impl PlanJob {
+    /// The GOPs that it goes through.
+    pub fn rows(&self) -> usize {
+        self.demands
+            .iter()
+            .map(|demand| demand.rendition.gops().len())
+            .sum()
+    }
+
     pub fn run(self) -> Plan {
         let demands = self.demands;
         let stretches = (self.planner)(&demands, &self.rules, self.budget);

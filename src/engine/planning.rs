@@ -117,13 +117,15 @@ impl Plan {
     pub fn apply(mut self, cache: &mut impl Turns, now: Time) -> PlanSummary {
         self.summary = self.preview(cache);
         let plan = Arc::new(self);
-        // The old plan is handed out, since dropping it takes long.
-        cache.turn(|cache| {
+        let old = cache.turn(|cache| {
             cache.advance(now);
             // The policy may have changed while the job ran.
             cache.settings.policy.planner()?;
             cache.schedule.prefetch_cursor = usize::MAX;
             cache.plan.replace(Arc::clone(&plan))
+        });
+        cache.aside(old.as_ref().map_or(0, |old| old.parts().len()), || {
+            drop(old)
         });
         plan.sort_the_held(cache);
         plan.summary

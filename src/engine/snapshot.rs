@@ -13,7 +13,10 @@ pub use super::{
     viewers::{LastRequest, Playhead, Viewer},
 };
 pub use crate::policy::popularity::{Curve, Drift};
-use crate::{model::Time, policy::Warmth};
+use crate::{
+    model::Time,
+    policy::{Standing, Warmth},
+};
 
 #[derive(Debug)]
 pub struct Snapshot {
@@ -52,11 +55,12 @@ impl Snapshot {
     /// and some of what changed, which is as much as a crash allows anyway.
     pub fn take(cache: &mut impl Turns) -> Self {
         // An object goes from fill to ledger to outbox, so in this order none slips through.
-        let fills = in_order(cache.pages(|cache, page| cache.fills.page(page)));
+        let fills = cache.pages_then(|cache, page| cache.fills.page(page), in_order);
         let held = held_in_order(cache);
-        let commands = in_order(cache.pages(|cache, page| cache.outbox.page(page)));
-        let policy_memory = in_order(cache.pages(|cache, page| cache.ledger.policy().memory(page)));
-        let viewers = in_order(cache.pages(|cache, page| cache.viewers.page(page)));
+        let commands = cache.pages_then(|cache, page| cache.outbox.page(page), in_order);
+        let policy_memory =
+            cache.pages_then(|cache, page| cache.ledger.policy().memory(page), in_order);
+        let viewers = cache.pages_then(|cache, page| cache.viewers.page(page), in_order);
         let curves = cache.curves(|curve| Some(curve.clone())).collect();
         let mut snapshot = cache.turn(|cache| Self {
             settings: cache.settings.clone(),
@@ -77,8 +81,13 @@ impl Snapshot {
             viewers,
             batch_ids: cache.recent_batches.iter().copied().collect(),
         });
-        snapshot.keep_one_state_each();
+        cache.aside(snapshot.rows(), || snapshot.keep_one_state_each());
         snapshot
+    }
+
+    /// Roughly how much there is to go through.
+    pub fn rows(&self) -> usize {
+        self.held.len() + self.viewers.len() + self.curves.len()
     }
 
     /// An object that moved on while the snapshot was taken can be in it more than once. Ordering
@@ -106,18 +115,20 @@ fn in_order<T>(mut rows: Vec<(u64, T)>) -> Vec<T> {
 
 /// L1 from its cold end on, then L2 best first, each with the policy's mark.
 pub(super) fn held_in_order(cache: &mut impl Turns) -> Vec<(Held, u64)> {
-    let mut rows = cache.pages(|cache, page| {
+    let read = |cache: &mut Cache, page| {
         let rows = cache.ledger.page(page)?;
         Some(
             rows.map(|(held, standing)| (held.clone(), standing))
                 .collect(),
         )
-    });
-    rows.sort_unstable_by_key(|(held, standing)| (held.rank.is_some(), standing.order));
-    let marked = rows
-        .into_iter()
-        .map(|(held, standing)| (held, standing.mark));
-    marked.collect()
+    };
+    cache.pages_then(read, |mut rows: Vec<(Held, Standing)>| {
+        rows.sort_unstable_by_key(|(held, standing)| (held.rank.is_some(), standing.order));
+        let marked = rows
+            .into_iter()
+            .map(|(held, standing)| (held, standing.mark));
+        marked.collect()
+    })
 }
 
 impl Cache {

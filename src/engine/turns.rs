@@ -10,15 +10,35 @@ pub trait Turns {
     /// Runs `step` with the cache to itself.
     fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T;
 
+    /// Runs `work`, which goes through about `rows` rows and has no need of the cache.
+    fn aside<T: Send>(&mut self, _rows: usize, work: impl FnOnce() -> T + Send) -> T {
+        work()
+    }
+
     /// Works on page after page, one a turn, until there is none.
     fn each_page(&mut self, mut work: impl FnMut(&mut Cache, usize) -> Option<()>) {
         (0..).find(|&page| self.turn(|cache| work(cache, page)).is_none());
     }
 
     /// Reads page after page, one a turn, until there is none.
-    fn pages<T>(&mut self, mut read: impl FnMut(&mut Cache, usize) -> Option<Vec<T>>) -> Vec<T> {
+    fn pages<T: Send>(&mut self, read: impl FnMut(&mut Cache, usize) -> Option<Vec<T>>) -> Vec<T> {
+        self.pages_then(read, |rows| rows)
+    }
+
+    /// Reads all pages, and hands their rows to `finish`, [aside](Self::aside).
+    fn pages_then<T: Send, U: Send>(
+        &mut self,
+        mut read: impl FnMut(&mut Cache, usize) -> Option<Vec<T>>,
+        finish: impl FnOnce(Vec<T>) -> U + Send,
+    ) -> U {
         let pages = (0..).map_while(|page| self.turn(|cache| read(cache, page)));
-        pages.flatten().collect()
+        let pages: Vec<Vec<T>> = pages.collect();
+        let count = pages.iter().map(Vec::len).sum();
+        self.aside(count, || {
+            let mut rows = Vec::with_capacity(count);
+            pages.into_iter().for_each(|page| rows.extend(page));
+            finish(rows)
+        })
     }
 
     /// Reads every rendition's demand, in the same order on every run. One can be large, so each

@@ -14,8 +14,7 @@ impl Cache {
         }
         let mut gops: Vec<&Part> = Vec::with_capacity(visits.len());
         gops.extend(visits.iter().filter_map(|visit| visit.object.part()));
-        self.popularity
-            .warm(&gops, |curve, gop| [&curve.plays[gop]]);
+        self.popularity.warm(&gops);
         self.viewers.warm(visits.iter().map(|visit| visit.session));
         let objects: Vec<_> = visits
             .iter()
@@ -23,7 +22,7 @@ impl Cache {
             .collect();
         self.ledger.warm(&objects);
         if misses > 0 {
-            self.ledger.warm_victims(misses, &self.popularity);
+            self.ledger.warm_victims(misses);
             self.plan.iter().for_each(|plan| plan.warm(&objects));
         }
     }

@@ -2,36 +2,21 @@
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
-use slab::Slab;
+use super::{
+    Fingerprint, Key, Map, Object, Rendition, Video, limits,
+    owners::{self, Claim, Owners},
+};
 
-use super::{Fingerprint, Key, Map, Object, Part, Rendition, Video, limits};
-use crate::collections::{Index, warm};
+/// As many keys as stay at hand between being warmed and being used.
+const KEYS_WARMED: usize = 256;
 
 #[derive(Debug, Default)]
 pub struct Catalog {
     videos: BTreeMap<Arc<str>, Video>,
     gop_count: usize,
-    renditions: Slab<Arc<Rendition>>,
-    slots_by_content: Map<Fingerprint, u32>,
-    /// For each key, the part that its requests count for.
-    owners: Index<Place, 1024>,
-    /// For a key that several renditions list, such as an advert's, the next owners in line.
-    heirs: Map<Fingerprint, Vec<Place>>,
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Place {
-    slot: u32,
-    part: u32,
-}
-
-/// As many keys as stay at hand between being warmed and being used.
-const KEYS_WARMED: usize = 256;
-
-impl Place {
-    fn key(self, renditions: &Slab<Arc<Rendition>>) -> u64 {
-        renditions[self.slot as usize].fingerprint(self.part).0
-    }
+    /// By content.
+    renditions: Map<Fingerprint, (Arc<Rendition>, Claim)>,
+    owners: Owners,
 }
 
 /// What a put did.
@@ -72,12 +57,12 @@ impl Catalog {
     }
 
     pub fn rendition(&self, content: Fingerprint) -> Option<&Arc<Rendition>> {
-        Some(&self.renditions[*self.slots_by_content.get(&content)? as usize])
+        Some(&self.renditions.get(&content)?.0)
     }
 
     pub fn resolve(&self, key: Key) -> Object {
         let fingerprint = key.fingerprint();
-        match self.part(fingerprint) {
+        match self.owners.part(fingerprint) {
             Some(part) => Object::Listed(part),
             None => Object::Unlisted(fingerprint, Arc::new(key)),
         }
@@ -89,45 +74,14 @@ impl Catalog {
         let mut unlisted: Vec<_> = objects.filter(|object| !object.is_listed()).collect();
         for objects in unlisted.chunks_mut(KEYS_WARMED) {
             if objects.len() > 1 {
-                self.warm(objects.iter().map(|object| object.fingerprint().0));
+                self.owners
+                    .warm(objects.iter().map(|object| object.fingerprint()));
             }
             for object in objects {
-                if let Some(part) = self.part(object.fingerprint()) {
+                if let Some(part) = self.owners.part(object.fingerprint()) {
                     **object = Object::Listed(part);
                 }
             }
-        }
-    }
-
-    fn warm(&self, keys: impl ExactSizeIterator<Item = u64>) {
-        let places = self.owners.warm(keys);
-        let parts = || {
-            places
-                .iter()
-                .map(|place| (&self.renditions[place.slot as usize], place.part))
-        };
-        warm(parts().map(|(rendition, _)| (Arc::strong_count(rendition), rendition.track)));
-        warm(
-            parts().map(|(rendition, part)| {
-                (rendition.fingerprint(part), rendition.micros_at(part + 1))
-            }),
-        );
-    }
-
-    fn part(&self, key: Fingerprint) -> Option<Part> {
-        let Place { slot, part } = self.owner(key)?;
-        Some(Part::new(&self.renditions[slot as usize], part))
-    }
-
-    fn owner(&self, key: Fingerprint) -> Option<Place> {
-        self.owners.get(key.0, |place| place.key(&self.renditions))
-    }
-
-    fn set_owner(&mut self, key: Fingerprint, owner: Option<Place>) {
-        let key_at = |place: Place| place.key(&self.renditions);
-        self.owners.remove(key.0, |place| key_at(place) == key.0);
-        if let Some(place) = owner {
-            self.owners.insert(key.0, place, key_at);
         }
     }
 
@@ -140,6 +94,9 @@ impl Catalog {
         let others = self.gop_count - old.map_or(0, Video::gop_count);
         if others + video.gop_count() > limits::CATALOG_GOPS {
             return full(limits::CATALOG_GOPS, "GOPs");
+        }
+        if !self.owners.has_room_for(&video.renditions) {
+            return full(owners::MAX_BLOCKS, "renditions, and fewer if they are long");
         }
         Ok(())
     }
@@ -197,57 +154,28 @@ impl Catalog {
         Some(video)
     }
 
-    fn list(&mut self, rendition: &Arc<Rendition>) {
-        let slot = self.renditions.insert(Arc::clone(rendition)) as u32;
-        self.slots_by_content.insert(rendition.content, slot);
-        self.gop_count += rendition.gops().len();
+    /// Faster than one at a time.
+    pub fn put_all(&mut self, videos: Vec<Video>) -> Result<(), CatalogFull> {
         self.owners
-            .warm(rendition.parts().map(|part| rendition.fingerprint(part).0));
-        for part in rendition.parts() {
-            let (fingerprint, place) = (rendition.fingerprint(part), Place { slot, part });
-            let Some(owner) = self.owner(fingerprint) else {
-                self.owners
-                    .insert(fingerprint.0, place, |place| place.key(&self.renditions));
-                continue;
-            };
-            if owner.slot == slot {
-                continue;
-            }
-            // A master playlist declares bit rates, and knows more than its media playlist alone.
-            let takes_over = rendition.bandwidth_bps > 0
-                && self.renditions[owner.slot as usize].bandwidth_bps == 0;
-            let (owner, heir) = if takes_over {
-                (place, owner)
-            } else {
-                (owner, place)
-            };
-            self.set_owner(fingerprint, Some(owner));
-            let heirs = self.heirs.entry(fingerprint).or_default();
-            if heirs.last().is_none_or(|last| last.slot != heir.slot) {
-                heirs.push(heir);
-            }
-        }
+            .reserve(videos.iter().map(Video::gop_count).sum());
+        videos
+            .into_iter()
+            .try_for_each(|video| self.put(video).map(drop))
+    }
+
+    fn list(&mut self, rendition: &Arc<Rendition>) {
+        let claim = self.owners.add(rendition);
+        self.renditions
+            .insert(rendition.content, (Arc::clone(rendition), claim));
+        self.gop_count += rendition.gops().len();
     }
 
     fn unlist(&mut self, rendition: &Rendition) {
-        let Some(slot) = self.slots_by_content.remove(&rendition.content) else {
-            return;
-        };
-        for fingerprint in rendition.parts().map(|part| rendition.fingerprint(part)) {
-            let mut heirs = self.heirs.remove(&fingerprint).unwrap_or_default();
-            heirs.retain(|heir| heir.slot != slot);
-            if self
-                .owner(fingerprint)
-                .is_some_and(|owner| owner.slot == slot)
-            {
-                self.set_owner(fingerprint, heirs.pop());
-            }
-            if !heirs.is_empty() {
-                self.heirs.insert(fingerprint, heirs);
-            }
+        if let Some((listed, claim)) = self.renditions.remove(&rendition.content) {
+            self.owners.remove(&listed, claim);
+            self.gop_count -= listed.gops().len();
+            listed.retire();
         }
-        self.renditions.remove(slot as usize).retire();
-        self.gop_count -= rendition.gops().len();
     }
 }
 
@@ -277,6 +205,33 @@ mod tests {
         spec.renditions[0].gops[0].size = Size::Estimated(6);
         assert!(matches!(put(&mut catalog, &spec), Change::Unchanged));
         assert_eq!(catalog.resolve(Key::new("/a/0")).expected_size(), Some(7));
+    }
+
+    #[test]
+    fn every_key_of_long_videos_is_found_alone_and_among_many() {
+        let mut catalog = Catalog::default();
+        for id in ["a", "b", "c"] {
+            put(&mut catalog, &video_spec(id, &[1; 300]));
+        }
+        catalog.remove("a");
+        put(&mut catalog, &video_spec("d", &[1; 129]));
+        for (id, gops) in [("a", 0), ("b", 300), ("c", 300), ("d", 129)] {
+            let paths = || (0..310).map(|gop| format!("/{id}/{gop}"));
+            let mut objects: Vec<_> = paths()
+                .map(|path| Object::unlisted(Key::new(path)))
+                .collect();
+            catalog.resolve_all(objects.iter_mut());
+            for (gop, (path, object)) in (0..).zip(paths().zip(objects)) {
+                assert_eq!(
+                    owner(&catalog, &path),
+                    (gop < gops).then(|| (id.into(), gop))
+                );
+                assert_eq!(
+                    (object.is_listed(), object.key().path()),
+                    (gop < gops, &*path)
+                );
+            }
+        }
     }
 
     #[test]
@@ -333,6 +288,6 @@ mod tests {
         catalog.remove("a");
         assert_eq!(owner(&catalog, "/advert"), Some(("b".into(), 1)));
         catalog.remove("b");
-        assert!(owner(&catalog, "/advert").is_none() && catalog.heirs.is_empty());
+        assert!(owner(&catalog, "/advert").is_none() && catalog.owners.is_empty());
     }
 }

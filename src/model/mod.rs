@@ -8,6 +8,7 @@ mod key;
 mod key_list;
 pub mod limits;
 mod object;
+mod owners;
 mod rendition;
 mod start;
 mod time;

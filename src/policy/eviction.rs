@@ -65,8 +65,8 @@ pub trait Eviction: Send + fmt::Debug {
     fn standing(&self, slot: Slot) -> Standing;
     /// Warms what hits on these slots will need.
     fn warm(&self, slots: &[Slot]);
-    /// Warms what picking `count` victims will need, and gives those that it can foresee.
-    fn warm_victims(&self, count: usize, outlook: &Outlook<'_>) -> Vec<Slot>;
+    /// The next `count` victims as far as they can be foreseen, for warming.
+    fn likely_victims(&self, count: usize) -> Vec<Slot>;
 
     fn tune(&mut self, _tuning: Tuning) {}
 

@@ -40,7 +40,7 @@ impl Eviction for Lru {
         self.0.warm(slots);
     }
 
-    fn warm_victims(&self, count: usize, _: &Outlook<'_>) -> Vec<Slot> {
+    fn likely_victims(&self, count: usize) -> Vec<Slot> {
         self.0.near_front(count).collect()
     }
 }

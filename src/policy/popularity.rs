@@ -166,22 +166,18 @@ impl Popularity {
         Some(self.curves.page(number)?.map(|(_, curve)| curve))
     }
 
-    /// Warms these GOPs' curves, and the counts in them that `wanted` picks.
-    pub fn warm<const N: usize>(
-        &self,
-        gops: &[&Part],
-        wanted: impl Fn(&Curve, usize) -> [&f32; N],
-    ) {
+    /// Warms what counting a play of these GOPs will need.
+    pub fn warm(&self, gops: &[&Part]) {
         self.curves
             .warm(gops.iter().map(|gop| gop.rendition.content.0));
-        let mut counts = Vec::with_capacity(gops.len());
-        counts.extend(gops.iter().filter(|gop| gop.is_gop()).filter_map(|gop| {
-            Some(wanted(
-                self.curve_of(gop.rendition.content)?,
-                gop.index as usize,
-            ))
-        }));
-        warm(counts.as_flattened().iter().map(|&&count| count));
+        let count = |gop: &&Part| {
+            self.curve_of(gop.rendition.content)?
+                .plays
+                .get(gop.index as usize)
+        };
+        let mut counts: Vec<&f32> = Vec::with_capacity(gops.len());
+        counts.extend(gops.iter().filter_map(count));
+        warm(counts.into_iter().copied());
     }
 
     pub fn of_rendition(&self, now: Time, rendition: &Rendition) -> Counts {

@@ -159,7 +159,7 @@ impl Eviction for S3Fifo {
         );
     }
 
-    fn warm_victims(&self, count: usize, _: &Outlook<'_>) -> Vec<Slot> {
+    fn likely_victims(&self, count: usize) -> Vec<Slot> {
         let slots: Vec<_> = self.small.near_front(count).collect();
         self.warm(&slots);
         slots

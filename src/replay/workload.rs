@@ -173,11 +173,12 @@ fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
         Ok(())
     })?;
 
-    let mut catalog = Catalog::default();
-    for (id, (_, renditions)) in videos {
+    let video = |(id, (_, renditions)): (String, (u64, Renditions))| {
         let video = Video::new(&video_spec(id.clone(), renditions));
-        catalog.put(video.with_context(|| format!("catalog.csv: video {id:?}"))?)?;
-    }
+        video.with_context(|| format!("catalog.csv: video {id:?}"))
+    };
+    let mut catalog = Catalog::default();
+    catalog.put_all(videos.into_iter().map(video).collect::<Result<_, _>>()?)?;
     Ok((catalog, all_bytes))
 }
 

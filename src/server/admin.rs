@@ -135,7 +135,7 @@ impl pb::admin_service_server::AdminService for Api {
         let summary = self.node.planner.run(move |()| {
             if request.dry_run {
                 let job = PlanJob::to_preview(&mut hosted.turns(), clock.now())?;
-                Some(background::run(|| job.run()).preview(&mut hosted.turns()))
+                Some(background::run(job.rows(), || job.run()).preview(&mut hosted.turns()))
             } else {
                 let job = PlanJob::to_apply(&mut hosted.turns(), clock.now())?;
                 Some(hosted.run_plan(clock.now(), job))

@@ -71,7 +71,7 @@ fn save_some(
         return Ok(true);
     }
     let (mut records, mut revisions, mut videos) = (Vec::new(), Vec::new(), Vec::new());
-    let mut bytes = 0;
+    let (mut bytes, mut rows) = (0, 0);
     while bytes < BYTES_PER_COMMIT {
         let record = if let Some(hosted) = caches.next() {
             writer
@@ -82,7 +82,10 @@ fn save_some(
             (saved != Some(revision) && !hosted.deleted.is_cancelled()).then(|| {
                 revisions.push((Arc::clone(&hosted.name), revision));
                 let snapshot = Snapshot::take(&mut hosted.turns());
-                background::run(move || Record::checkpoint(&hosted.name, &snapshot))
+                rows += snapshot.rows();
+                in_background(node, snapshot.rows(), move || {
+                    Record::checkpoint(&hosted.name, &snapshot)
+                })
             })
         } else if let Some(id) = writer.measured_videos.pop_first() {
             let video = node.catalog.read().video(&id).cloned();
@@ -100,11 +103,19 @@ fn save_some(
         .lock()
         .is_some_and(|health| health.last_write_failed);
     if (has_failed || !records.is_empty())
-        && let Err(status) = writer.save(node, || records)
+        && let Err(status) = in_background(node, rows, || writer.save(node, || records))
     {
         writer.measured_videos.extend(videos);
         return Err(status);
     }
     writer.saved_revisions.extend(revisions);
     Ok(bytes < BYTES_PER_COMMIT)
+}
+
+/// At a stop, no request is left to give way to.
+fn in_background<T: Send>(node: &Node, rows: usize, work: impl FnOnce() -> T + Send) -> T {
+    match node.stopping.is_cancelled() {
+        true => work(),
+        false => background::run(rows, work),
+    }
 }

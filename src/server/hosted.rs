@@ -2,15 +2,14 @@
 
 use std::{
     sync::{Arc, atomic::AtomicBool},
-    thread,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::{background, metrics::CacheHistograms};
+use super::{background, courteous::Courteous, metrics::CacheHistograms};
 use crate::{
     engine::{Cache, Overrides, PlanJob, PlanSummary, Settings, Turns},
     model::Time,
@@ -76,12 +75,16 @@ impl Hosted {
 
     /// For long work, on a thread that may sleep.
     pub fn turns(&self) -> impl Turns {
-        Courteous {
-            hosted: self,
-            revision: None,
-            last_request: None,
-            held_for: Duration::ZERO,
-        }
+        Courteous::new(self)
+    }
+
+    /// Like [`Self::with`], but a request that waits gets the lock next.
+    pub(super) fn with_fairly<T>(&self, operation: impl FnOnce(&mut Cache) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = operation(&mut state.cache);
+        state.wake_watcher();
+        MutexGuard::unlock_fair(state);
+        result
     }
 
     pub fn overrides(&self) -> Overrides {
@@ -133,7 +136,7 @@ impl Hosted {
 
     pub fn run_plan(&self, now: Time, job: PlanJob) -> PlanSummary {
         let began = Instant::now();
-        let plan = background::run(|| job.run());
+        let plan = background::run(job.rows(), || job.run());
         let summary = plan.apply(&mut self.turns(), now);
         self.histograms.record_plan(began.elapsed());
         tracing::debug!(
@@ -145,49 +148,6 @@ impl Hosted {
             "applied a plan"
         );
         summary
-    }
-}
-
-/// Long work rests once it has held the lock for this long, if requests are coming.
-const SHIFT: Duration = Duration::from_micros(100);
-/// That leaves requests four fifths of the time, and makes the work take five times as long.
-const REST: Duration = Duration::from_micros(400);
-const QUIET_AFTER: Duration = Duration::from_millis(20);
-
-/// Takes turns with the lock. Letting go is not enough: each request would then wait a turn.
-struct Courteous<'a> {
-    hosted: &'a Hosted,
-    /// As the last turn left it.
-    revision: Option<u64>,
-    last_request: Option<Instant>,
-    held_for: Duration,
-}
-
-impl Turns for Courteous<'_> {
-    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
-        if self.held_for >= SHIFT {
-            self.held_for = Duration::ZERO;
-            if self
-                .last_request
-                .is_some_and(|at| at.elapsed() < QUIET_AFTER)
-            {
-                thread::sleep(REST);
-            }
-        }
-        let mut state = self.hosted.state.lock();
-        let began = Instant::now();
-        if self
-            .revision
-            .is_some_and(|left| left != state.cache.revision())
-        {
-            self.last_request = Some(began);
-        }
-        let result = step(&mut state.cache);
-        self.revision = Some(state.cache.revision());
-        state.wake_watcher();
-        MutexGuard::unlock_fair(state);
-        self.held_for += began.elapsed();
-        result
     }
 }
 

@@ -9,6 +9,7 @@ mod catalog;
 mod checkpoints;
 mod clock;
 mod config;
+mod courteous;
 mod decision;
 mod hosted;
 mod lane;

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use anyhow::{Context, bail, ensure};
 use prost::Message;
 
-use super::{FORMAT_VERSION, Kind, Meta, Record, checkpoint};
+use super::{FORMAT_VERSION, Kind, Meta, Record, checkpoint, videos::Videos};
 use crate::{
     engine::{Overrides, snapshot::Snapshot},
-    model::{Catalog, Time, Video, VideoSpec, check_cache_name, limits},
+    model::{Catalog, Time, check_cache_name, limits},
     wire::pb,
 };
 
@@ -27,6 +27,8 @@ pub struct NewerFormat(u32);
 
 pub struct Loader {
     contents: Contents,
+    /// Read, and not yet in the catalogue.
+    videos: Videos,
     now: Option<Time>,
     last_kind: Option<Kind>,
 }
@@ -37,6 +39,7 @@ impl Loader {
     pub fn new(now: Option<Time>) -> Self {
         Self {
             contents: Contents::default(),
+            videos: Videos::default(),
             now,
             last_kind: None,
         }
@@ -49,18 +52,27 @@ impl Loader {
             .replace(kind)
             .map_or(kind == Kind::Meta, |last| last <= kind);
         ensure!(is_in_order, "a {kind:?} record is out of order");
+        if kind > Kind::Video {
+            self.list_videos()?;
+        }
         let value = record.value.as_deref().unwrap_or_default();
         match kind {
             Kind::Meta => self.add_meta(value),
+            Kind::Video => self.videos.add(record.clone()),
             _ => self
                 .add_named(kind, &record.name, value)
                 .with_context(|| format!("{kind:?} {:?}", record.name)),
         }
     }
 
-    pub fn finish(self) -> anyhow::Result<Contents> {
+    pub fn finish(mut self) -> anyhow::Result<Contents> {
         ensure!(self.last_kind.is_some(), "it has no format version");
+        self.list_videos()?;
         Ok(self.contents)
+    }
+
+    fn list_videos(&mut self) -> anyhow::Result<()> {
+        Ok(self.contents.catalog.put_all(self.videos.take()?)?)
     }
 
     fn add_meta(&mut self, value: &[u8]) -> anyhow::Result<()> {
@@ -85,12 +97,6 @@ impl Loader {
             checkpoints,
             ..
         } = &mut self.contents;
-        if kind == Kind::Video {
-            let video = Video::new(&VideoSpec::try_from(pb::Video::decode(value)?)?)?;
-            ensure!(*video.id == *name, "it holds another video");
-            catalog.put(video)?;
-            return Ok(());
-        }
         check_cache_name(name)?;
         if kind == Kind::Checkpoint {
             // A delete that was reported as failed may have reached the disk, and the cache run on.

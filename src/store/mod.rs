@@ -11,6 +11,7 @@ mod overlay;
 mod record;
 #[cfg(test)]
 mod tests;
+mod videos;
 
 pub use contents::{Contents, Loader};
 pub use embedded::Store;

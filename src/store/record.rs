@@ -81,7 +81,10 @@ impl Record {
     }
 
     pub fn checkpoint(cache: &str, snapshot: &Snapshot) -> Self {
-        Self::new(Kind::Checkpoint, cache, &checkpoint::encode(snapshot))
+        Self {
+            value: Some(checkpoint::encode(snapshot)),
+            ..Self::deleted(Kind::Checkpoint, cache)
+        }
     }
 
     pub fn size(&self) -> usize {

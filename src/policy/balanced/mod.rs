@@ -150,8 +150,7 @@ impl Eviction for Balanced {
         );
     }
 
-    fn warm_victims(&self, count: usize, outlook: &Outlook<'_>) -> Vec<Slot> {
-        worth::warm_candidates(self, count, outlook);
+    fn likely_victims(&self, _: usize) -> Vec<Slot> {
         Vec::new()
     }
 

@@ -46,19 +46,6 @@ impl Estimate<'_> {
     }
 }
 
-/// Warms the candidates for the next `victims` evictions.
-pub fn warm_candidates(policy: &Balanced, victims: usize, outlook: &Outlook<'_>) {
-    let slots: Vec<Slot> = policy.ring.near_front(victims * (CANDIDATES - 1)).collect();
-    policy.ring.warm(&slots);
-    let parts = slots
-        .iter()
-        .filter_map(|&slot| (outlook.object_in)(slot).part());
-    let parts: Vec<&Part> = parts.collect();
-    outlook
-        .popularity
-        .warm(&parts, |curve, gop| [&curve.plays[gop], &curve.starts[gop]]);
-}
-
 /// Of two that are worth the same, the one nearer the front goes first.
 pub fn least_two(policy: &Balanced, outlook: &Outlook<'_>) -> [Option<Slot>; 2] {
     let appraiser = Appraiser {
@@ -101,6 +88,7 @@ impl<'a> Appraiser<'a> {
     /// Each step is taken for all of them, so that their waits for memory overlap.
     fn estimate_all(&self, slots: &[Slot], objects: &[&'a Object]) -> Few<Estimate<'a>> {
         let parts = || objects.iter().map(|object| object.part());
+        warm(parts().flatten().map(|part| part.rendition.content));
         let curve = |part: Option<&Part>| self.popularity.curve_of(part?.rendition.content);
         let curves: Few<Option<&Curve>> = parts().map(curve).collect();
         warm(parts().zip(&curves).map(|(part, &curve)| {

@@ -64,7 +64,7 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
     let fills = all(stored.fills, |fill| decoder.fill(fill))?;
     let curves = all(stored.curves, |curve| decoder.curve(&curve))?;
     let schedule = stored.schedule;
-    Ok(Snapshot {
+    let mut snapshot = Snapshot {
         settings: Overrides::try_from(stored.settings)?.resolve()?,
         now,
         epoch: stored.epoch,
@@ -104,7 +104,27 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
             first_bytes: count(stored.link.first_bytes)?,
             first_byte_s: count(stored.link.first_byte_s)?,
         },
-    })
+    };
+    catalog.resolve_all(objects(&mut snapshot));
+    for object in objects(&mut snapshot).filter(|object| object.is_listed() && !object.is_lasting())
+    {
+        *object = object.clone().for_keeping();
+    }
+    Ok(snapshot)
+}
+
+fn objects(snapshot: &mut Snapshot) -> impl Iterator<Item = &mut Object> {
+    let held = snapshot.held.iter_mut().map(|(held, _)| held);
+    let held = held
+        .chain(&mut snapshot.outdated)
+        .map(|held| &mut held.object);
+    held.chain(snapshot.fills.iter_mut().map(|fill| &mut fill.object))
+        .chain(
+            snapshot
+                .commands
+                .iter_mut()
+                .map(|command| &mut command.object),
+        )
 }
 
 struct Decoder<'a> {
@@ -125,15 +145,15 @@ impl Decoder<'_> {
         object.rendition.is_some_and(is_gone)
     }
 
-    fn resolve(&self, key: pb::Key, size: Bytes) -> anyhow::Result<Object> {
+    fn unlisted(key: pb::Key, size: Bytes) -> anyhow::Result<Object> {
         let key = Key::from(key);
         key.check()?;
         ensure!(size <= limits::OBJECT_BYTES, "{key} is too large");
-        Ok(self.catalog.resolve(key).for_keeping())
+        Ok(Object::unlisted(key))
     }
 
     fn tracked(&mut self, stored: format::Object) -> anyhow::Result<Object> {
-        let object = self.resolve(stored.key, stored.size)?;
+        let object = Self::unlisted(stored.key, stored.size)?;
         self.bytes += stored.size;
         ensure!(
             self.bytes <= limits::CAPACITY_BYTES,
@@ -167,7 +187,7 @@ impl Decoder<'_> {
                 sequence < next_number && sequences.insert(sequence),
                 "command {sequence} is misnumbered"
             );
-            let object = self.resolve(command.key.unwrap_or_default(), size)?;
+            let object = Self::unlisted(command.key.unwrap_or_default(), size)?;
             let is_tracked = self.seen.contains(&object.fingerprint());
             ensure!(
                 is_tracked == (action == Action::Prefetch),

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use prost::Message;
+
 use super::format;
 use crate::{
     engine::{
@@ -12,7 +14,28 @@ use crate::{
     wire,
 };
 
-pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
+/// Objects are encoded a few at a time, since all their keys at once would take much memory.
+pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
+    let mut bytes = without_objects(snapshot).encode_to_vec();
+    for some in snapshot.held.chunks(1024) {
+        let level = |level| {
+            let held = some.iter().filter(move |(held, _)| held.level() == level);
+            let stored = held.map(|(held, mark)| format::Object {
+                mark: *mark,
+                ..object(&held.object, held.size, held.generation)
+            });
+            stored.collect()
+        };
+        let objects = format::Objects {
+            l1: level(Level::L1),
+            l2: level(Level::L2),
+        };
+        bytes.extend_from_slice(&objects.encode_to_vec());
+    }
+    bytes
+}
+
+fn without_objects(snapshot: &Snapshot) -> format::Checkpoint {
     let Snapshot {
         now,
         schedule,
@@ -21,17 +44,6 @@ pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
         ..
     } = snapshot;
     let encoder = Encoder { now: *now };
-    let level = |level| {
-        let held = snapshot
-            .held
-            .iter()
-            .filter(move |(held, _)| held.level() == level);
-        held.map(|(held, mark)| format::Object {
-            mark: *mark,
-            ..object(&held.object, held.size, held.generation)
-        })
-        .collect()
-    };
     let viewers = snapshot.viewers.iter().map(|viewer| format::Viewer {
         session: viewer.session.0,
         age: encoder.age(viewer.seen_at),
@@ -46,8 +58,8 @@ pub fn encode(snapshot: &Snapshot) -> format::Checkpoint {
         now: now.0,
         epoch: snapshot.epoch,
         next_number: snapshot.next_number,
-        l1: level(Level::L1),
-        l2: level(Level::L2),
+        l1: Vec::new(),
+        l2: Vec::new(),
         fills: snapshot
             .fills
             .iter()

@@ -43,6 +43,15 @@ pub struct Checkpoint {
     pub policy_memory: Vec<u64>,
 }
 
+/// Some of a checkpoint's objects. Appended to an encoded checkpoint, they become part of it.
+#[derive(Message)]
+pub struct Objects {
+    #[prost(message, repeated, tag = "5")]
+    pub l1: Vec<Object>,
+    #[prost(message, repeated, tag = "6")]
+    pub l2: Vec<Object>,
+}
+
 /// Sums over the fetches so far, in which older ones weigh less.
 #[derive(Message)]
 pub struct Link {

@@ -1,0 +1,63 @@
+//! Long work on a cache that is serving requests.
+//!
+//! Letting go of the lock after each turn is not enough: every request would then wait a turn, and
+//! a queue would build up. So the work also rests, for as long as requests keep coming.
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+use super::{background, hosted::Hosted};
+use crate::engine::{Cache, Turns};
+
+const SHIFT: Duration = Duration::from_micros(100);
+const REST: Duration = Duration::from_micros(400);
+const QUIET_AFTER: Duration = Duration::from_millis(20);
+
+pub struct Courteous<'a> {
+    hosted: &'a Hosted,
+    /// As the last turn left it. Any other shows that a request came in between.
+    revision: Option<u64>,
+    last_request: Option<Instant>,
+    shift_began: Instant,
+}
+
+impl<'a> Courteous<'a> {
+    pub fn new(hosted: &'a Hosted) -> Self {
+        Self {
+            hosted,
+            revision: None,
+            last_request: None,
+            shift_began: Instant::now(),
+        }
+    }
+}
+
+impl Turns for Courteous<'_> {
+    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
+        if self
+            .last_request
+            .is_some_and(|at| at.elapsed() < QUIET_AFTER)
+            && self.shift_began.elapsed() >= SHIFT
+        {
+            thread::sleep(REST);
+            self.shift_began = Instant::now();
+        }
+        self.hosted.with_fairly(|cache| {
+            if self.revision.is_some_and(|left| left != cache.revision()) {
+                self.last_request = Some(Instant::now());
+            }
+            let result = step(cache);
+            self.revision = Some(cache.revision());
+            result
+        })
+    }
+
+    fn aside<T: Send>(&mut self, rows: usize, work: impl FnOnce() -> T + Send) -> T {
+        match self.last_request {
+            Some(_) => background::run(rows, work),
+            None => work(),
+        }
+    }
+}
