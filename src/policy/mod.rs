@@ -79,18 +79,25 @@ pub type Planner = fn(&[Demand], &StartRules, Bytes) -> Vec<Stretch>;
 #[derive(Debug, Clone)]
 pub struct Demand {
     pub rendition: Arc<Rendition>,
-    /// GOPs by rising number, each with its weight. Those with no starts are left out.
-    pub starts: Vec<(u32, f64)>,
+    /// GOPs by rising number, each with its count. Those with no starts are left out.
+    pub starts: Vec<(u32, f32)>,
+    /// What a count of 1 weighs.
+    pub worth: f64,
 }
 
 impl Demand {
-    /// From a count for every GOP, where a count of 1 weighs `worth`.
+    /// From a count for every GOP.
     pub fn new(rendition: Arc<Rendition>, counts: &[f32], worth: f64) -> Self {
-        let started = (0..).zip(counts).filter(|(_, count)| **count > 0.0);
-        let starts = started.map(|(gop, &count)| (gop, f64::from(count) * worth));
+        let mut starts = Vec::with_capacity(counts.iter().filter(|&&count| count > 0.0).count());
+        starts.extend(
+            (0..)
+                .zip(counts.iter().copied())
+                .filter(|&(_, count)| count > 0.0),
+        );
         Self {
             rendition,
-            starts: starts.collect(),
+            starts,
+            worth,
         }
     }
 }

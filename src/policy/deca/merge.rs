@@ -12,7 +12,8 @@ use crate::{
 /// The paper never drops the first prefix, so a large catalogue could not fit. Here it goes last.
 pub struct Merges<'a> {
     rendition: &'a Rendition,
-    starts: &'a [(u32, f64)],
+    starts: &'a [(u32, f32)],
+    worth: f64,
     rules: &'a StartRules,
     /// `bytes_before[g]` is the size of GOPs `0..g`.
     bytes_before: Vec<Bytes>,
@@ -37,7 +38,8 @@ struct Segment {
 impl<'a> Merges<'a> {
     pub fn new(demand: &'a Demand, rules: &'a StartRules) -> Self {
         let rendition = &*demand.rendition;
-        let mut bytes_before = vec![0];
+        let mut bytes_before = Vec::with_capacity(rendition.gops().len() + 1);
+        bytes_before.push(0);
         for gop in rendition.gops() {
             bytes_before.push(bytes_before[gop as usize] + rendition.size(gop).bytes());
         }
@@ -49,7 +51,7 @@ impl<'a> Merges<'a> {
         };
         let first_starts = (0..count).scan(0, |first: &mut u32, segment| {
             let ends_before =
-                |start: &&(u32, f64)| start.0 + rules.prefix_gops <= segment * rules.prefix_gops;
+                |start: &&(u32, f32)| start.0 + rules.prefix_gops <= segment * rules.prefix_gops;
             *first += demand.starts[*first as usize..]
                 .iter()
                 .take_while(ends_before)
@@ -59,6 +61,7 @@ impl<'a> Merges<'a> {
         let mut merges = Self {
             rendition,
             starts: &demand.starts,
+            worth: demand.worth,
             rules,
             bytes_before,
             first_starts: first_starts.collect(),
@@ -67,7 +70,7 @@ impl<'a> Merges<'a> {
             cheapest: BinaryHeap::with_capacity(count as usize),
         };
         let window_bytes =
-            |&(gop, _): &(u32, f64)| merges.bytes(&rendition.window(gop, rules.prefix_gops));
+            |&(gop, _): &(u32, f32)| merges.bytes(&rendition.window(gop, rules.prefix_gops));
         let largest = demand.starts.iter().map(window_bytes).max();
         merges.worst_wait = rules.exact(0, largest.unwrap_or_default()).score;
         (0..count).for_each(|segment| merges.price(segment));
@@ -116,7 +119,7 @@ impl<'a> Merges<'a> {
         let first_touched = self.first_starts[segment as usize] as usize;
 
         let mut loss = 0.0;
-        for &(gop, weight) in &self.starts[first_touched..] {
+        for &(gop, count) in &self.starts[first_touched..] {
             if gop >= later.start {
                 break;
             }
@@ -139,6 +142,7 @@ impl<'a> Merges<'a> {
                 0 => exact_without,
                 held => self.rules.exact(gop, missing_without - held).score,
             };
+            let weight = f64::from(count) * self.worth;
             // Equation 5.
             loss += weight * (early_with.max(exact_with) - early_without.max(exact_without));
         }

@@ -8,10 +8,11 @@ use crate::model::{
     fixtures::{first_rendition, rendition, rules, seeded, video_spec},
 };
 
-fn demand(id: &str, sizes: &[Bytes], starts: &[(u32, f64)]) -> Demand {
+fn demand(id: &str, sizes: &[Bytes], starts: &[(u32, f32)]) -> Demand {
     Demand {
         rendition: rendition(id, sizes),
         starts: starts.to_vec(),
+        worth: 1.0,
     }
 }
 
@@ -125,7 +126,7 @@ proptest! {
             prop::collection::vec(
                 (
                     prop_oneof![Just(100u64), 1..700u64],
-                    prop_oneof![Just(0.0), Just(1.0), 0.01..5.0],
+                    prop_oneof![Just(0.0), Just(1.0), 0.01..5.0_f32],
                 ),
                 1..24,
             ),
@@ -139,13 +140,13 @@ proptest! {
             .map(|gops| naive::Video {
                 segments: (0..gops.len()).step_by(prefix).collect(),
                 sizes: gops.iter().map(|gop| gop.0).collect(),
-                popularity: gops.iter().map(|gop| gop.1).collect(),
+                popularity: gops.iter().map(|gop| gop.1.into()).collect(),
             })
             .collect();
         let demands: Vec<_> = videos
             .iter()
             .map(|video| {
-                let weights = (0..).zip(video.popularity.iter().copied());
+                let weights = (0..).zip(video.popularity.iter().map(|&count| count as f32));
                 demand("a", &video.sizes, &weights.filter(|w| w.1 > 0.0).collect::<Vec<_>>())
             })
             .collect();
@@ -181,7 +182,8 @@ fn paper_catalogue() -> Vec<(Demand, u64)> {
         let scale = zipf(rank.into()) / title_total / (0..count).map(weight).sum::<f64>();
         let demand = Demand {
             rendition: first_rendition(&spec),
-            starts: (0..count).map(|gop| (gop, weight(gop) * scale)).collect(),
+            starts: (0..count).map(|gop| (gop, weight(gop) as f32)).collect(),
+            worth: scale,
         };
         (demand, rate_bps)
     };
@@ -218,7 +220,7 @@ fn static_experiment_of_the_paper_is_reproduced() {
         prefixes.extend(priced_prefixes(video, demand, &rules_for(video)));
     }
     for (percent, expected) in reference {
-        let plan = best_within(prefixes.clone(), &demands, total * percent / 100);
+        let plan = best_within(prefixes.iter().cloned(), &demands, total * percent / 100);
         let mut satisfaction = 0.0;
         for (video, demand) in demands.iter().enumerate() {
             let mut held = vec![false; demand.starts.len()];
@@ -230,7 +232,7 @@ fn static_experiment_of_the_paper_is_reproduced() {
             }
             for &(gop, weight) in &demand.starts {
                 let start = rules_for(video).choose(&demand.rendition, gop, |g| held[g as usize]);
-                satisfaction += weight * start.score;
+                satisfaction += f64::from(weight) * demand.worth * start.score;
             }
         }
         println!("{percent}%: {satisfaction:.3}");
