@@ -9,6 +9,9 @@ use crate::{
     policy::{Demand, popularity::Curve},
 };
 
+/// A prefetch cursor past the end of any plan.
+const AWAITING_PLAN: usize = usize::MAX;
+
 /// Each replan interval is a round, with one chance to plan and one prefetch budget.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Schedule {
@@ -52,7 +55,8 @@ impl PlanJob {
         });
         let is_worth_it = cache.turn(|cache| {
             cache.advance(now);
-            cache.begin_round()
+            // Another caller may have begun it in the meantime.
+            cache.is_round_due(now) && cache.begin_round()
         });
         is_worth_it.then(|| Self::to_apply(cache, now))?
     }
@@ -121,7 +125,7 @@ impl Plan {
             cache.advance(now);
             // The policy may have changed while the job ran.
             cache.settings.policy.planner()?;
-            cache.schedule.prefetch_cursor = usize::MAX;
+            cache.schedule.prefetch_cursor = AWAITING_PLAN;
             cache.plan.replace(Arc::clone(&plan))
         });
         cache.aside(old.as_ref().map_or(0, |old| old.parts().len()), || {
@@ -169,6 +173,11 @@ impl Cache {
         now.max(self.now) >= self.schedule.next_round
     }
 
+    /// How many plans have been applied, unless one is on its way.
+    pub(super) fn settled_plans(&self) -> Option<u64> {
+        (self.schedule.prefetch_cursor != AWAITING_PLAN).then_some(self.stats.plans)
+    }
+
     /// Says whether the new round needs a new plan.
     fn begin_round(&mut self) -> bool {
         let is_worth_it = self.schedule.plan_is_stale
@@ -179,7 +188,7 @@ impl Cache {
         }
         if is_worth_it {
             // The new budget is for the new plan, so the old one is not walked again.
-            self.schedule.prefetch_cursor = usize::MAX;
+            self.schedule.prefetch_cursor = AWAITING_PLAN;
         } else {
             self.stats.plans_skipped += 1;
         }

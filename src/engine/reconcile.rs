@@ -5,13 +5,14 @@ use foldhash::HashSet;
 use super::{Action, Cache, Command, StoredCopy, Turns, snapshot::held_in_order};
 use crate::{
     collections::PAGE_ROWS,
-    model::{Fingerprint, Object, Time},
+    model::{Fingerprint, Map, Object, Time},
     policy::Warmth,
 };
 
 /// The moment at which the edge began to list its disk.
 #[derive(Debug, Clone, Copy)]
 pub struct Listing {
+    epoch: u64,
     number: u32,
     first_command: u64,
 }
@@ -48,74 +49,111 @@ pub fn expected_copies(cache: &mut impl Turns) -> Vec<StoredCopy> {
         .collect()
 }
 
+/// A copy in the inventory.
+struct Listed {
+    generation: u64,
+    /// The cache held it, or was ordering it out. If it knows nothing of it later, it has gone.
+    was_known: bool,
+}
+
 impl Listing {
     /// Adopts the inventory, most valued first. What happened since the listing began is newer than
-    /// the inventory, and stands.
+    /// the inventory, and stands. Shadow mode or a new epoch puts an end to it.
     pub fn reconcile(
         self,
         cache: &mut impl Turns,
         now: Time,
         inventory: Vec<StoredCopy>,
     ) -> Reconciled {
+        self.adopt(cache, now, inventory).unwrap_or_default()
+    }
+
+    fn adopt(
+        self,
+        cache: &mut impl Turns,
+        now: Time,
+        inventory: Vec<StoredCopy>,
+    ) -> Option<Reconciled> {
         let newest = inventory.iter().map(|copy| copy.generation).max();
-        let begun = cache.turn(|cache| {
-            cache.advance(now);
-            (!cache.settings.shadow).then(|| {
-                cache.outbox.outrank(newest.unwrap_or_default());
-                cache.await_reconcile();
-                cache.outbox.next_number()
-            })
-        });
-        let Some(first_command) = begun else {
-            return Reconciled::default();
-        };
+        let first_command = cache.turn(|cache| {
+            self.applies_to(cache)?.advance(now);
+            cache.outbox.outrank(newest.unwrap_or_default());
+            cache.await_reconcile();
+            Some(cache.outbox.next_number())
+        })?;
 
         // Forget first, so that nothing real is evicted to make room for what is not there.
-        let listed = inventory.iter().map(|copy| copy.object.fingerprint());
-        let forgotten = self.forget_unlisted(cache, &listed.collect());
+        let entry = |copy: &StoredCopy| {
+            (
+                copy.object.fingerprint(),
+                Listed {
+                    generation: copy.generation,
+                    was_known: false,
+                },
+            )
+        };
+        let mut listed: Map<_, _> = inventory.iter().map(entry).collect();
+        let forgotten = self.forget_unlisted(cache, &mut listed);
         let (mut copies, mut adopted) = (inventory.into_iter(), 0);
         while copies.len() > 0 {
-            let page = copies.by_ref().take(PAGE_ROWS);
-            adopted += cache.turn(|cache| {
-                page.map(|copy| u64::from(cache.take_in(self, copy)))
-                    .sum::<u64>()
-            });
+            cache.turn(|cache| {
+                self.applies_to(cache)?.advance(now);
+                for copy in copies.by_ref().take(PAGE_ROWS) {
+                    let was_known = listed[&copy.object.fingerprint()].was_known;
+                    adopted += u64::from(cache.take_in(self, copy, was_known));
+                }
+                cache.finish();
+                Some(())
+            })?;
         }
         cache.turn(|cache| {
-            cache.advance(now);
+            self.applies_to(cache)?.advance(now);
             cache.stats.adopted += adopted;
             cache.stats.forgotten += forgotten;
             (cache.schedule.prefetch_cursor, cache.doubts_until) = (0, cache.now);
-            Reconciled {
+            Some(Reconciled {
                 adopted,
                 forgotten,
                 evictions: cache.reply(first_command),
-            }
+            })
         })
     }
 
+    fn applies_to(self, cache: &mut Cache) -> Option<&mut Cache> {
+        (!cache.settings.shadow && cache.mark.epoch == self.epoch).then_some(cache)
+    }
+
     /// Drops the objects and evictions that predate the listing and are not in it.
-    fn forget_unlisted(self, cache: &mut impl Turns, listed: &HashSet<Fingerprint>) -> u64 {
-        cache.each_page(|cache, page| {
-            for (_, command) in cache.outbox.page(page)? {
-                let is_old =
-                    command.action == Action::Evict && command.sequence < self.first_command;
-                if is_old && !listed.contains(&command.object.fingerprint()) {
-                    cache.outbox.acknowledge(command.sequence);
+    fn forget_unlisted(self, cache: &mut impl Turns, listed: &mut Map<Fingerprint, Listed>) -> u64 {
+        let forgotten = cache.pages(|cache, page| {
+            let mut gone = Vec::new();
+            for (held, _) in self.applies_to(cache)?.ledger.page(page)? {
+                match listed.get_mut(&held.object.fingerprint()) {
+                    Some(copy) => copy.was_known = true,
+                    None if held.listing < self.number => gone.push(held.object.fingerprint()),
+                    None => {}
                 }
             }
-            Some(())
-        });
-        let forgotten = cache.pages(|cache, page| {
-            let old = cache
-                .ledger
-                .page(page)?
-                .filter(|(held, _)| held.listing < self.number);
-            let old = old.map(|(held, _)| held.object.fingerprint());
-            let gone: Vec<_> = old.filter(|object| !listed.contains(object)).collect();
             gone.iter()
                 .for_each(|&object| _ = cache.ledger.remove(object));
             Some(gone)
+        });
+        cache.each_page(|cache, page| {
+            let commands = cache
+                .outbox
+                .page(page)?
+                .into_iter()
+                .map(|(_, command)| command);
+            for order in commands.filter(|command| command.action == Action::Evict) {
+                match listed.get_mut(&order.object.fingerprint()) {
+                    Some(copy) => copy.was_known |= order.sequence > copy.generation,
+                    None if order.sequence < self.first_command => {
+                        cache.outbox.acknowledge(order.sequence)
+                    }
+                    None => {}
+                }
+            }
+            Some(())
         });
         forgotten.len() as u64
     }
@@ -125,13 +163,14 @@ impl Cache {
     pub fn begin_listing(&mut self) -> Listing {
         self.listings = self.listings.saturating_add(1);
         Listing {
+            epoch: self.mark.epoch,
             number: self.listings,
             first_command: self.outbox.next_number(),
         }
     }
 
     /// Says whether the copy was adopted.
-    fn take_in(&mut self, listing: Listing, copy: StoredCopy) -> bool {
+    fn take_in(&mut self, listing: Listing, copy: StoredCopy, was_known: bool) -> bool {
         let (fingerprint, size) = (
             copy.object.fingerprint(),
             self.size_or_guess(&copy.object, copy.size),
@@ -146,7 +185,13 @@ impl Cache {
             if fill.generation < listing.first_command && copy.may_be(fill.generation) {
                 self.filled(copy, false);
             }
-        } else {
+        } else if copy
+            .object
+            .part()
+            .is_some_and(|part| part.rendition.is_retired() && !part.rendition.live)
+        {
+            self.outbox.issue(Action::Evict, copy.object, size);
+        } else if !was_known {
             // After a crash, an eviction can be older than the copy.
             self.outbox.withdraw(fingerprint);
             self.hold(copy.object, size, copy.generation, Warmth::Cold);

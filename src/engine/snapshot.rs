@@ -54,6 +54,7 @@ impl Snapshot {
     /// With no request in the meantime, it is exact. Otherwise it has all that stood throughout,
     /// and some of what changed, which is as much as a crash allows anyway.
     pub fn take(cache: &mut impl Turns) -> Self {
+        let plans_before = cache.turn(|cache| cache.settled_plans());
         // An object goes from fill to ledger to outbox, so in this order none slips through.
         let fills = cache.pages_then(|cache, page| cache.fills.page(page), in_order);
         let held = held_in_order(cache);
@@ -76,7 +77,13 @@ impl Snapshot {
             drift: cache.popularity.drift(),
             link: cache.link,
             plan: cache.plan.clone(),
-            schedule: cache.schedule.clone(),
+            schedule: Schedule {
+                // A plan that was being applied has not moved all that it should.
+                plan_is_stale: cache.schedule.plan_is_stale
+                    || plans_before.is_none()
+                    || plans_before != cache.settled_plans(),
+                ..cache.schedule
+            },
             doubts_until: cache.doubts_until,
             viewers,
             batch_ids: cache.recent_batches.iter().copied().collect(),

@@ -8,7 +8,8 @@ use tonic::{Request, Response, Status};
 use super::{
     Api, Reply,
     auth::Caller,
-    background, backup,
+    background::{self, Priority},
+    backup,
     hosted::Hosted,
     paging::{page, page_size},
     parse::{self, Refusal},
@@ -135,7 +136,10 @@ impl pb::admin_service_server::AdminService for Api {
         let summary = self.node.planner.run(move |()| {
             if request.dry_run {
                 let job = PlanJob::to_preview(&mut hosted.turns(), clock.now())?;
-                Some(background::run(job.rows(), || job.run()).preview(&mut hosted.turns()))
+                Some(
+                    background::run(Priority::Idle, job.rows(), || job.run())
+                        .preview(&mut hosted.turns()),
+                )
             } else {
                 let job = PlanJob::to_apply(&mut hosted.turns(), clock.now())?;
                 Some(hosted.run_plan(clock.now(), job))

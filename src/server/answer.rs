@@ -1,5 +1,7 @@
 //! From a question, through the engine, to the answer on the wire.
 
+use tonic::Status;
+
 use super::{
     hosted::Hosted,
     node::Node,
@@ -21,19 +23,23 @@ pub fn answer(
         now,
         question,
     }: Asked,
-) -> Answer {
+) -> Result<Answer, Status> {
+    // The question may have waited for a client that was slow to read the answers before it.
+    if hosted.deleted.is_cancelled() {
+        return Err(Status::not_found("cache: it was deleted"));
+    }
     // A replay must plan at the same request on every run, so it cannot leave that to a timer.
     if node.clock.follows_requests() {
         hosted.run_round(now);
     }
-    match question {
+    Ok(match question {
         Question::Serve(seek) => Answer::Serve(serve(&hosted, now, &seek)),
         Question::Admit(miss) => Answer::Admit(admit(&hosted, now, miss)),
         Question::Evict(target) => Answer::Evict(evict(&hosted, now, target)),
         Question::Report { batch_id, events } => {
             Answer::Report(report(&hosted, now, batch_id, events))
         }
-    }
+    })
 }
 
 fn with_mark<T>(

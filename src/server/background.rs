@@ -1,39 +1,78 @@
-//! Long computing, on processor time that no request wants.
+//! Long computing, on a thread that gives way to requests.
 
 use std::{panic, thread};
 
 /// Work on fewer rows than this is over within a few milliseconds.
 const MANY_ROWS: usize = 20_000;
 
-/// Runs `work`, and waits for it. It must take no lock that requests need, since on a busy machine
-/// it can be kept waiting for long. A thread cannot get its priority back, so this takes a new one.
-pub fn run<T: Send>(rows: usize, work: impl FnOnce() -> T + Send) -> T {
+#[derive(Clone, Copy)]
+pub enum Priority {
+    /// About a tenth of a busy core, so that callers who wait behind the work are not starved. It
+    /// can keep its core from a request until its time slice ends.
+    Low,
+    /// Never in a request's way, and all but stopped on a machine with no time to spare.
+    Idle,
+}
+
+/// Runs `work`, which must take no lock that requests need, and waits for it. A thread cannot get
+/// its priority back, so this takes a new one.
+pub fn run<T: Send>(priority: Priority, rows: usize, work: impl FnOnce() -> T + Send) -> T {
     if rows < MANY_ROWS {
         return work();
     }
     let lowly = || {
-        give_way();
+        lower_to(priority);
         work()
     };
     let result = thread::scope(|scope| scope.spawn(lowly).join());
     result.unwrap_or_else(|cause| panic::resume_unwind(cause))
 }
 
-/// A merely nice thread would keep its core from a request until its time slice ended.
 #[cfg(target_os = "linux")]
-fn give_way() {
-    use thread_priority::{NormalThreadSchedulePolicy::Idle, ThreadPriority, ThreadSchedulePolicy};
+fn lower_to(priority: Priority) {
+    use thread_priority::{
+        NormalThreadSchedulePolicy::{Batch, Idle},
+        ThreadPriority, ThreadSchedulePolicy, set_thread_priority_and_policy, thread_native_id,
+    };
 
-    let (thread, policy) = (
-        thread_priority::thread_native_id(),
-        ThreadSchedulePolicy::Normal(Idle),
-    );
-    if let Err(error) =
-        thread_priority::set_thread_priority_and_policy(thread, ThreadPriority::Min, policy)
-    {
+    let (policy, level) = match priority {
+        // From 0 to 99, where 25 is a niceness of 9.
+        Priority::Low => (
+            Batch,
+            25.try_into()
+                .map_or(ThreadPriority::Min, ThreadPriority::Crossplatform),
+        ),
+        Priority::Idle => (Idle, ThreadPriority::Min),
+    };
+    let policy = ThreadSchedulePolicy::Normal(policy);
+    if let Err(error) = set_thread_priority_and_policy(thread_native_id(), level, policy) {
         tracing::debug!(%error, "cannot lower a thread's priority");
     }
 }
 
 #[cfg(not(target_os = "linux"))]
-fn give_way() {}
+fn lower_to(_: Priority) {}
+
+#[cfg(test)]
+#[cfg(target_os = "linux")]
+mod tests {
+    use super::*;
+
+    /// The calling thread's niceness and scheduling policy.
+    fn standing() -> [i32; 2] {
+        let stat = std::fs::read_to_string("/proc/thread-self/stat").unwrap();
+        let fields: Vec<_> = stat.rsplit_once(") ").unwrap().1.split(' ').collect();
+        [16, 38].map(|field| fields[field].parse().unwrap())
+    }
+
+    #[test]
+    fn only_long_work_gives_way_and_the_caller_stays_as_it_was() {
+        let before = standing();
+        assert_eq!(
+            run(Priority::Low, MANY_ROWS, standing),
+            [before[0].max(9), 3]
+        );
+        assert_eq!(run(Priority::Idle, MANY_ROWS, standing)[1], 5);
+        assert_eq!([run(Priority::Idle, 1, standing), standing()], [before; 2]);
+    }
+}

@@ -10,7 +10,12 @@ use std::{
 use tokio::time::MissedTickBehavior;
 use tonic::Status;
 
-use super::{background, hosted::Hosted, node::Node, writer::Writer};
+use super::{
+    background::{self, Priority},
+    hosted::Hosted,
+    node::Node,
+    writer::Writer,
+};
 use crate::{
     engine::{Cache, snapshot::Snapshot},
     store::Record,
@@ -83,7 +88,7 @@ fn save_some(
                 revisions.push((Arc::clone(&hosted.name), revision));
                 let snapshot = Snapshot::take(&mut hosted.turns());
                 rows += snapshot.rows();
-                in_background(node, snapshot.rows(), move || {
+                background::run(Priority::Low, snapshot.rows(), move || {
                     Record::checkpoint(&hosted.name, &snapshot)
                 })
             })
@@ -103,19 +108,11 @@ fn save_some(
         .lock()
         .is_some_and(|health| health.last_write_failed);
     if (has_failed || !records.is_empty())
-        && let Err(status) = in_background(node, rows, || writer.save(node, || records))
+        && let Err(status) = background::run(Priority::Low, rows, || writer.save(node, || records))
     {
         writer.measured_videos.extend(videos);
         return Err(status);
     }
     writer.saved_revisions.extend(revisions);
     Ok(bytes < BYTES_PER_COMMIT)
-}
-
-/// At a stop, no request is left to give way to.
-fn in_background<T: Send>(node: &Node, rows: usize, work: impl FnOnce() -> T + Send) -> T {
-    match node.stopping.is_cancelled() {
-        true => work(),
-        false => background::run(rows, work),
-    }
 }

@@ -8,7 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{background, hosted::Hosted};
+use super::{
+    background::{self, Priority},
+    hosted::Hosted,
+};
 use crate::engine::{Cache, Turns};
 
 const SHIFT: Duration = Duration::from_micros(100);
@@ -56,7 +59,7 @@ impl Turns for Courteous<'_> {
 
     fn aside<T: Send>(&mut self, rows: usize, work: impl FnOnce() -> T + Send) -> T {
         match self.last_request {
-            Some(_) => background::run(rows, work),
+            Some(_) => background::run(Priority::Low, rows, work),
             None => work(),
         }
     }

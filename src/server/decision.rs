@@ -38,8 +38,8 @@ fn decide_all(
     let node = Arc::clone(node);
     items.into_iter().zip(questions).map(move |(item, asked)| {
         let began = Instant::now();
-        let (code, answer) = match asked {
-            Ok(asked) => (Code::Ok, answer(&node, asked)),
+        let (code, answer) = match asked.and_then(|asked| answer(&node, asked)) {
+            Ok(answer) => (Code::Ok, answer),
             Err(status) => (
                 status.code(),
                 Answer::Error(pb::ItemError {
@@ -71,7 +71,7 @@ macro_rules! decide_one {
     ($node:expr, $kind:ident, $request:expr) => {{
         let (caller, request) = Caller::and_message($request)?;
         let mut asked = question::read_all($node, &caller, vec![Some(Call::$kind(request))]);
-        match asked.pop().transpose()?.map(|asked| answer($node, asked)) {
+        match asked.pop().map(|asked| answer($node, asked?)).transpose()? {
             Some(Answer::$kind(response)) => Ok(Response::new(response)),
             _ => Err(Status::internal("the answer is to another question")),
         }
@@ -132,18 +132,14 @@ impl pb::decision_service_server::DecisionService for Api {
         let node = Arc::clone(&self.node);
         let (caller, calls) = Caller::and_message(request)?;
         let lease = Lease::new(&node, &caller)?;
-        let batches = lease.guard(streams::in_batches(
-            calls,
-            BATCH_BYTES,
-            Message::encoded_len,
-        ));
+        let batches = streams::in_batches(calls, BATCH_BYTES, Message::encoded_len);
         let answers = batches.flat_map(move |batch| match batch {
             Ok(requests) => {
                 stream::iter(decide_all(&node, &caller, requests).map(Ok)).left_stream()
             }
             Err(status) => stream::iter([Err(status)]).right_stream(),
         });
-        Ok(Response::new(answers.boxed()))
+        Ok(Response::new(lease.guard(answers)))
     }
 
     async fn list_cue_points(

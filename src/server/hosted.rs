@@ -9,7 +9,11 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::{background, courteous::Courteous, metrics::CacheHistograms};
+use super::{
+    background::{self, Priority},
+    courteous::Courteous,
+    metrics::CacheHistograms,
+};
 use crate::{
     engine::{Cache, Overrides, PlanJob, PlanSummary, Settings, Turns},
     model::Time,
@@ -136,7 +140,7 @@ impl Hosted {
 
     pub fn run_plan(&self, now: Time, job: PlanJob) -> PlanSummary {
         let began = Instant::now();
-        let plan = background::run(job.rows(), || job.run());
+        let plan = background::run(Priority::Idle, job.rows(), || job.run());
         let summary = plan.apply(&mut self.turns(), now);
         self.histograms.record_plan(began.elapsed());
         tracing::debug!(

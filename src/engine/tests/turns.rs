@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use super::{model_edge::ModelEdge, *};
-use crate::{engine::snapshot::Restart, model::Fingerprint};
+use crate::{collections::PAGE_ROWS, engine::snapshot::Restart, model::Fingerprint};
 
 /// A cache of several pages, whose edge goes on between any two turns.
 struct Busy {
@@ -12,6 +12,7 @@ struct Busy {
     videos: Vec<Arc<Rendition>>,
     random: fastrand::Rng,
     turns: usize,
+    quiet_until: usize,
     /// What has been held ever since the work began.
     steady: HashSet<Fingerprint>,
 }
@@ -24,6 +25,7 @@ impl Busy {
             videos: ["a", "b", "c"].map(|id| rendition(id, &[100; 400])).into(),
             random: fastrand::Rng::with_seed(seed),
             turns: 0,
+            quiet_until: 0,
             steady: HashSet::default(),
         };
         (0..60).for_each(|_| busy.go_on());
@@ -64,7 +66,9 @@ impl Busy {
 impl Turns for Busy {
     fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
         self.turns += 1;
-        self.go_on();
+        if self.turns > self.quiet_until {
+            self.go_on();
+        }
         step(&mut self.cache)
     }
 }
@@ -134,4 +138,30 @@ fn change_of_policy_ends_a_plan_that_is_being_applied() {
         (cache.settings.policy, cache.ledger.bytes(Level::L2)),
         (Policy::Lru, 0)
     );
+}
+
+#[test]
+fn reconcile_under_load_adopts_nothing_that_was_evicted_meanwhile() {
+    let mut busy = Busy::new(Policy::Lru, 1);
+    busy.assert_agrees_with_the_edge();
+    let (now, listing) = (busy.cache.now(), busy.cache.begin_listing());
+    let inventory = busy.edge.disk.values().cloned().collect();
+    // What goes before the cache has been read through is like what goes during the listing.
+    let pages = |rows: usize| rows.div_ceil(PAGE_ROWS) + 1;
+    busy.quiet_until = busy.turns + 1 + pages(busy.cache.ledger.len()) + pages(PAGE_ROWS);
+    let held = busy.steady.len();
+    assert_eq!(listing.reconcile(&mut busy, now, inventory).adopted, 0);
+    assert!(busy.steady.len() < held - 20);
+    busy.assert_agrees_with_the_edge();
+}
+
+#[test]
+fn snapshot_in_the_middle_of_a_plan_asks_for_another() {
+    let mut scene = Scene::new(Policy::Deca, 1000);
+    scene.serve("", 0);
+    scene.wait(scene.cache.settings.replan_interval);
+    let job = PlanJob::if_due(&mut scene.cache, scene.now).unwrap();
+    assert!(Snapshot::take(&mut scene.cache).schedule.plan_is_stale);
+    job.run().apply(&mut scene.cache, scene.now);
+    assert!(!Snapshot::take(&mut scene.cache).schedule.plan_is_stale);
 }
