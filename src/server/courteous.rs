@@ -15,7 +15,9 @@ use super::{
 use crate::engine::{Cache, Turns};
 
 const SHIFT: Duration = Duration::from_micros(100);
-const REST: Duration = Duration::from_micros(400);
+/// Requests have the lock nine tenths of the time.
+const REST_PER_SHIFT: u32 = 9;
+const LONGEST_REST: Duration = Duration::from_millis(3);
 const QUIET_AFTER: Duration = Duration::from_millis(20);
 
 pub struct Courteous<'a> {
@@ -44,7 +46,7 @@ impl Turns for Courteous<'_> {
             .is_some_and(|at| at.elapsed() < QUIET_AFTER)
             && self.shift_began.elapsed() >= SHIFT
         {
-            thread::sleep(REST);
+            thread::sleep(LONGEST_REST.min(self.shift_began.elapsed() * REST_PER_SHIFT));
             self.shift_began = Instant::now();
         }
         self.hosted.with_fairly(|cache| {
