@@ -9,6 +9,8 @@ use crate::{client::Error, model::Key, wire::pb};
 pub async fn list(sidecar: &Sidecar, had_gap: bool) -> anyhow::Result<Vec<(Key, Stored)>> {
     if had_gap {
         sidecar.on_edge(|edge| edge.drop_unseen()).await?;
+        // A copy that was found in the meantime may just have been dropped.
+        sidecar.inventory.lock().begin_listing();
     }
     if let Some(listed) = sidecar.on_edge(|edge| edge.list()).await? {
         return Ok(listed);
