@@ -150,7 +150,7 @@ impl Popularity {
     }
 
     pub fn knows(&self, rendition: &Rendition) -> bool {
-        self.curves.get(rendition.content.0).is_some()
+        self.curve_of(rendition.content).is_some()
     }
 
     pub fn half_life(&self) -> Duration {

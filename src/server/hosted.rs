@@ -67,10 +67,7 @@ impl Hosted {
 
     /// Runs `operation` under the lock, and wakes the watcher if it left commands.
     pub fn with<T>(&self, operation: impl FnOnce(&mut Cache) -> T) -> T {
-        let mut state = self.state.lock();
-        let result = operation(&mut state.cache);
-        state.wake_watcher();
-        result
+        self.state.lock().run(operation)
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Cache) -> T) -> T {
@@ -85,8 +82,7 @@ impl Hosted {
     /// Like [`Self::with`], but a request that waits gets the lock next.
     pub(super) fn with_fairly<T>(&self, operation: impl FnOnce(&mut Cache) -> T) -> T {
         let mut state = self.state.lock();
-        let result = operation(&mut state.cache);
-        state.wake_watcher();
+        let result = state.run(operation);
         MutexGuard::unlock_fair(state);
         result
     }
@@ -156,11 +152,13 @@ impl Hosted {
 }
 
 impl State {
-    fn wake_watcher(&self) {
+    fn run<T>(&mut self, operation: impl FnOnce(&mut Cache) -> T) -> T {
+        let result = operation(&mut self.cache);
         if let Some(watcher) = &self.watcher
             && self.cache.has_commands()
         {
             watcher.has_news.notify_one();
         }
+        result
     }
 }
