@@ -245,10 +245,16 @@ impl Cache {
         self.ledger.bytes(Level::L2) + self.fills.bytes() + size <= self.settings.capacity
     }
 
+    /// How much would have to go for `size` more bytes.
+    pub(super) fn shortfall(&self, size: Bytes) -> Bytes {
+        (self.ledger.total_bytes() + self.fills.bytes() + size)
+            .saturating_sub(self.settings.capacity)
+    }
+
     /// Evicts until all is within its bounds, with `size` bytes to spare.
     pub(super) fn make_room(&mut self, size: Bytes) {
         self.ledger.trim_l2(self.settings.l2_budget());
-        while self.ledger.total_bytes() + self.fills.bytes() + size > self.settings.capacity
+        while self.shortfall(size) > 0
             || self.ledger.unlisted() > self.settings.max_unlisted_objects as usize
         {
             if let Some(victim) = self.ledger.remove_victim(&self.popularity) {

@@ -162,13 +162,29 @@ impl Ledger {
 
     /// Removes the least valued object: L1's victim or, with L1 empty, the worst of L2.
     pub fn remove_victim(&mut self, popularity: &Popularity) -> Option<Held> {
-        let object_in = |slot: Slot| &self.held[slot].object;
-        let victim = self.l1.victim(&Outlook {
-            popularity,
-            object_in: &object_in,
-        });
+        let victim = self.consult(popularity, |l1, outlook| l1.victim(outlook));
         let slot = victim.or_else(|| Some(self.l2.last()?.1))?;
         Some(self.remove_slot(slot))
+    }
+
+    /// Whether L1 wants a miss, for which `shortfall` bytes would have to go.
+    pub fn wants(&mut self, object: &Object, shortfall: Bytes, popularity: &Popularity) -> bool {
+        self.consult(popularity, |l1, outlook| {
+            l1.admits(object, shortfall, outlook)
+        })
+    }
+
+    fn consult<T>(
+        &mut self,
+        popularity: &Popularity,
+        ask: impl FnOnce(&mut dyn Eviction, &Outlook<'_>) -> T,
+    ) -> T {
+        let outlook = Outlook {
+            popularity,
+            object_in: &|slot| &self.held[slot].object,
+            is_duplicate: &|_| false,
+        };
+        ask(&mut *self.l1, &outlook)
     }
 
     /// Notes a hit. An object that was held before its video was put takes its place in it.

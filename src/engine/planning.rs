@@ -76,7 +76,7 @@ impl PlanJob {
         let (mut job, half_life) = cache.turn(|cache| {
             let job = Self {
                 now: now.max(cache.now),
-                planner: cache.settings.policy.planner()?,
+                planner: cache.settings.planner()?,
                 rules: cache.rules(),
                 budget: cache.settings.l2_budget(),
                 demands: Vec::new(),
@@ -124,7 +124,7 @@ impl Plan {
         let old = cache.turn(|cache| {
             cache.advance(now);
             // The policy may have changed while the job ran.
-            cache.settings.policy.planner()?;
+            cache.settings.planner()?;
             cache.schedule.prefetch_cursor = AWAITING_PLAN;
             cache.plan.replace(Arc::clone(&plan))
         });
@@ -183,7 +183,7 @@ impl Cache {
         let is_worth_it = self.schedule.plan_is_stale
             || self.popularity.has_moved_by(self.settings.replan_threshold);
         self.schedule = Schedule::new(self.now, &self.settings, self.rules().link);
-        if self.settings.policy.planner().is_none() {
+        if self.settings.planner().is_none() {
             return false;
         }
         if is_worth_it {

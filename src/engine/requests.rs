@@ -60,6 +60,7 @@ pub enum Reason {
     AlreadyFilling,
     TooLarge,
     NoRoom,
+    NotWanted,
     Backlog,
     Shadow,
 }
@@ -208,6 +209,12 @@ impl Cache {
         if !self.can_fit(size) {
             return (Verdict::Pass, Reason::NoRoom);
         }
+        if !self
+            .ledger
+            .wants(&object, self.shortfall(size), &self.popularity)
+        {
+            return (Verdict::Pass, Reason::NotWanted);
+        }
 
         // The edge missed the object, so an order to remove it has nothing left to do.
         self.outbox.withdraw(fingerprint);
@@ -236,6 +243,7 @@ impl Cache {
             _ => return (false, None),
         };
         let step = self.viewers.request(self.now, visit.session, gop);
+        self.count_start(gop, step);
         if step != Step::Repeat {
             self.popularity.count_play(self.now, gop);
             self.teach(
@@ -245,7 +253,6 @@ impl Cache {
                 },
             );
         }
-        self.count_start(gop, step);
         // Sound and subtitles jump along with the picture, which would score one seek twice.
         match (step, gop.rendition.kind) {
             (Step::Start { .. }, MediaKind::Video) => {

@@ -4,7 +4,7 @@ use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
 
 use crate::{
     model::{Bytes, Hours, Invalid, Link, Satisfaction, StartRules, limits},
-    policy::{Policy, Tuning},
+    policy::{Planner, Policy, Tuning, Utility},
 };
 
 /// The settings that an operator gave. The rest take their defaults.
@@ -30,6 +30,10 @@ pub struct Overrides {
     pub max_unlisted_objects: Option<u32>,
     pub shadow: Option<bool>,
     pub seek_weight: Option<f64>,
+    pub prefix_share: Option<f64>,
+    pub segment_gops: Option<u32>,
+    pub eviction_sample: Option<u32>,
+    pub utility: Option<Utility>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -51,6 +55,11 @@ pub struct Settings {
     pub max_unlisted_objects: u32,
     pub shadow: bool,
     pub seek_weight: f64,
+    pub prefix_share: f64,
+    /// `None` leaves it to the policy.
+    pub segment_gops: Option<u32>,
+    pub eviction_sample: u32,
+    pub utility: Utility,
     pub bounds: Bounds,
 }
 
@@ -86,7 +95,15 @@ impl Settings {
             capacity: self.capacity,
             prefix_gops: self.rules.prefix_gops,
             seek_weight: self.seek_weight,
+            prefix_share: self.prefix_share,
+            segment_gops: self.segment_gops,
+            sample: self.eviction_sample as usize,
+            utility: self.utility,
         }
+    }
+
+    pub fn planner(&self) -> Option<Planner> {
+        self.policy.planner(self.tuning())
     }
 
     /// Unless set, it leaves three quarters of the link to viewers.
@@ -98,7 +115,7 @@ impl Settings {
 
     /// The most that a plan may hold.
     pub fn l2_budget(&self) -> Bytes {
-        match self.policy.planner() {
+        match self.planner() {
             Some(_) => self
                 .capacity
                 .min((self.capacity as f64 * (1.0 - self.l1_share)) as Bytes),
@@ -123,6 +140,13 @@ impl Overrides {
                 )?
             };
         }
+        macro_rules! optional {
+            ($field:ident, $allowed:expr) => {
+                self.$field
+                    .map(|value| within(stringify!($field), value, $allowed))
+                    .transpose()?
+            };
+        }
         let paper = Satisfaction::PAPER;
         let rules = StartRules {
             prefix_gops: setting!(prefix_gops, 2, 1..=limits::PREFIX_GOPS),
@@ -138,7 +162,6 @@ impl Overrides {
                 shift_penalty: setting!(shift_penalty, paper.shift_penalty, 0.0..=1000.0),
             },
         };
-        let allowed_budget = |budget| within("prefetch_budget", budget, 0..=limits::CAPACITY_BYTES);
         Ok(Settings {
             capacity: setting!(capacity, 10 << 30, 1..=limits::CAPACITY_BYTES),
             policy: self.policy.unwrap_or_default(),
@@ -149,12 +172,16 @@ impl Overrides {
             learns_rate: self.origin_rate.is_none(),
             learns_latency: self.origin_latency.is_none(),
             replan_threshold: setting!(replan_threshold, 0.01, 0.0..=1.0),
-            prefetch_budget: self.prefetch_budget.map(allowed_budget).transpose()?,
+            prefetch_budget: optional!(prefetch_budget, 0..=limits::CAPACITY_BYTES),
             prefetch_hours: self.prefetch_hours,
             fill_timeout: setting!(fill_timeout, Duration::from_mins(2), INSTANT..=HOUR * 24),
             max_unlisted_objects: setting!(max_unlisted_objects, 1_000_000, 1..=100_000_000),
             shadow: self.shadow.unwrap_or_default(),
             seek_weight: setting!(seek_weight, 0.75, 0.0..=1.0),
+            prefix_share: setting!(prefix_share, 0.1, 0.0..=1.0),
+            segment_gops: optional!(segment_gops, 1..=limits::GOPS_PER_VIDEO as u32),
+            eviction_sample: setting!(eviction_sample, 64, 2..=100_000),
+            utility: self.utility.unwrap_or_default(),
             bounds: Bounds::default(),
         })
     }
@@ -189,6 +216,10 @@ impl From<&Settings> for Overrides {
             max_unlisted_objects: Some(settings.max_unlisted_objects),
             shadow: Some(settings.shadow),
             seek_weight: Some(settings.seek_weight),
+            prefix_share: Some(settings.prefix_share),
+            segment_gops: settings.segment_gops,
+            eviction_sample: Some(settings.eviction_sample),
+            utility: Some(settings.utility),
         }
     }
 }

@@ -171,7 +171,10 @@ impl Cache {
         for fill in snapshot.fills {
             cache.fills.insert(fill);
         }
-        cache.ledger.policy().recall(&snapshot.policy_memory);
+        cache
+            .ledger
+            .policy()
+            .recall(&snapshot.policy_memory, &cache.popularity);
         for (mut held, mark) in snapshot.held {
             let planned = cache.planned(held.object.fingerprint());
             held.rank = held.rank.and(planned).map(|(rank, _)| rank);

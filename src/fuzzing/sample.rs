@@ -95,7 +95,7 @@ pub fn records() -> Vec<Record> {
     cache.set_watched(now + Duration::from_secs(1), true);
     vec![
         Record::meta(true, 7),
-        Record::video(&video),
+        Record::video(video.to_spec()),
         Record::settings(Kind::Cache, "default", &overrides),
         Record::checkpoint("default", &Snapshot::take(&mut cache)),
     ]

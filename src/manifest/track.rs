@@ -158,6 +158,7 @@ impl Track {
             })
         };
         Ok(RenditionSpec {
+            revenue: None,
             id: self.id.clone(),
             kind: self.kind,
             bandwidth_bps: self.bandwidth_bps,

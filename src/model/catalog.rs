@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use super::{
-    Fingerprint, Key, Map, Object, Rendition, Video, limits,
+    Fingerprint, Key, Map, Object, Rendition, RenditionSpec, Video, VideoSpec, limits,
     owners::{self, Claim, Owners},
 };
 
@@ -101,31 +101,37 @@ impl Catalog {
         Ok(())
     }
 
-    /// Whether the catalogue has this video with the same content.
+    /// Whether the catalogue has this video with the same content and revenues.
     pub fn has(&self, video: &Video) -> bool {
-        fn contents(video: &Video) -> impl Iterator<Item = Fingerprint> {
-            video.renditions.iter().map(|rendition| rendition.content)
+        fn facts(video: &Video) -> impl Iterator<Item = (Fingerprint, Option<f64>)> {
+            video
+                .renditions
+                .iter()
+                .map(|r| (r.content, r.given_revenue()))
         }
         self.video(&video.id)
-            .is_some_and(|old| contents(old).eq(contents(video)))
+            .is_some_and(|old| facts(old).eq(facts(video)))
     }
 
-    /// Swaps in the catalogue's copy of each unchanged rendition, which has the measured sizes.
-    pub fn with_known_renditions(&self, mut video: Video) -> Video {
-        for rendition in &mut video.renditions {
-            if let Some(known) = self.rendition(rendition.content) {
-                *rendition = Arc::clone(known);
-            }
-        }
-        video
+    /// The video as a put would leave it: an unchanged rendition keeps its measured sizes.
+    pub fn spec_after_put(&self, video: &Video) -> VideoSpec {
+        video.to_spec_by(|given| RenditionSpec {
+            revenue: given.given_revenue(),
+            ..self.rendition(given.content).unwrap_or(given).to_spec()
+        })
     }
 
-    pub fn put(&mut self, video: Video) -> Result<Change, CatalogFull> {
+    pub fn put(&mut self, mut video: Video) -> Result<Change, CatalogFull> {
         if self.has(&video) {
             return Ok(Change::Unchanged);
         }
         self.check_room_for(&video)?;
-        let video = self.with_known_renditions(video);
+        for given in &mut video.renditions {
+            if let Some(known) = self.rendition(given.content) {
+                known.take_revenue_of(given);
+                *given = Arc::clone(known);
+            }
+        }
 
         let old = self.videos.remove(&video.id);
         let change = old.map_or(Change::Created, |old| {
@@ -182,7 +188,7 @@ impl Catalog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Size, VideoSpec, fixtures::video_spec};
+    use crate::model::{Size, fixtures::video_spec};
 
     fn put(catalog: &mut Catalog, spec: &VideoSpec) -> Change {
         catalog.put(Video::new(spec).unwrap()).unwrap()
@@ -205,6 +211,21 @@ mod tests {
         spec.renditions[0].gops[0].size = Size::Estimated(6);
         assert!(matches!(put(&mut catalog, &spec), Change::Unchanged));
         assert_eq!(catalog.resolve(Key::new("/a/0")).expected_size(), Some(7));
+    }
+
+    #[test]
+    fn new_revenue_retires_nothing() {
+        let (mut catalog, mut spec) = (Catalog::default(), video_spec("a", &[1]));
+        put(&mut catalog, &spec);
+        let known = Arc::clone(&catalog.video("a").unwrap().renditions[0]);
+
+        spec.renditions[0].revenue = Some(3.0);
+        assert_eq!(catalog.spec_after_put(&Video::new(&spec).unwrap()), spec);
+        assert_eq!(known.revenue(), 1.0);
+        assert!(
+            matches!(put(&mut catalog, &spec), Change::Replaced { retired } if retired.is_empty())
+        );
+        assert_eq!(known.revenue(), 3.0);
     }
 
     #[test]

@@ -16,6 +16,7 @@ pub const RENDITIONS_PER_VIDEO: usize = 1024;
 pub const GOPS_PER_VIDEO: usize = 500_000;
 pub const VIDEOS: usize = 2_000_000;
 pub const CATALOG_GOPS: usize = 200_000_000;
+pub const REVENUE: f64 = 1e12;
 pub const PREFIX_GOPS: u32 = 100;
 /// The highest generation or sequence. It fits a JavaScript number.
 pub const NUMBER: u64 = 1 << 53;

@@ -62,6 +62,7 @@ pub struct RenditionSpec {
     pub bandwidth_bps: u64,
     pub start: Duration,
     pub depends_on: Option<String>,
+    pub revenue: Option<f64>,
     pub gops: Vec<GopSpec>,
     pub inits: Vec<InitSpec>,
 }
@@ -78,6 +79,12 @@ impl RenditionSpec {
 
     pub(super) fn check(&self, live: bool) -> Result<(), Invalid> {
         check_id("id", &self.id)?;
+        if let Some(revenue) = self.revenue
+            && !(0.0..=limits::REVENUE).contains(&revenue)
+        {
+            let problem = format!("must be from 0 to {:e}, not {revenue}", limits::REVENUE);
+            return Err(Invalid::new("revenue", problem));
+        }
         if self.gops.is_empty() && !live {
             return Err(Invalid::new("gops", "only a live rendition may have none"));
         }
@@ -136,7 +143,9 @@ pub struct Rendition {
     pub video: Arc<str>,
     pub id: Box<str>,
     pub bandwidth_bps: u64,
-    depends_on: Option<Box<str>>,
+    pub depends_on: Option<Box<str>>,
+    /// The bits of a number, which is NaN if none was given. A new price is no new content.
+    revenue: AtomicU64,
 }
 
 /// All that a request needs of one part, side by side.
@@ -190,6 +199,7 @@ impl Rendition {
             live: of.live,
             bandwidth_bps: spec.bandwidth_bps,
             depends_on: spec.depends_on.as_deref().map(Box::from),
+            revenue: AtomicU64::new(spec.revenue.unwrap_or(f64::NAN).to_bits()),
             records,
             gop_count: spec.gops.len() as u32,
             end,
@@ -210,6 +220,19 @@ impl Rendition {
 
     pub(super) fn retire(&self) {
         self.retired.store(true, Relaxed);
+    }
+
+    pub fn given_revenue(&self) -> Option<f64> {
+        Some(f64::from_bits(self.revenue.load(Relaxed))).filter(|revenue| !revenue.is_nan())
+    }
+
+    /// What a stream of it earns.
+    pub fn revenue(&self) -> f64 {
+        self.given_revenue().unwrap_or(1.0)
+    }
+
+    pub(super) fn take_revenue_of(&self, other: &Self) {
+        self.revenue.store(other.revenue.load(Relaxed), Relaxed);
     }
 
     pub fn gop_count(&self) -> u32 {
@@ -323,6 +346,7 @@ impl Rendition {
             bandwidth_bps: self.bandwidth_bps,
             start: self.start_of(0),
             depends_on: self.depends_on.as_deref().map(String::from),
+            revenue: self.given_revenue(),
             gops: self.gops().map(gop).collect(),
             inits: inits.map(init).collect(),
         }

@@ -84,11 +84,18 @@ impl Video {
     }
 
     pub fn to_spec(&self) -> VideoSpec {
+        self.to_spec_by(|rendition| rendition.to_spec())
+    }
+
+    pub(super) fn to_spec_by(
+        &self,
+        describe: impl Fn(&Arc<Rendition>) -> RenditionSpec,
+    ) -> VideoSpec {
         VideoSpec {
             id: self.id.to_string(),
             version: self.version.to_string(),
             live: self.live,
-            renditions: self.renditions.iter().map(|r| r.to_spec()).collect(),
+            renditions: self.renditions.iter().map(describe).collect(),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::Popularity;
+use super::{Popularity, Utility};
 use crate::{
     collections::Slot,
     model::{Bytes, Fingerprint, Object, Part, Time},
@@ -27,18 +27,24 @@ pub struct Standing {
     pub mark: u64,
 }
 
-/// The settings that bear on eviction.
+/// The settings that bear on a policy.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tuning {
     pub capacity: Bytes,
     pub prefix_gops: u32,
     pub seek_weight: f64,
+    pub prefix_share: f64,
+    pub segment_gops: Option<u32>,
+    pub sample: usize,
+    pub utility: Utility,
 }
 
 /// What a policy may look at to pick a victim.
 pub struct Outlook<'a> {
     pub popularity: &'a Popularity,
     pub object_in: &'a dyn Fn(Slot) -> &'a Object,
+    /// Whether a cache that this one depends on holds the object too.
+    pub is_duplicate: &'a dyn Fn(Fingerprint) -> bool,
 }
 
 /// A viewer's request for a GOP, or its start at one.
@@ -68,6 +74,11 @@ pub trait Eviction: Send + fmt::Debug {
     /// The next `count` victims as far as they can be foreseen, for warming.
     fn likely_victims(&self, count: usize) -> Vec<Slot>;
 
+    /// Whether to store a miss, for which `shortfall` bytes would have to go.
+    fn admits(&mut self, _object: &Object, _shortfall: Bytes, _outlook: &Outlook<'_>) -> bool {
+        true
+    }
+
     fn tune(&mut self, _tuning: Tuning) {}
 
     /// The part that learns from demand, if there is one.
@@ -82,7 +93,7 @@ pub trait Eviction: Send + fmt::Debug {
     }
 
     /// Takes back a memory, before any slot. It may be damaged, and must then do no harm.
-    fn recall(&mut self, _memory: &[u64]) {}
+    fn recall(&mut self, _memory: &[u64], _popularity: &Popularity) {}
 }
 
 pub trait Learner {

@@ -3,17 +3,26 @@
 mod balanced;
 mod deca;
 mod eviction;
+mod layered;
 mod lru;
+mod papa;
+mod planner;
 pub mod popularity;
 mod s3fifo;
 mod sizes;
+mod titles;
+mod wgop;
+mod words;
 
-use std::{fmt, ops::Range, str::FromStr, sync::Arc};
+use std::{fmt, str::FromStr};
 
 pub use eviction::{Demanded, Eviction, Learner, Outlook, Standing, Tuning, Warmth};
+pub use layered::Utility;
+pub use planner::{Demand, Planner, Stretch};
 pub use popularity::Popularity;
 
-use crate::model::{Bytes, Rendition, StartRules, Time};
+use self::titles::{ByTitle, DynSimple, Lazy, TwoAreas};
+use crate::model::Time;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Policy {
@@ -22,10 +31,37 @@ pub enum Policy {
     Lru,
     S3Fifo,
     Balanced,
+    Lrlfu,
+    LruI,
+    Lazy,
+    Uniform,
+    Exponential,
+    Layered,
+    DynSimple,
+    ContCoop,
+    Domical,
+    Papa,
+    Wgop,
 }
 
 impl Policy {
-    pub const ALL: [Self; 4] = [Self::Deca, Self::Lru, Self::S3Fifo, Self::Balanced];
+    pub const ALL: [Self; 15] = [
+        Self::Deca,
+        Self::Lru,
+        Self::S3Fifo,
+        Self::Balanced,
+        Self::Lrlfu,
+        Self::LruI,
+        Self::Lazy,
+        Self::Uniform,
+        Self::Exponential,
+        Self::Layered,
+        Self::DynSimple,
+        Self::ContCoop,
+        Self::Domical,
+        Self::Papa,
+        Self::Wgop,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -33,23 +69,49 @@ impl Policy {
             Self::Lru => "lru",
             Self::S3Fifo => "s3fifo",
             Self::Balanced => "balanced",
+            Self::Lrlfu => "lrlfu",
+            Self::LruI => "lru-i",
+            Self::Lazy => "lazy",
+            Self::Uniform => "uniform",
+            Self::Exponential => "exponential",
+            Self::Layered => "layered",
+            Self::DynSimple => "dynsimple",
+            Self::ContCoop => "cont-coop",
+            Self::Domical => "domical",
+            Self::Papa => "papa",
+            Self::Wgop => "wgop",
         }
     }
 
     pub fn eviction(self, tuning: Tuning, now: Time) -> Box<dyn Eviction> {
         let mut eviction: Box<dyn Eviction> = match self {
-            Self::Deca | Self::Lru => Box::new(lru::Lru::default()),
+            Self::Deca | Self::Lru | Self::Layered | Self::Papa | Self::Wgop => {
+                Box::new(lru::Lru::default())
+            }
             Self::S3Fifo => Box::new(s3fifo::S3Fifo::default()),
             Self::Balanced => Box::new(balanced::Balanced::new(tuning, now)),
+            Self::Lrlfu => ByTitle::boxed(TwoAreas::LRLFU, tuning, now),
+            Self::LruI => ByTitle::boxed(TwoAreas::LRU_I, tuning, now),
+            Self::Uniform => ByTitle::boxed(TwoAreas::UNIFORM, tuning, now),
+            Self::Exponential => ByTitle::boxed(TwoAreas::EXPONENTIAL, tuning, now),
+            Self::Lazy => ByTitle::boxed(Lazy, tuning, now),
+            Self::DynSimple | Self::ContCoop | Self::Domical => {
+                ByTitle::boxed(DynSimple, tuning, now)
+            }
         };
         eviction.tune(tuning);
         eviction
     }
 
-    pub fn planner(self) -> Option<Planner> {
+    pub fn planner(self, tuning: Tuning) -> Option<Planner> {
         match self {
-            Self::Deca => Some(deca::plan),
-            Self::Lru | Self::S3Fifo | Self::Balanced => None,
+            Self::Deca => Some(Planner::Deca),
+            Self::Layered => Some(Planner::Layered(tuning.utility)),
+            Self::Papa => Some(Planner::Papa {
+                segment_gops: tuning.segment_gops.unwrap_or(2 * tuning.prefix_gops),
+            }),
+            Self::Wgop => Some(Planner::Wgop),
+            _ => None,
         }
     }
 }
@@ -58,11 +120,7 @@ impl FromStr for Policy {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Self, String> {
-        let found = Self::ALL.into_iter().find(|p| p.name() == name.trim());
-        found.ok_or_else(|| {
-            let known = Self::ALL.map(Self::name).join(", ");
-            format!("{name:?} is not a policy; there are: {known}")
-        })
+        named("a policy", name, &Self::ALL, Self::name)
     }
 }
 
@@ -72,39 +130,15 @@ impl fmt::Display for Policy {
     }
 }
 
-/// Picks what L2 should hold within a budget, best first. It runs with no lock held.
-pub type Planner = fn(&[Demand], &StartRules, Bytes) -> Vec<Stretch>;
-
-/// How often playback starts in a rendition.
-#[derive(Debug, Clone)]
-pub struct Demand {
-    pub rendition: Arc<Rendition>,
-    /// GOPs by rising number, each with its count. Those with no starts are left out.
-    pub starts: Vec<(u32, f32)>,
-    /// What a count of 1 weighs.
-    pub worth: f64,
-}
-
-impl Demand {
-    /// From a count for every GOP.
-    pub fn new(rendition: Arc<Rendition>, counts: &[f32], worth: f64) -> Self {
-        let mut starts = Vec::with_capacity(counts.iter().filter(|&&count| count > 0.0).count());
-        starts.extend(
-            (0..)
-                .zip(counts.iter().copied())
-                .filter(|&(_, count)| count > 0.0),
-        );
-        Self {
-            rendition,
-            starts,
-            worth,
-        }
-    }
-}
-
-/// Consecutive GOPs of the rendition at `demand` in the planner's input.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Stretch {
-    pub demand: usize,
-    pub gops: Range<u32>,
+fn named<T: Copy>(
+    kind: &str,
+    name: &str,
+    all: &[T],
+    name_of: fn(T) -> &'static str,
+) -> Result<T, String> {
+    let found = all.iter().copied().find(|&one| name_of(one) == name.trim());
+    found.ok_or_else(|| {
+        let known: Vec<_> = all.iter().copied().map(name_of).collect();
+        format!("{name:?} is not {kind}; there are: {}", known.join(", "))
+    })
 }

@@ -4,7 +4,7 @@
 //! A newcomer waits in a small queue. It moves to the main one if it is hit twice there, or if it
 //! comes back soon after it was dropped.
 
-use super::{Eviction, Outlook, Standing, Tuning, Warmth, sizes::Sizes};
+use super::{Eviction, Outlook, Popularity, Standing, Tuning, Warmth, sizes::Sizes};
 use crate::{
     collections::{Queue, Slot, grown_to, warm},
     model::{Bytes, Fingerprint, Object, limits},
@@ -177,7 +177,7 @@ impl Eviction for S3Fifo {
         Some(self.ghosts.page(page)?.flat_map(words).collect())
     }
 
-    fn recall(&mut self, memory: &[u64]) {
+    fn recall(&mut self, memory: &[u64], _: &Popularity) {
         let Some((&has_evicted, ghosts)) = memory.split_first() else {
             return;
         };

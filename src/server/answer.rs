@@ -98,6 +98,7 @@ fn admit(hosted: &Hosted, now: Time, miss: Visit) -> pb::AdmitResponse {
         Reason::AlreadyFilling => pb::AdmitReason::AlreadyFilling,
         Reason::TooLarge => pb::AdmitReason::TooLarge,
         Reason::NoRoom => pb::AdmitReason::NoRoom,
+        Reason::NotWanted => pb::AdmitReason::NotWanted,
         Reason::Backlog => pb::AdmitReason::Backlog,
         Reason::Shadow => pb::AdmitReason::Shadow,
     };

@@ -67,7 +67,11 @@ fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send 
         .map(|hosted| Record::checkpoint(&hosted.name, &Snapshot::take(&mut hosted.turns())));
     [Record::meta(false, writer.last_epoch)]
         .into_iter()
-        .chain(videos.into_iter().map(|video| Record::video(&video)))
+        .chain(
+            videos
+                .into_iter()
+                .map(|video| Record::video(video.to_spec())),
+        )
         .chain(settings)
         .chain(checkpoints)
 }

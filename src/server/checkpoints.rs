@@ -95,7 +95,7 @@ fn save_some(
         } else if let Some(id) = writer.measured_videos.pop_first() {
             let video = node.catalog.read().video(&id).cloned();
             videos.push(id);
-            video.map(|video| Record::video(&video))
+            video.map(|video| Record::video(video.to_spec()))
         } else {
             break;
         };

@@ -138,15 +138,16 @@ impl Writer {
 
     pub fn put_video(&mut self, node: &Node, video: Video) -> Result<Change, Status> {
         let full = |full| Status::resource_exhausted(format!("video: {full}"));
-        let video = {
+        {
             let catalog = node.catalog.read();
             if catalog.has(&video) {
                 return Ok(Change::Unchanged);
             }
             catalog.check_room_for(&video).map_err(full)?;
-            catalog.with_known_renditions(video)
-        };
-        self.save(node, || vec![Record::video(&video)])?;
+        }
+        self.save(node, || {
+            vec![Record::video(node.catalog.read().spec_after_put(&video))]
+        })?;
         let change = node.catalog.write().put(video).map_err(full)?;
         if let Change::Replaced { retired } = &change {
             // A live playlist moves on, and leaves the bytes of its segments as they were.

@@ -5,7 +5,7 @@ use prost::Message;
 use super::{FORMAT_VERSION, checkpoint};
 use crate::{
     engine::{Overrides, snapshot::Snapshot},
-    model::Video,
+    model::VideoSpec,
     wire::pb,
 };
 
@@ -72,8 +72,9 @@ impl Record {
     }
 
     /// Videos and settings are stored as the API's messages, which never change their meaning.
-    pub fn video(video: &Video) -> Self {
-        Self::new(Kind::Video, &video.id, &pb::Video::from(video.to_spec()))
+    pub fn video(video: VideoSpec) -> Self {
+        let video = pb::Video::from(video);
+        Self::new(Kind::Video, &video.id, &video)
     }
 
     pub fn settings(kind: Kind, cache: &str, settings: &Overrides) -> Self {

@@ -79,14 +79,14 @@ fn records_of_any_size_come_back_and_deleted_ones_do_not() {
     let defaults = Record::settings(Kind::Cache, "c", &Default::default());
     store
         .write(&[
-            Record::video(&video("a", 40_000)),
-            Record::video(&video("b", 1)),
+            Record::video(video("a", 40_000).to_spec()),
+            Record::video(video("b", 1).to_spec()),
             defaults,
         ])
         .unwrap();
     store
         .write(&[
-            Record::video(&video("a", 20_000)),
+            Record::video(video("a", 20_000).to_spec()),
             Record::deleted(Kind::Video, "b"),
         ])
         .unwrap();

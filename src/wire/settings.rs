@@ -43,6 +43,10 @@ impl From<&Overrides> for pb::CacheSettings {
             max_unlisted_objects: given.max_unlisted_objects,
             shadow: given.shadow,
             seek_weight: given.seek_weight,
+            prefix_share: given.prefix_share,
+            segment_gops: given.segment_gops,
+            eviction_sample: given.eviction_sample,
+            utility: given.utility.map(|utility| utility.to_string()),
         }
     }
 }
@@ -73,6 +77,10 @@ impl TryFrom<pb::CacheSettings> for Overrides {
             max_unlisted_objects: given.max_unlisted_objects,
             shadow: given.shadow,
             seek_weight: given.seek_weight,
+            prefix_share: given.prefix_share,
+            segment_gops: given.segment_gops,
+            eviction_sample: given.eviction_sample,
+            utility: parse("utility", given.utility)?,
         })
     }
 }

@@ -45,6 +45,7 @@ impl From<RenditionSpec> for pb::Rendition {
             bandwidth_bps: rendition.bandwidth_bps,
             start_s: rendition.start.as_secs_f64(),
             depends_on: rendition.depends_on.unwrap_or_default(),
+            revenue: rendition.revenue,
         }
     }
 }
@@ -103,6 +104,7 @@ fn rendition(rendition: pb::Rendition) -> Result<RenditionSpec, Invalid> {
         bandwidth_bps: rendition.bandwidth_bps,
         start: seconds("start_s", rendition.start_s)?,
         depends_on: Some(rendition.depends_on).filter(|id| !id.is_empty()),
+        revenue: rendition.revenue,
         gops: each("gops", rendition.gops, gop)?,
         inits: rendition.inits.into_iter().map(init).collect(),
     })

@@ -10,6 +10,7 @@ mod policies;
 mod random_edge;
 mod restart;
 mod shadow;
+mod titles;
 mod turns;
 
 use std::{sync::Arc, time::Duration};
@@ -105,6 +106,21 @@ impl Scene {
             victims.extend(indexes(&admission.evictions));
         }
         victims
+    }
+
+    /// Requests each GOP, and does as it is told.
+    fn play(&mut self, session: &str, gops: impl IntoIterator<Item = u32>) {
+        for gop in gops {
+            if self.cache.ledger.holds(self.gop(gop).fingerprint()) {
+                self.hit(session, gop);
+                continue;
+            }
+            let admission = self.cache.admit(self.now, visit(self.gop(gop), session));
+            self.acknowledge(&admission.evictions);
+            if let Verdict::Store { generation, .. } = admission.verdict {
+                self.filled(gop, generation, 100);
+            }
+        }
     }
 
     fn replan(&mut self) -> PlanSummary {

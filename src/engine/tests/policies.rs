@@ -3,13 +3,23 @@
 use super::*;
 use crate::engine::snapshot::Restart;
 
+/// Room for 40 GOPs, of which 16 for prefixes. A sample is half of the ten videos.
+fn small(policy: Policy) -> Settings {
+    Settings {
+        prefix_share: 0.4,
+        eviction_sample: 5,
+        ..settings(policy, 4000)
+    }
+}
+
 /// Viewers of ten videos and of unlisted keys. Returns the keys that were evicted.
-fn traffic(scene: &mut Scene, seed: u64) -> Vec<Key> {
+fn traffic(scene: &mut Scene, seed: u64, viewers: u32) -> Vec<Key> {
     let videos: Vec<_> = (0..10)
         .map(|id| rendition(&id.to_string(), &[100; 30]))
         .collect();
     let (mut random, mut victims) = (fastrand::Rng::with_seed(seed), Vec::new());
-    for viewer in 0..60 {
+    for viewer in 0..viewers {
+        scene.wait(Duration::from_secs(random.u64(..40)));
         scene.video = videos[random.usize(..10).min(random.usize(..10))].clone();
         let (session, first) = (format!("{}", viewer % 7), random.u32(..3) * 10);
         scene.serve(&session, first);
@@ -29,10 +39,12 @@ fn traffic(scene: &mut Scene, seed: u64) -> Vec<Key> {
             }
             let admission = scene.cache.admit(scene.now, visit);
             scene.acknowledge(&admission.evictions);
-            scene.report(Event::Filled {
-                copy: copy(object, generation(&admission), 100),
-                fetched: true,
-            });
+            if let Verdict::Store { generation, .. } = admission.verdict {
+                scene.report(Event::Filled {
+                    copy: copy(object, generation, 100),
+                    fetched: true,
+                });
+            }
             victims.extend(
                 admission
                     .evictions
@@ -40,7 +52,7 @@ fn traffic(scene: &mut Scene, seed: u64) -> Vec<Key> {
                     .map(|command| command.object.key()),
             );
         }
-        if viewer % 25 == 24 && scene.cache.settings.policy.planner().is_some() {
+        if viewer % 25 == 24 && scene.cache.settings.planner().is_some() {
             scene.replan();
         }
     }
@@ -50,19 +62,17 @@ fn traffic(scene: &mut Scene, seed: u64) -> Vec<Key> {
 #[test]
 fn every_policy_goes_on_after_a_restart_as_it_would_have() {
     for policy in Policy::ALL {
-        let mut steady = Scene::new(policy, 4000);
-        traffic(&mut steady, 1);
+        let mut steady = Scene::with(small(policy));
+        traffic(&mut steady, 1, 90);
         let cache = Cache::restore(Snapshot::take(&mut steady.cache), Restart::Clean);
         let mut restarted = Scene {
             cache,
             video: steady.video.clone(),
             now: steady.now,
         };
-        let expected = traffic(&mut steady, 2);
-        assert!(
-            expected.len() > 100 && traffic(&mut restarted, 2) == expected,
-            "{policy}"
-        );
+        let expected = traffic(&mut steady, 2, 300);
+        assert!(expected.len() > 100, "{policy}: {}", expected.len());
+        assert!(traffic(&mut restarted, 2, 300) == expected, "{policy}");
     }
 }
 
@@ -72,10 +82,10 @@ fn every_policy_takes_over_from_every_other_and_can_be_emptied() {
         .into_iter()
         .flat_map(|before| Policy::ALL.map(|after| (before, after)))
     {
-        let mut scene = Scene::new(before, 4000);
-        traffic(&mut scene, 1);
-        scene.cache.reconfigure(scene.now, settings(after, 4000));
-        assert_eq!(scene.cache.occupancy().objects, 40);
+        let mut scene = Scene::with(small(before));
+        traffic(&mut scene, 1, 90);
+        scene.cache.reconfigure(scene.now, small(after));
+        assert_eq!(scene.cache.occupancy().objects, 40, "{before}");
         assert_eq!(
             scene
                 .cache
@@ -90,8 +100,8 @@ fn every_policy_takes_over_from_every_other_and_can_be_emptied() {
 #[test]
 fn damaged_memory_does_no_harm() {
     for policy in Policy::ALL {
-        let mut scene = Scene::new(policy, 4000);
-        traffic(&mut scene, 1);
+        let mut scene = Scene::with(small(policy));
+        traffic(&mut scene, 1, 90);
         let (mut snapshot, mut random) = (
             Snapshot::take(&mut scene.cache),
             fastrand::Rng::with_seed(3),
@@ -107,9 +117,41 @@ fn damaged_memory_does_no_harm() {
             *word = random.u64(..);
         }
         scene.cache = Cache::restore(snapshot, Restart::Clean);
-        traffic(&mut scene, 2);
-        assert_eq!(scene.cache.occupancy().objects, 40);
+        traffic(&mut scene, 2, 300);
+        let held = scene.cache.occupancy().objects as Bytes;
+        let freed = scene
+            .cache
+            .evict(scene.now, Target::Bytes(Bytes::MAX))
+            .freed;
+        assert_eq!((held, freed), (40, 4000), "{policy}");
     }
+}
+
+#[test]
+fn planners_of_the_deca_paper_hold_what_their_rules_say() {
+    let planned = |policy, capacity| {
+        let mut scene = Scene::with(Settings {
+            l1_share: 0.0,
+            ..settings(policy, capacity)
+        });
+        for gop in [11, 11, 11, 41, 42, 70] {
+            scene.serve("", gop);
+        }
+        scene.replan();
+        let plan = scene.cache.plan().unwrap();
+        plan.parts()
+            .iter()
+            .map(|part| part.index)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(planned(Policy::Wgop, 100), [11]);
+    assert_eq!(planned(Policy::Wgop, 900), [11, 70, 42, 41]);
+    // Segments of four GOPs: every prefix comes before any suffix, which grows from its front.
+    assert_eq!(planned(Policy::Papa, 500), [8, 9, 40, 41]);
+    assert_eq!(
+        planned(Policy::Papa, 900),
+        [8, 9, 40, 41, 68, 69, 10, 11, 42]
+    );
 }
 
 #[test]

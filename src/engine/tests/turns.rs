@@ -75,7 +75,7 @@ impl Turns for Busy {
 
 #[test]
 fn snapshot_under_load_has_each_object_once_and_all_that_stayed() {
-    for (seed, policy) in (0..8).zip(Policy::ALL.into_iter().cycle()) {
+    for (seed, policy) in (0..20).zip(Policy::ALL.into_iter().cycle()) {
         let mut busy = Busy::new(policy, seed);
         let snapshot = Snapshot::take(&mut busy);
         let held = snapshot.held.iter().map(|(held, _)| &held.object);

@@ -1,21 +1,16 @@
-//! What the policy has learned, as the words of a checkpoint. Times are ages in microseconds.
+//! What the policy has learned, as the words of a checkpoint.
 
-use std::{iter, time::Duration};
+use std::iter;
 
 use super::{
     Audience, Balanced,
     arrivals::{Echoes, PACES},
     playheads::{MAX_PLAYHEADS, Playhead},
 };
-use crate::model::{Fingerprint, Time, limits};
-
-pub fn age(now: Time, time: Time) -> u64 {
-    now.since(time).as_micros() as u64
-}
-
-pub fn time(now: Time, age: u64) -> Time {
-    now - Duration::from_micros(age)
-}
+use crate::{
+    model::{Fingerprint, Time, limits},
+    policy::words::{Reader, age},
+};
 
 /// The first page has what all renditions share, and the others have the audiences.
 pub fn write(policy: &Balanced, page: usize) -> Option<Vec<(u64, u64)>> {
@@ -73,10 +68,7 @@ fn shared_words(policy: &Balanced) -> Vec<u64> {
 
 /// Stops where the words do.
 pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
-    let mut reader = Reader {
-        words: words.iter(),
-        now: policy.now,
-    };
+    let mut reader = Reader::new(words, policy.now);
     policy.arrivals.all = reader.echoes()?;
     (policy.arrivals.followers, policy.arrivals.chances) = (reader.paces()?, reader.paces()?);
     for count in policy.shape.counts() {
@@ -107,24 +99,7 @@ pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
     }
 }
 
-struct Reader<'a> {
-    words: std::slice::Iter<'a, u64>,
-    now: Time,
-}
-
 impl Reader<'_> {
-    fn word(&mut self) -> Option<u64> {
-        self.words.next().copied()
-    }
-
-    fn time(&mut self) -> Option<Time> {
-        Some(time(self.now, self.word()?))
-    }
-
-    fn count(&mut self) -> Option<f64> {
-        Some(f64::from_bits(self.word()?)).filter(|count| (0.0..1e30).contains(count))
-    }
-
     fn paces(&mut self) -> Option<[f64; PACES]> {
         let mut values = [0.0; PACES];
         for value in &mut values {

@@ -20,7 +20,7 @@ use self::{
     playheads::Playheads,
     shape::Shape,
 };
-use super::{Demanded, Eviction, Learner, Outlook, Popularity, Standing, Tuning, Warmth};
+use super::{Demanded, Eviction, Learner, Outlook, Popularity, Standing, Tuning, Warmth, words};
 use crate::{
     collections::{Keyed, Queue, Slot, Table, grown_to, warm},
     model::{Bytes, Fingerprint, Object, Part, Time},
@@ -100,7 +100,7 @@ impl Eviction for Balanced {
             Warmth::Restored(mark) => (mark >> HITS_BITS, MAX_UNLISTED_HITS.min(mark as u8)),
         };
         *grown_to(&mut self.uses, slot) = Use {
-            at: memory::time(self.now, age),
+            at: words::time(self.now, age),
             hits,
         };
         if warmth == Warmth::Cold {
@@ -138,7 +138,7 @@ impl Eviction for Balanced {
         let Use { at, hits } = self.uses[slot as usize];
         Standing {
             order: self.ring.position(slot),
-            mark: memory::age(self.now, at) << HITS_BITS | u64::from(hits),
+            mark: words::age(self.now, at) << HITS_BITS | u64::from(hits),
         }
     }
 
@@ -166,7 +166,7 @@ impl Eviction for Balanced {
         memory::write(self, page)
     }
 
-    fn recall(&mut self, words: &[u64]) {
+    fn recall(&mut self, words: &[u64], _: &Popularity) {
         memory::read(self, words);
     }
 }

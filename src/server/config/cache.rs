@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, de};
 use crate::{
     engine::Overrides,
     model::{Bytes, Hours, units},
-    policy::Policy,
+    policy::{Policy, Utility},
 };
 
 #[derive(Deserialize)]
@@ -50,6 +50,12 @@ struct Table {
     shadow: Option<bool>,
     #[serde(deserialize_with = "percent")]
     seek_weight: Option<f64>,
+    #[serde(deserialize_with = "percent")]
+    prefix_share: Option<f64>,
+    segment_gops: Option<u32>,
+    eviction_sample: Option<u32>,
+    #[serde(deserialize_with = "named")]
+    utility: Option<Utility>,
 }
 
 pub fn tables<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeMap<String, Overrides>, D::Error> {

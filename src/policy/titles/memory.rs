@@ -1,0 +1,87 @@
+//! The titles, as the words of a checkpoint. What is held of them is in the ledger.
+
+use std::time::Duration;
+
+use super::{
+    ring::Ring,
+    shelf::{History, Notes, Shelf},
+};
+use crate::{
+    model::{Fingerprint, limits},
+    policy::{
+        Popularity,
+        words::{Reader, age},
+    },
+};
+
+pub fn write(shelf: &Shelf, page: usize) -> Option<Vec<(u64, u64)>> {
+    let (now, mut words) = (shelf.now, Vec::new());
+    for (id, title) in shelf.titles.page(page)? {
+        let (content, history, notes) = (title.rendition.content.0, title.history, title.notes);
+        let own = [
+            content,
+            history.requests,
+            age(now, history.first_at),
+            age(now, history.last_at),
+            history.plays,
+            notes.bid.to_bits(),
+            notes.turns.into(),
+            notes.segment_gops.into(),
+            age(title.playing_until, now),
+            title.prefix.into(),
+            title.grant.into(),
+            title.promised,
+        ];
+        let places = shelf
+            .rings
+            .each_ref()
+            .map(|ring| ring.position(id).unwrap_or(0));
+        words.extend(own.into_iter().chain(places).map(|word| (content, word)));
+    }
+    Some(words)
+}
+
+pub fn read(shelf: &mut Shelf, words: &[u64], popularity: &Popularity) {
+    let mut places = [Vec::new(), Vec::new()];
+    for words in words.chunks_exact(14) {
+        let Some(title) = read_title(shelf, Reader::new(words, shelf.now), popularity) else {
+            continue;
+        };
+        for (places, &position) in places.iter_mut().zip(&words[12..]) {
+            places.extend((position > 0).then_some((position, title)));
+        }
+    }
+    for (ring, mut places) in shelf.rings.iter_mut().zip(places) {
+        *ring = Ring::default();
+        places.sort_unstable();
+        places.into_iter().for_each(|(_, title)| ring.join(title));
+    }
+}
+
+fn read_title(
+    shelf: &mut Shelf,
+    mut reader: Reader<'_>,
+    popularity: &Popularity,
+) -> Option<super::TitleId> {
+    let rendition = &popularity.curve_of(Fingerprint(reader.word()?))?.rendition;
+    let gops = |word: u64| word.min(rendition.gop_count().into()) as u32;
+    let history = History {
+        requests: reader.word()?.min(limits::NUMBER),
+        first_at: reader.time()?,
+        last_at: reader.time()?,
+        plays: reader.word()?.min(limits::NUMBER),
+    };
+    let notes = Notes {
+        bid: reader.count()?,
+        turns: reader.word()? as u32,
+        segment_gops: gops(reader.word()?),
+    };
+    let playing_for = Duration::from_micros(reader.word()?).min(2 * limits::GOP_DURATION);
+    let (id, now) = (shelf.title_of(rendition), shelf.now);
+    let title = &mut shelf[id];
+    (title.history, title.notes, title.playing_until) = (history, notes, now + playing_for);
+    (title.prefix, title.grant) = (gops(reader.word()?).max(1), gops(reader.word()?));
+    let promised = reader.word()?.min(title.size);
+    shelf.promise(id, promised);
+    Some(id)
+}

@@ -1,0 +1,176 @@
+//! One area for prefixes and one for later segments, after Wu, Yu and Wolf, "Segment-Based Proxy
+//! Caching of Multimedia Streams", and LRLFU, after Satsiou and Paterakis, "Impact of
+//! Frequency-Based Cache Management Policies on the Performance of Segment Based Video Caching
+//! Proxies".
+//!
+//! A first request earns a title its prefix. A later one bids for the next segment, with the value
+//! that the title had before it. The bid is made when a viewer gets there, since most leave early.
+
+use super::{
+    Rule,
+    segments::{Segment, Segmentation},
+    shelf::{Among, Shelf, Title, TitleId},
+};
+use crate::{
+    model::{Bytes, Time},
+    policy::{Outlook, Tuning},
+};
+
+#[derive(Debug, Clone, Copy)]
+pub struct TwoAreas {
+    /// A title is worth RF/(T−T′). Otherwise it is worth 1/(T−T′), and its segment i an ith of that.
+    counts_requests: bool,
+    segments_per_request: u32,
+    segmentation: fn(Option<u32>) -> Segmentation,
+}
+
+impl TwoAreas {
+    pub const LRLFU: Self = Self {
+        counts_requests: true,
+        segments_per_request: 1,
+        segmentation: |given| given.map_or(Segmentation::Pyramid, Segmentation::Fixed),
+    };
+    pub const LRU_I: Self = Self {
+        counts_requests: false,
+        ..Self::LRLFU
+    };
+    pub const EXPONENTIAL: Self = Self {
+        counts_requests: false,
+        segments_per_request: u32::MAX,
+        segmentation: |_| Segmentation::Pyramid,
+    };
+    pub const UNIFORM: Self = Self {
+        segmentation: |given| Segmentation::Fixed(given.unwrap_or(16)),
+        ..Self::EXPONENTIAL
+    };
+
+    fn value(self, title: &Title, now: Time) -> f64 {
+        let requests = if self.counts_requests {
+            title.history.requests
+        } else {
+            1
+        };
+        requests as f64 / title.history.idle_s(now)
+    }
+
+    fn value_of_segment(self, of_title: f64, segment: &Segment) -> f64 {
+        if self.counts_requests {
+            of_title
+        } else {
+            of_title / f64::from(segment.number)
+        }
+    }
+
+    fn segment(self, title: &Title, tuning: Tuning, gop: u32) -> Segment {
+        (self.segmentation)(tuning.segment_gops).around(&title.rendition, title.prefix, gop)
+    }
+
+    fn last_segment(self, title: &Title, tuning: Tuning) -> Option<Segment> {
+        Some(self.segment(title, tuning, title.last_kept_after_prefix()?))
+    }
+
+    fn weakest_prefix(self, shelf: &mut Shelf) -> Option<TitleId> {
+        let now = shelf.now;
+        Some(
+            shelf
+                .weakest(Among::All, |title| (0, self.value(title, now)))?
+                .0,
+        )
+    }
+
+    fn weakest_suffix(self, shelf: &mut Shelf) -> Option<(TitleId, f64)> {
+        let (now, tuning) = (shelf.now, shelf.tuning);
+        let appraise = |title: &Title| {
+            let last = self.last_segment(title, tuning);
+            (
+                0,
+                last.map_or(0.0, |last| {
+                    self.value_of_segment(self.value(title, now), &last)
+                }),
+            )
+        };
+        shelf.weakest(Among::WithSuffix, appraise)
+    }
+
+    fn grant_prefix(self, shelf: &mut Shelf, title: TitleId) -> Option<()> {
+        let prefix = shelf[title].prefix;
+        let size = shelf[title].rendition.bytes(0..prefix);
+        let room = prefix_area(shelf.tuning).checked_sub(size)?;
+        while shelf.prefix_bytes() > room {
+            let weakest = self
+                .weakest_prefix(shelf)
+                .filter(|&other| !shelf.is_playing(other))?;
+            shelf.forget(weakest);
+        }
+        shelf.set_grant(title, prefix);
+        Some(())
+    }
+
+    /// Segments that were cut for a bid that then fails stay cut, as in the paper.
+    fn grant_segment(self, shelf: &mut Shelf, title: TitleId) -> Option<()> {
+        let (bidder, tuning) = (&shelf[title], shelf.tuning);
+        let segment = self.segment(bidder, tuning, bidder.grant().max(bidder.prefix));
+        let (bid, gops) = (
+            self.value_of_segment(bidder.notes.bid, &segment),
+            bidder.grant()..segment.gops.end,
+        );
+        let size = bidder.rendition.bytes(gops.clone());
+        let room = (tuning.capacity - prefix_area(tuning)).checked_sub(size)?;
+        while shelf.suffix_bytes() > room {
+            let (weakest, value) = self.weakest_suffix(shelf)?;
+            if value >= bid || shelf.is_playing(weakest) {
+                return None;
+            }
+            self.cut(shelf, weakest);
+        }
+        let unfilled = size.saturating_sub(shelf.held_bytes(title, gops.clone()));
+        shelf.set_grant(title, gops.end);
+        // What the viewer has left behind of earlier segments, it will not fill any more.
+        shelf.promise(title, unfilled);
+        Some(())
+    }
+}
+
+fn prefix_area(tuning: Tuning) -> Bytes {
+    tuning
+        .capacity
+        .min((tuning.capacity as f64 * tuning.prefix_share) as Bytes)
+}
+
+impl Rule for TwoAreas {
+    fn arrive(&self, shelf: &mut Shelf, title: TitleId) {
+        if shelf[title].grant() == 0 {
+            shelf.forget(title);
+            self.grant_prefix(shelf, title);
+            return;
+        }
+        let unspent = if shelf.is_playing(title) {
+            shelf[title].notes.turns
+        } else {
+            0
+        };
+        shelf[title].notes.turns = unspent.saturating_add(self.segments_per_request);
+        shelf[title].notes.bid = self.value(&shelf[title], shelf.now);
+    }
+
+    fn overrun(&self, shelf: &mut Shelf, title: TitleId, _: u32) {
+        if let Some(turns) = shelf[title].notes.turns.checked_sub(1) {
+            shelf[title].notes.turns = self.grant_segment(shelf, title).map_or(0, |()| turns);
+        }
+    }
+
+    fn weakest(&self, shelf: &mut Shelf, _: &Outlook<'_>) -> Option<TitleId> {
+        let suffix = self.weakest_suffix(shelf).map(|(title, _)| title);
+        let idle_suffix = suffix.filter(|&title| !shelf.is_playing(title));
+        idle_suffix
+            .or_else(|| self.weakest_prefix(shelf))
+            .or(suffix)
+    }
+
+    fn cut(&self, shelf: &mut Shelf, title: TitleId) {
+        match self.last_segment(&shelf[title], shelf.tuning) {
+            Some(last) => shelf.set_grant(title, last.gops.start),
+            None => shelf.forget(title),
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! The words in which a policy keeps its memory. Times are ages in microseconds.
+
+use std::{slice, time::Duration};
+
+use crate::model::Time;
+
+pub fn age(now: Time, time: Time) -> u64 {
+    now.since(time).as_micros() as u64
+}
+
+pub fn time(now: Time, age: u64) -> Time {
+    now - Duration::from_micros(age)
+}
+
+/// Gives `None` where the words end, or make no sense.
+pub struct Reader<'a> {
+    words: slice::Iter<'a, u64>,
+    now: Time,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(words: &'a [u64], now: Time) -> Self {
+        Self {
+            words: words.iter(),
+            now,
+        }
+    }
+
+    pub fn word(&mut self) -> Option<u64> {
+        self.words.next().copied()
+    }
+
+    pub fn time(&mut self) -> Option<Time> {
+        Some(time(self.now, self.word()?))
+    }
+
+    pub fn count(&mut self) -> Option<f64> {
+        Some(f64::from_bits(self.word()?)).filter(|count| (0.0..1e30).contains(count))
+    }
+}
