@@ -28,7 +28,7 @@ static TEN_MILLION: LazyLock<Origin> = LazyLock::new(|| Origin::new(10_000_000))
 fn decisions(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("decisions");
     group.throughput(Throughput::Elements(site::BATCH as u64));
-    for policy in Policy::ALL {
+    for policy in [Policy::Deca, Policy::Lru, Policy::S3Fifo, Policy::Balanced] {
         let mut site = None;
         group.bench_function(policy.name(), |bencher| {
             let site = site.get_or_insert_with(|| Site::full(&MILLION, policy));

@@ -79,14 +79,7 @@ impl Site {
         let now = self.cache.now();
         for video in self.origin.catalog.read().videos_after("") {
             let gop = Part::new(&video.renditions[0], 0);
-            self.cache.serve(
-                now,
-                &Seek {
-                    gop,
-                    session: Session(None),
-                    max_shift: None,
-                },
-            );
+            self.cache.serve(now, &Seek::new(gop, Session(None)));
         }
         let mut snapshot = Snapshot::take(&mut self.cache);
         for Curve { starts, total, .. } in &mut snapshot.curves {
@@ -165,14 +158,7 @@ impl Site {
         let now = cache.now() + Duration::from_millis(1);
         for (video, index, session) in seeks {
             let gop = Part::new(&catalog.video(&video).unwrap().renditions[0], index);
-            cache.serve(
-                now,
-                &Seek {
-                    gop,
-                    session: Session::named(&session),
-                    max_shift: None,
-                },
-            );
+            cache.serve(now, &Seek::new(gop, Session::named(&session)));
         }
         let mut events = hits.into_iter().map(Event::Hit).collect();
         let mut evictions = cache.report(now, 0, &mut events).evictions;

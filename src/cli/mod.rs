@@ -10,9 +10,12 @@ mod import;
 mod inspect;
 mod output;
 mod replay;
+mod reproduce;
 mod serve;
+mod size;
 mod source;
 mod status;
+mod workload;
 
 use std::{io, process::ExitCode};
 
@@ -45,7 +48,11 @@ enum Command {
     /// Show a video's popularity along its timeline, and what is held of it
     Inspect(inspect::Inspect),
     /// Score policies on a viewing log
-    Replay(replay::Replay),
+    Replay(Box<replay::Replay>),
+    /// Forecast blocking and revenue for a cache's size and its origin link
+    Size(size::Size),
+    /// Rerun the headline experiments of the papers that the policies come from
+    Reproduce(reproduce::Reproduce),
     /// Write a made-up workload for replay
     Generate(generate::Generate),
     /// Load a running server, and check and time its answers
@@ -68,6 +75,8 @@ pub fn main() -> ExitCode {
         Command::Status(status) => block_on(status.run()),
         Command::Inspect(inspect) => block_on(inspect.run()),
         Command::Replay(replay) => replay.run(),
+        Command::Size(size) => size.run(),
+        Command::Reproduce(reproduce) => reproduce.run(),
         Command::Generate(generate) => generate.run(),
         Command::Bench(bench) => block_on(bench.run()),
         Command::Backup(backup) => block_on(backup.run()),

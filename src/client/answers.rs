@@ -17,6 +17,18 @@ pub struct Start {
     pub wait: Duration,
     /// What is not held, from there to the end of the wanted window.
     pub fetch: Vec<Key>,
+    /// The rendition to play in place of the wanted one.
+    pub lower_rendition: Option<String>,
+    /// The cache of the group to fetch from, in place of the origin.
+    pub peer: Option<String>,
+    /// The caches that the stream passes through, from its source on.
+    pub via: Vec<String>,
+    /// The missing GOPs after the window, each with the time left until its fetch must begin.
+    pub ahead: Vec<(Key, Duration)>,
+    /// The most of those that is ever fetched and not yet played.
+    pub buffer_bytes: u64,
+    /// The viewer's place, from 1, if it is queued.
+    pub queue_place: Option<u32>,
     /// Why there was no answer, if there was none.
     pub error: Option<Error>,
 }
@@ -33,6 +45,10 @@ pub enum ServeMode {
     Wait,
     /// No advice: begin where wanted.
     Undecided,
+    /// The links are full. Ask again with the same session.
+    Queued,
+    /// The links are full, and so is the queue.
+    Refused,
 }
 
 impl Start {
@@ -42,13 +58,22 @@ impl Start {
             pb::ServeMode::Immediate => (ServeMode::Immediate, None),
             pb::ServeMode::EarlyStart => (ServeMode::EarlyStart, seconds(answer.start_s)),
             pb::ServeMode::Wait => (ServeMode::Wait, None),
+            pb::ServeMode::Queued => (ServeMode::Queued, None),
+            pb::ServeMode::Refused => (ServeMode::Refused, None),
             pb::ServeMode::Unspecified => (ServeMode::Undecided, None),
         };
+        let ahead = |one: pb::FetchAhead| Some((one.key?.into(), seconds(one.fetch_in_s)?));
         Self {
             mode,
             position: position.unwrap_or(wanted),
             wait: seconds(answer.wait_s).unwrap_or_default(),
             fetch: answer.fetch.into_iter().map(Key::from).collect(),
+            lower_rendition: unless_empty(answer.lower_rendition),
+            peer: unless_empty(answer.peer),
+            via: answer.via,
+            ahead: answer.ahead.into_iter().filter_map(ahead).collect(),
+            buffer_bytes: answer.buffer_bytes,
+            queue_place: Some(answer.queue_place).filter(|&place| place > 0),
             error: None,
         }
     }
@@ -61,6 +86,10 @@ impl Start {
     }
 }
 
+fn unless_empty(text: String) -> Option<String> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
 /// What to do with a missed object.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -69,6 +98,8 @@ pub struct Admission {
     pub verdict: Verdict,
     /// Evictions to carry out first, whatever the verdict.
     pub evictions: Vec<Command>,
+    /// The nearest cache of the group that holds the object.
+    pub peer: Option<String>,
     /// Why there was no answer, if there was none.
     pub error: Option<Error>,
 }
@@ -101,6 +132,7 @@ impl Admission {
         Self {
             verdict,
             evictions: Command::all(answer.evictions),
+            peer: unless_empty(answer.peer),
             error: None,
         }
     }

@@ -47,6 +47,12 @@ impl Seek {
         self
     }
 
+    /// The viewer would take a rendition of a lower bit rate.
+    pub fn allow_lower_quality(mut self) -> Self {
+        self.request.allow_lower_quality = true;
+        self
+    }
+
     pub(super) fn into_request(self, cache: String) -> pb::ServeRequest {
         pb::ServeRequest {
             cache,

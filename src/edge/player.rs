@@ -72,7 +72,7 @@ pub async fn serve(
             position: Some(pb::serve_request::Position::PositionS(question.position)),
             session: sidecar.sessions.of(&Viewer::from_headers(&headers)),
             max_shift_s: question.max_shift,
-            time_s: None,
+            ..Default::default()
         };
         let start = sidecar
             .client
@@ -85,6 +85,8 @@ pub async fn serve(
             pb::ServeMode::Immediate => ("immediate", question.position),
             pb::ServeMode::EarlyStart => ("early_start", start.start_s),
             pb::ServeMode::Wait => ("wait", question.position),
+            pb::ServeMode::Queued => ("queued", question.position),
+            pb::ServeMode::Refused => ("refused", question.position),
             pb::ServeMode::Unspecified => return Ok(undecided.clone()),
         };
         Ok(json!({ "mode": mode, "position_s": position_s, "wait_s": start.wait_s }))

@@ -7,6 +7,7 @@ use hashlink::LinkedHashSet;
 use super::{
     Action, Command, Level, Plan, Settings, Stats,
     fills::{Fill, Fills},
+    following::Followers,
     ledger::{Held, Ledger},
     link::LinkEstimate,
     outbox::{Outbox, RESEND_AFTER},
@@ -31,6 +32,7 @@ pub struct Cache {
     pub(super) outbox: Outbox,
     pub(super) popularity: Popularity,
     pub(super) viewers: Viewers,
+    pub(super) followers: Followers,
     pub(super) link: LinkEstimate,
     pub(super) plan: Option<Arc<Plan>>,
     pub(super) schedule: Schedule,
@@ -48,6 +50,15 @@ pub struct Cache {
     pub(super) measured_videos: BTreeSet<Arc<str>>,
 }
 
+/// How an object enters L1.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Arrival {
+    /// In the policy's order.
+    Ranked(Warmth),
+    /// Outside it, until its viewer gets there.
+    Buffered,
+}
+
 /// Where the ledger stands.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Mark {
@@ -60,7 +71,7 @@ pub struct Mark {
 impl Cache {
     /// `epoch` must be above every number that an earlier ledger gave this edge, and above 0.
     pub fn new(settings: Settings, epoch: u64, now: Time) -> Self {
-        Self {
+        let mut cache = Self {
             now,
             mark: Mark {
                 epoch,
@@ -82,8 +93,11 @@ impl Cache {
             stats: Stats::default(),
             revision: 0,
             measured_videos: BTreeSet::new(),
+            followers: Followers::default(),
             settings,
-        }
+        };
+        cache.stand_alone();
+        cache
     }
 
     /// Lets time pass with no request.
@@ -96,6 +110,7 @@ impl Cache {
         }
     }
 
+    /// A cache of a group must [join](Self::join) it again afterwards.
     pub fn reconfigure(&mut self, now: Time, settings: Settings) {
         if settings == self.settings {
             return;
@@ -115,6 +130,7 @@ impl Cache {
         if leaves_shadow {
             self.leave_shadow();
         }
+        self.stand_alone();
         self.make_room(0);
         self.finish();
     }
@@ -185,6 +201,7 @@ impl Cache {
 
     /// Ends an operation.
     pub(super) fn finish(&mut self) {
+        self.order_ahead();
         if self.settings.shadow {
             self.imagine_commands_done();
         } else if self.watched {
@@ -269,7 +286,7 @@ impl Cache {
     }
 
     /// Enters an object that is on the edge's disk, or orders it out if it cannot stay.
-    pub(super) fn hold(&mut self, object: Object, size: Bytes, generation: u64, warmth: Warmth) {
+    pub(super) fn hold(&mut self, object: Object, size: Bytes, generation: u64, arrival: Arrival) {
         if !self.can_fit(size) {
             self.outbox.issue(Action::Evict, object, size);
             return;
@@ -278,12 +295,17 @@ impl Cache {
             Some((rank, part)) => (Some(rank), Object::Listed(part.clone())),
             None => (None, object.for_keeping()),
         };
+        let (is_buffered, warmth) = match arrival {
+            Arrival::Ranked(warmth) => (false, warmth),
+            Arrival::Buffered => (rank.is_none(), Warmth::Hot),
+        };
         let held = Held {
             object,
             size,
             generation,
             rank,
             listing: self.listings,
+            is_buffered,
         };
         self.ledger.insert(held, warmth);
         self.make_room(0);

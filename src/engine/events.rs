@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{Action, Cache, Command, Fetch, Level, Session, Visit};
+use super::{Action, Cache, Command, Fetch, Level, Session, Visit, cache::Arrival};
 use crate::{
     collections::PAGE_ROWS,
     model::{Bytes, Object, Start, Time},
@@ -81,7 +81,7 @@ impl Cache {
 
     fn take_event(&mut self, event: Event) -> Option<Start> {
         match event {
-            Event::ViewerLeft(session) => self.viewers.leave(session),
+            Event::ViewerLeft(session) => self.viewer_left(session),
             Event::Timed(fetch) => self.link.observe(fetch, self.rules().link.latency),
             event if self.settings.shadow => return self.imagine_event(event),
             Event::Hit(hit) => return self.hit(hit),
@@ -107,6 +107,14 @@ impl Cache {
             self.recent_batches.pop_front();
         }
         is_new
+    }
+
+    fn viewer_left(&mut self, session: Session) {
+        self.viewers.leave(session);
+        self.stop_following(session, None);
+        if let (Some(member), Some(session)) = (self.ledger.member(), session.0) {
+            member.leave(session);
+        }
     }
 
     fn hit(&mut self, hit: Visit) -> Option<Start> {
@@ -135,7 +143,7 @@ impl Cache {
         if fetched {
             let level = self.level_for(fingerprint);
             *match fill {
-                Some(fill) if fill.prefetch => &mut self.stats.prefetched_bytes,
+                Some(fill) if fill.prefetch => &mut self.stats.prefetched_bytes[level],
                 _ => &mut self.stats.filled_bytes[level],
             } += size;
         }
@@ -183,7 +191,12 @@ impl Cache {
             self.outbox.withdraw(fingerprint);
         }
         self.correct_size(&copy);
-        self.hold(copy.object, size, fill.generation, Warmth::Hot);
+        let arrival = if fill.is_for_buffer {
+            Arrival::Buffered
+        } else {
+            Arrival::Ranked(Warmth::Hot)
+        };
+        self.hold(copy.object, size, fill.generation, arrival);
     }
 
     pub(super) fn correct_size(&mut self, copy: &StoredCopy) {
@@ -230,7 +243,7 @@ impl Cache {
     fn adopt(&mut self, object: Object, size: Bytes, generation: u64) {
         if !self.is_backlogged() {
             self.stats.adopted += 1;
-            self.hold(object, size, generation, Warmth::Hot);
+            self.hold(object, size, generation, Arrival::Ranked(Warmth::Hot));
         }
     }
 

@@ -13,6 +13,8 @@ pub struct Fill {
     /// When the edge was last told to store it.
     pub asked_at: Time,
     pub prefetch: bool,
+    /// A viewer is on its way to it.
+    pub is_for_buffer: bool,
     /// Whatever arrives must go again. An eviction sent now could overtake the bytes, so it waits.
     pub spoiled: bool,
 }
@@ -72,11 +74,17 @@ impl Fills {
         Some(fill)
     }
 
-    /// Restarts a fill's timeout, and returns its generation.
+    /// A viewer has missed the object. Restarts the fill's timeout, and returns its generation.
     pub fn renew(&mut self, object: Fingerprint, now: Time) -> Option<u64> {
         let fill = self.fills.move_to_back(object.0)?;
-        fill.asked_at = now;
+        (fill.asked_at, fill.is_for_buffer) = (now, false);
         Some(fill.generation)
+    }
+
+    /// Says whether there was a fill that nothing but a viewer's buffer had need of.
+    pub fn stop_buffering(&mut self, object: Fingerprint) -> bool {
+        let fill = self.fills.get_mut(object.0);
+        fill.is_some_and(|fill| std::mem::take(&mut fill.is_for_buffer) && !fill.spoiled)
     }
 
     /// Says whether there was a fill to spoil.

@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use super::network::Member;
 use crate::{
-    collections::{Keyed, PAGE_ROWS, Slot, Table, grown_to, warm},
+    collections::{Keyed, PAGE_ROWS, Queue, Slot, Table, grown_to, warm},
     model::{Bytes, Fingerprint, Object},
     policy::{Eviction, Outlook, Popularity, Standing, Warmth},
 };
@@ -24,6 +25,8 @@ pub struct Held {
     pub rank: Option<u32>,
     /// How many inventories had begun when it was last confirmed.
     pub listing: u32,
+    /// It is in L1 for a viewer who is on its way, and the policy does not know of it yet.
+    pub is_buffered: bool,
 }
 
 impl Held {
@@ -42,12 +45,16 @@ impl Keyed for Held {
 pub struct Ledger {
     held: Table<Held, 64>,
     l1: Box<dyn Eviction>,
+    buffered: Queue,
+    buffered_bytes: Bytes,
     l2: BTreeSet<(u32, Slot)>,
     /// By rank, how many objects have it. That can be two while a plan takes the place of another.
     holders: Vec<u8>,
     l1_bytes: Bytes,
     l2_bytes: Bytes,
     unlisted: usize,
+    /// The cache's group is told of all that comes and goes.
+    member: Option<Member>,
 }
 
 impl Ledger {
@@ -60,7 +67,27 @@ impl Ledger {
             l1_bytes: 0,
             l2_bytes: 0,
             unlisted: 0,
+            buffered: Queue::default(),
+            buffered_bytes: 0,
+            member: None,
         }
+    }
+
+    pub fn member(&self) -> Option<&Member> {
+        self.member.as_ref()
+    }
+
+    pub fn set_member(&mut self, member: Option<Member>) {
+        if let Some(member) = &member {
+            self.held
+                .iter()
+                .for_each(|(_, held)| member.tell(held.object.fingerprint(), true));
+        }
+        self.member = member;
+    }
+
+    pub fn buffered_bytes(&self) -> Bytes {
+        self.buffered_bytes
     }
 
     pub fn bytes(&self, level: Level) -> Bytes {
@@ -97,6 +124,10 @@ impl Ledger {
     /// See [`Table::page`]. In L2, an object's order is its rank.
     pub fn page(&self, number: usize) -> Option<impl Iterator<Item = (&Held, Standing)>> {
         let standing = |slot, held: &Held| match held.rank {
+            None if held.is_buffered => Standing {
+                order: u64::MAX,
+                mark: 0,
+            },
             None => self.l1.standing(slot),
             Some(rank) => Standing {
                 order: rank.into(),
@@ -152,6 +183,9 @@ impl Ledger {
 
     /// Adds an object that is not held. `warmth` matters only in L1.
     pub fn insert(&mut self, held: Held, warmth: Warmth) {
+        self.member
+            .iter()
+            .for_each(|member| member.tell(held.object.fingerprint(), true));
         let slot = self.held.insert(held);
         self.enter_level(slot, warmth);
     }
@@ -160,10 +194,12 @@ impl Ledger {
         Some(self.remove_slot(self.held.slot(object.0)?))
     }
 
-    /// Removes the least valued object: L1's victim or, with L1 empty, the worst of L2.
+    /// Removes the least valued object: L1's victim, or else the oldest buffered, or else L2's worst.
     pub fn remove_victim(&mut self, popularity: &Popularity) -> Option<Held> {
         let victim = self.consult(popularity, |l1, outlook| l1.victim(outlook));
-        let slot = victim.or_else(|| Some(self.l2.last()?.1))?;
+        let slot = victim
+            .or(self.buffered.front())
+            .or_else(|| Some(self.l2.last()?.1))?;
         Some(self.remove_slot(slot))
     }
 
@@ -182,7 +218,11 @@ impl Ledger {
         let outlook = Outlook {
             popularity,
             object_in: &|slot| &self.held[slot].object,
-            is_duplicate: &|_| false,
+            is_duplicate: &|object| {
+                self.member
+                    .as_ref()
+                    .is_some_and(|member| member.is_duplicate(object))
+            },
         };
         ask(&mut *self.l1, &outlook)
     }
@@ -190,10 +230,17 @@ impl Ledger {
     /// Notes a hit. An object that was held before its video was put takes its place in it.
     pub fn touch(&mut self, object: &Object) -> Option<&Held> {
         let slot = self.held.slot(object.fingerprint().0)?;
-        let held = &mut self.held[slot];
-        if held.rank.is_none() {
-            self.l1.touch(slot, object.fingerprint(), held.size);
+        match self.held[slot] {
+            // To the policy, this is the miss that it would have been.
+            Held {
+                is_buffered: true, ..
+            } => self.move_to_l1(slot, Warmth::Hot),
+            Held {
+                rank: None, size, ..
+            } => self.l1.touch(slot, object.fingerprint(), size),
+            _ => {}
         }
+        let held = &mut self.held[slot];
         if !held.object.is_listed() && object.is_lasting() {
             held.object = object.clone();
             self.unlisted -= 1;
@@ -213,6 +260,9 @@ impl Ledger {
         };
         let size = size.unwrap_or(held.size);
         *level_bytes = *level_bytes - held.size + size;
+        if held.is_buffered {
+            self.buffered_bytes = self.buffered_bytes - held.size + size;
+        }
         (held.size, held.listing) = (size, listing);
     }
 
@@ -221,7 +271,7 @@ impl Ledger {
         if let Some(slot) = self.held.slot(object.fingerprint().0) {
             self.leave_level(slot);
             let held = &mut self.held[slot];
-            (held.object, held.rank) = (object, Some(rank));
+            (held.object, held.rank, held.is_buffered) = (object, Some(rank), false);
             self.enter_level(slot, Warmth::Hot);
         }
     }
@@ -229,10 +279,21 @@ impl Ledger {
     /// Moves an object, if it is held, to L1's cold end.
     pub fn demote(&mut self, object: Fingerprint) {
         if let Some(slot) = self.held.slot(object.0) {
-            self.leave_level(slot);
-            self.held[slot].rank = None;
-            self.enter_level(slot, Warmth::Cold);
+            self.move_to_l1(slot, Warmth::Cold);
         }
+    }
+
+    /// Demotes an object that no viewer is on its way to any more.
+    pub fn stop_buffering(&mut self, object: Fingerprint) {
+        if self.get(object).is_some_and(|held| held.is_buffered) {
+            self.demote(object);
+        }
+    }
+
+    fn move_to_l1(&mut self, slot: Slot, warmth: Warmth) {
+        self.leave_level(slot);
+        (self.held[slot].rank, self.held[slot].is_buffered) = (None, false);
+        self.enter_level(slot, warmth);
     }
 
     /// Demotes the worst of L2 until the rest fits `budget`. The worst ends up coldest.
@@ -265,7 +326,10 @@ impl Ledger {
 
     /// Hands L1 to another eviction order, oldest first.
     pub fn reorder(&mut self, mut l1: Box<dyn Eviction>) {
-        let in_l1 = self.held.iter().filter(|(_, held)| held.rank.is_none());
+        let in_l1 = self
+            .held
+            .iter()
+            .filter(|(_, held)| held.rank.is_none() && !held.is_buffered);
         let mut in_l1: Vec<_> = in_l1.collect();
         in_l1.sort_by_cached_key(|&(slot, _)| self.l1.standing(slot).order);
         for (slot, held) in in_l1 {
@@ -276,7 +340,11 @@ impl Ledger {
 
     fn remove_slot(&mut self, slot: Slot) -> Held {
         self.leave_level(slot);
-        self.held.remove(slot)
+        let held = self.held.remove(slot);
+        self.member
+            .iter()
+            .for_each(|member| member.tell(held.object.fingerprint(), false));
+        held
     }
 
     fn enter_level(&mut self, slot: Slot, warmth: Warmth) {
@@ -288,7 +356,12 @@ impl Ledger {
             *grown_to(&mut self.holders, rank) += 1;
         } else {
             self.l1_bytes += held.size;
-            self.l1.insert(slot, &held.object, held.size, warmth);
+            if held.is_buffered {
+                self.buffered_bytes += held.size;
+                self.buffered.push_back(slot);
+            } else {
+                self.l1.insert(slot, &held.object, held.size, warmth);
+            }
         }
     }
 
@@ -301,7 +374,12 @@ impl Ledger {
             self.holders[rank as usize] -= 1;
         } else {
             self.l1_bytes -= held.size;
-            self.l1.remove(slot);
+            if held.is_buffered {
+                self.buffered_bytes -= held.size;
+                self.buffered.remove(slot);
+            } else {
+                self.l1.remove(slot);
+            }
         }
     }
 }

@@ -99,6 +99,12 @@ impl Outbox {
         self.eviction_of(object).is_some()
     }
 
+    pub fn is_unsent(&self, object: Fingerprint) -> bool {
+        self.entries
+            .get(object.0)
+            .is_some_and(|entry| entry.sent_at.is_none())
+    }
+
     /// The sequence of the order to remove an object.
     pub fn eviction_of(&self, object: Fingerprint) -> Option<u64> {
         let command = &self.entries.get(object.0)?.command;

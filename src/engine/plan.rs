@@ -96,7 +96,7 @@ impl PlanJob {
 
     pub fn run(self) -> Plan {
         let demands = self.demands;
-        let stretches = self.planner.plan(&demands, &self.rules, self.budget);
+        let stretches = self.planner.plan(&demands, &|_| &self.rules, self.budget);
         let parts = stretches.into_iter().flat_map(|stretch| {
             let rendition = &demands[stretch.demand].rendition;
             let with_init = |gop| rendition.init_for(gop).into_iter().chain(iter::once(gop));

@@ -13,19 +13,24 @@ impl Cache {
     /// Orders the best planned parts that are missing, a few at a time.
     pub(super) fn order_prefetches(&mut self) {
         while let Some(part) = self.next_prefetch() {
-            let (object, size) = (Object::Listed(part.clone()), part.size());
-            self.make_room(size);
             self.schedule.prefetch_allowance =
-                self.schedule.prefetch_allowance.saturating_sub(size);
-            self.fills.insert(Fill {
-                generation: self.outbox.issue(Action::Prefetch, object.clone(), size),
-                object,
-                size,
-                asked_at: self.now,
-                prefetch: true,
-                spoiled: false,
-            });
+                self.schedule.prefetch_allowance.saturating_sub(part.size());
+            self.order_prefetch(part, false);
         }
+    }
+
+    pub(super) fn order_prefetch(&mut self, part: Part, is_for_buffer: bool) {
+        let (size, object) = (part.size(), Object::Listed(part));
+        self.make_room(size);
+        self.fills.insert(Fill {
+            generation: self.outbox.issue(Action::Prefetch, object.clone(), size),
+            object,
+            size,
+            asked_at: self.now,
+            prefetch: true,
+            is_for_buffer,
+            spoiled: false,
+        });
     }
 
     fn next_prefetch(&mut self) -> Option<Part> {

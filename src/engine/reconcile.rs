@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::{Action, Cache, Command, StoredCopy, Turns, snapshot::held_in_order};
+use super::{Action, Cache, Command, StoredCopy, Turns, cache::Arrival, snapshot::held_in_order};
 use crate::{
     collections::PAGE_ROWS,
     model::{Fingerprint, Map, Object, Time},
@@ -194,7 +194,12 @@ impl Cache {
         } else if !was_known {
             // After a crash, an eviction can be older than the copy.
             self.outbox.withdraw(fingerprint);
-            self.hold(copy.object, size, copy.generation, Warmth::Cold);
+            self.hold(
+                copy.object,
+                size,
+                copy.generation,
+                Arrival::Ranked(Warmth::Cold),
+            );
             return true;
         }
         false

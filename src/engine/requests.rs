@@ -1,29 +1,14 @@
-//! The three questions: how to serve a seek, whether to store a miss, and what to evict.
+//! Whether to store a miss, what to evict, and how requests count as demand.
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Action, Cache, Command, Level, Session, fills::Fill, shadow::Outcome, viewers::Step};
+use super::{
+    Action, Cache, Command, Level, Session, Stream, fills::Fill, shadow::Outcome, viewers::Step,
+};
 use crate::{
-    model::{Bytes, MediaKind, Object, Part, Rendition, Start, StartRules, Time},
+    model::{Bytes, MediaKind, Object, Part, Rendition, Start, Time},
     policy::Demanded,
 };
-
-/// A viewer wants playback to begin at a GOP.
-#[derive(Debug, Clone)]
-pub struct Seek {
-    pub gop: Part,
-    pub session: Session,
-    pub max_shift: Option<Duration>,
-}
-
-#[derive(Debug)]
-pub struct Served {
-    pub start: Start,
-    /// False if the start was inferred already, from a request that came first.
-    pub is_counted: bool,
-    /// False in shadow mode, where the start is only what would have been.
-    pub is_advice: bool,
-}
 
 /// A viewer's request for an object, be it a hit or a miss.
 #[derive(Debug, Clone)]
@@ -40,6 +25,8 @@ pub struct Admission {
     pub evictions: Vec<Command>,
     /// The start that this request turned out to be.
     pub start: Option<Start>,
+    /// The nearest cache of the group that holds the object.
+    pub peer: Option<Arc<str>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -80,49 +67,6 @@ pub struct Evicted {
 }
 
 impl Cache {
-    /// Orders no prefetch, whose victims could be the very window that it offers.
-    pub fn serve(&mut self, now: Time, seek: &Seek) -> Served {
-        self.advance(now);
-        let max_shift = seek.max_shift.unwrap_or(Duration::MAX);
-        let start = self.choose_start(&seek.gop, max_shift);
-
-        self.stats.serve_calls += 1;
-        self.stats.lead_in_bytes += seek.gop.rendition.bytes(start.gop..seek.gop.index);
-        let step = self.viewers.announce(self.now, seek.session, &seek.gop);
-        let is_counted = step != Step::Repeat && !seek.gop.rendition.is_retired();
-        if is_counted {
-            self.count_start(&seek.gop, step);
-            self.stats.count_start(&start);
-        }
-        if self.settings.shadow {
-            self.imagine_lead_in(&seek.gop, &start);
-        }
-        Served {
-            start,
-            is_counted,
-            is_advice: !self.settings.shadow,
-        }
-    }
-
-    /// The parts to fetch, in order, to play from `start` through the window of `wanted`.
-    pub fn parts_to_fetch(&self, wanted: &Part, start: &Start) -> Vec<u32> {
-        let rendition = &wanted.rendition;
-        let end = rendition
-            .window(wanted.index, self.settings.rules.prefix_gops)
-            .end;
-        let mut parts = Vec::new();
-        let mut last_init = None;
-        for gop in start.gop..end {
-            let init = rendition.init_for(gop);
-            parts.extend(init.filter(|_| init != last_init));
-            parts.push(gop);
-            last_init = init;
-        }
-        parts.retain(|&part| !self.ledger.holds(rendition.fingerprint(part)));
-        parts.truncate(self.settings.bounds.commands_per_reply);
-        parts
-    }
-
     pub fn admit(&mut self, now: Time, miss: Visit) -> Admission {
         let first_command = self.advance(now);
         if self.settings.shadow {
@@ -133,6 +77,7 @@ impl Cache {
                 reason: Reason::Shadow,
                 evictions,
                 start,
+                peer: None,
             };
         }
         // The edge missed it, whatever the ledger thought.
@@ -141,6 +86,10 @@ impl Cache {
         let (_, start) = self.count_demand(&miss);
 
         let size = self.size_or_guess(&miss.object, miss.size);
+        let peer = self
+            .ledger
+            .member()
+            .and_then(|member| member.peer_with(miss.object.fingerprint()));
         let (verdict, reason) = self.decide_miss(miss.object, size);
         // The question may have crossed the report of the fill, so a copy may be there.
         if let (Verdict::Pass, Some(held)) = (verdict, believed) {
@@ -151,6 +100,7 @@ impl Cache {
             reason,
             evictions: self.reply(first_command),
             start,
+            peer,
         }
     }
 
@@ -226,6 +176,7 @@ impl Cache {
             generation,
             asked_at: self.now,
             prefetch: false,
+            is_for_buffer: false,
             spoiled: false,
         });
         let reason = match level {
@@ -243,6 +194,8 @@ impl Cache {
             _ => return (false, None),
         };
         let step = self.viewers.request(self.now, visit.session, gop);
+        self.extend_booking(visit.session, gop);
+        self.follow(visit.session, gop);
         self.count_start(gop, step);
         if step != Step::Repeat {
             self.popularity.count_play(self.now, gop);
@@ -256,7 +209,7 @@ impl Cache {
         // Sound and subtitles jump along with the picture, which would score one seek twice.
         match (step, gop.rendition.kind) {
             (Step::Start { .. }, MediaKind::Video) => {
-                let start = self.choose_start(gop, Duration::ZERO);
+                let start = self.choose_start(&Stream::new(gop.clone(), &[]), Some(Duration::ZERO));
                 self.stats.count_start(&start);
                 (true, Some(start))
             }
@@ -265,7 +218,7 @@ impl Cache {
         }
     }
 
-    fn count_start(&mut self, gop: &Part, step: Step) {
+    pub(super) fn count_start(&mut self, gop: &Part, step: Step) {
         if let Step::Start { arrives } = step {
             self.popularity.count_start(self.now, gop);
             self.teach(
@@ -283,14 +236,5 @@ impl Cache {
         if let Some(learner) = self.ledger.policy().learner() {
             learner.observe(gop, demanded);
         }
-    }
-
-    fn choose_start(&self, gop: &Part, max_shift: Duration) -> Start {
-        let rules = StartRules {
-            max_shift: max_shift.min(self.settings.rules.max_shift),
-            ..self.rules()
-        };
-        let held = |index| self.ledger.holds(gop.rendition.fingerprint(index));
-        rules.choose(&gop.rendition, gop.index, held)
     }
 }

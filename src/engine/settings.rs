@@ -3,7 +3,7 @@
 use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
 
 use crate::{
-    model::{Bytes, Hours, Invalid, Link, Satisfaction, StartRules, limits},
+    model::{Bytes, Hours, Invalid, Link, Satisfaction, StartRules, check_name, limits},
     policy::{Planner, Policy, Tuning, Utility},
 };
 
@@ -34,6 +34,12 @@ pub struct Overrides {
     pub segment_gops: Option<u32>,
     pub eviction_sample: Option<u32>,
     pub utility: Option<Utility>,
+    pub prefetch_ahead: Option<Duration>,
+    pub origin_capacity: Option<u64>,
+    pub queue_limit: Option<u32>,
+    pub reservation_timeout: Option<Duration>,
+    pub group: Option<String>,
+    pub peers: Vec<(String, u64)>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -60,6 +66,13 @@ pub struct Settings {
     pub segment_gops: Option<u32>,
     pub eviction_sample: u32,
     pub utility: Utility,
+    pub prefetch_ahead: Duration,
+    pub origin_capacity: Option<u64>,
+    pub queue_limit: u32,
+    pub reservation_timeout: Duration,
+    pub group: Option<String>,
+    /// The links into this cache: from which, and how fast.
+    pub peers: Vec<(String, u64)>,
     pub bounds: Bounds,
 }
 
@@ -151,7 +164,7 @@ impl Overrides {
         let rules = StartRules {
             prefix_gops: setting!(prefix_gops, 2, 1..=limits::PREFIX_GOPS),
             link: Link {
-                rate_bps: setting!(origin_rate, 20_000_000, 1..=10u64.pow(15)),
+                rate_bps: setting!(origin_rate, 20_000_000, 1..=limits::RATE_BPS),
                 latency: setting!(origin_latency, Duration::ZERO, Duration::ZERO..=HOUR),
             },
             max_shift: setting!(max_shift, Duration::from_mins(1), Duration::ZERO..=HOUR),
@@ -182,8 +195,41 @@ impl Overrides {
             segment_gops: optional!(segment_gops, 1..=limits::GOPS_PER_VIDEO as u32),
             eviction_sample: setting!(eviction_sample, 64, 2..=100_000),
             utility: self.utility.unwrap_or_default(),
+            prefetch_ahead: setting!(prefetch_ahead, Duration::ZERO, Duration::ZERO..=HOUR),
+            origin_capacity: optional!(origin_capacity, 1..=limits::RATE_BPS),
+            queue_limit: setting!(queue_limit, 0, 0..=1000),
+            reservation_timeout: setting!(
+                reservation_timeout,
+                Duration::from_mins(1),
+                INSTANT..=HOUR * 24
+            ),
+            group: self.group.clone(),
+            peers: self.checked_peers()?,
             bounds: Bounds::default(),
         })
+    }
+
+    fn checked_peers(&self) -> Result<Vec<(String, u64)>, Invalid> {
+        match &self.group {
+            Some(group) => check_name("group", group)?,
+            None if self.peers.is_empty() => {}
+            None => return Err(Invalid::new("peers", "need a group")),
+        }
+        let (count, limit) = (self.peers.len(), limits::GROUP_CACHES);
+        if count >= limit {
+            return Err(Invalid::new(
+                "peers",
+                format!("has {count}, and a group at most {limit} caches"),
+            ));
+        }
+        for (index, (cache, rate_bps)) in self.peers.iter().enumerate() {
+            check_name("peers", cache)?;
+            within("peers", *rate_bps, 1..=limits::RATE_BPS)?;
+            if self.peers[..index].iter().any(|(other, _)| other == cache) {
+                return Err(Invalid::new("peers", format!("has {cache:?} twice")));
+            }
+        }
+        Ok(self.peers.clone())
     }
 }
 
@@ -220,6 +266,12 @@ impl From<&Settings> for Overrides {
             segment_gops: settings.segment_gops,
             eviction_sample: Some(settings.eviction_sample),
             utility: Some(settings.utility),
+            prefetch_ahead: Some(settings.prefetch_ahead),
+            origin_capacity: settings.origin_capacity,
+            queue_limit: Some(settings.queue_limit),
+            reservation_timeout: Some(settings.reservation_timeout),
+            group: settings.group.clone(),
+            peers: settings.peers.clone(),
         }
     }
 }

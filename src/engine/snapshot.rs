@@ -9,6 +9,7 @@ pub use super::{
     fills::Fill,
     ledger::Held,
     link::LinkEstimate,
+    network::{Booking, Hop, StreamId},
     planning::Schedule,
     viewers::{LastRequest, Playhead, Viewer},
 };
@@ -38,6 +39,7 @@ pub struct Snapshot {
     pub schedule: Schedule,
     pub doubts_until: Time,
     pub viewers: Vec<Viewer>,
+    pub bookings: Vec<Booking>,
     pub batch_ids: Vec<u64>,
 }
 
@@ -86,6 +88,7 @@ impl Snapshot {
             },
             doubts_until: cache.doubts_until,
             viewers,
+            bookings: cache.bookings(),
             batch_ids: cache.recent_batches.iter().copied().collect(),
         });
         cache.aside(snapshot.rows(), || snapshot.keep_one_state_each());
@@ -169,8 +172,15 @@ impl Cache {
             .into_iter()
             .for_each(|command| cache.outbox.queue(command));
         for fill in snapshot.fills {
-            cache.fills.insert(fill);
+            cache.fills.insert(Fill {
+                is_for_buffer: false,
+                ..fill
+            });
         }
+        cache
+            .ledger
+            .member()
+            .inspect(|member| member.restore(snapshot.bookings));
         cache
             .ledger
             .policy()
@@ -178,6 +188,7 @@ impl Cache {
         for (mut held, mark) in snapshot.held {
             let planned = cache.planned(held.object.fingerprint());
             held.rank = held.rank.and(planned).map(|(rank, _)| rank);
+            held.is_buffered = false;
             cache.ledger.insert(held, Warmth::Restored(mark));
         }
         snapshot

@@ -50,7 +50,7 @@ pub struct Stats {
     /// Fetched for a viewer, by the level that it was stored in.
     pub filled_bytes: ByLevel,
     pub passed_bytes: Bytes,
-    pub prefetched_bytes: Bytes,
+    pub prefetched_bytes: ByLevel,
     pub evictions: ByLevel,
     pub evicted_bytes: ByLevel,
     pub fills_failed: u64,
@@ -63,6 +63,10 @@ pub struct Stats {
     pub immediate_starts: u64,
     pub early_starts: u64,
     pub waited_starts: u64,
+    /// Of those three, how many were offered a lower quality.
+    pub lowered_starts: u64,
+    pub queued_starts: u64,
+    pub refused_starts: u64,
     pub score_sum: f64,
     /// What early starts play before the wanted GOP.
     pub lead_in_bytes: Bytes,
@@ -86,7 +90,7 @@ pub struct Actual {
 
 impl Stats {
     pub fn origin_bytes(&self) -> Bytes {
-        self.filled_bytes.total() + self.passed_bytes + self.prefetched_bytes
+        self.filled_bytes.total() + self.passed_bytes + self.prefetched_bytes.total()
     }
 
     pub fn starts(&self) -> u64 {

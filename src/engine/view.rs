@@ -2,7 +2,9 @@
 
 use std::{ops::RangeInclusive, sync::Arc};
 
-use super::{ByLevel, Cache, Counts, Level, Mark, Occupancy, Plan, Settings, Stats, Turns};
+use super::{
+    ByLevel, Cache, Counts, Level, Mark, Occupancy, Plan, Settings, Stats, Turns, network::Booking,
+};
 use crate::model::{Map, MediaKind, Part, Rendition, Time, Video};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -48,6 +50,13 @@ impl Cache {
 
     pub fn holds(&self, part: &Part) -> bool {
         self.ledger.holds(part.fingerprint())
+    }
+
+    pub fn bookings(&self) -> Vec<Booking> {
+        self.ledger
+            .member()
+            .map(|member| member.bookings(self.now))
+            .unwrap_or_default()
     }
 
     pub fn occupancy(&self) -> Occupancy {
@@ -132,7 +141,14 @@ pub fn demand(cache: &mut impl Turns) -> Vec<TrackDemand> {
 pub fn top_videos(demand: Vec<TrackDemand>, most: usize) -> Vec<(Arc<str>, Counts)> {
     let mut kinds: Map<(&Arc<str>, MediaKind), Counts> = Map::default();
     for (rendition, counts) in &demand {
-        *kinds.entry((&rendition.video, rendition.kind)).or_default() += *counts;
+        // A start in a layer is counted in the one under it too.
+        let starts = if rendition.depends_on.is_some() {
+            0.0
+        } else {
+            counts.starts
+        };
+        *kinds.entry((&rendition.video, rendition.kind)).or_default() +=
+            Counts { starts, ..*counts };
     }
     let mut videos: Map<&Arc<str>, Counts> = Map::default();
     for ((video, _), counts) in kinds {

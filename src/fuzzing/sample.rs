@@ -52,14 +52,7 @@ pub fn records() -> Vec<Record> {
         |index| Part::new(&video.renditions[0], index),
         Session::named("ann"),
     );
-    cache.serve(
-        now,
-        &Seek {
-            gop: gop(0),
-            session,
-            max_shift: None,
-        },
-    );
+    cache.serve(now, &Seek::new(gop(0), session));
     let objects = [6, 0, 5].map(|index| Object::Listed(gop(index)));
     for object in objects
         .into_iter()

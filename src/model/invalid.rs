@@ -48,13 +48,17 @@ pub fn check_id(field: &str, id: &str) -> Result<(), Invalid> {
     check_text(field, id, limits::ID_BYTES)
 }
 
-/// Cache names go into labels, logs and the keys of stores, so they are kept plain.
 pub fn check_cache_name(name: &str) -> Result<(), Invalid> {
-    check_text("cache", name, limits::CACHE_NAME_BYTES)?;
+    check_name("cache", name)
+}
+
+/// Names go into labels, logs and the keys of stores, so they are kept plain.
+pub fn check_name(field: &str, name: &str) -> Result<(), Invalid> {
+    check_text(field, name, limits::CACHE_NAME_BYTES)?;
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
     if name.is_empty() || !name.bytes().all(is_plain) {
         let problem = format!("{name:?} may have only letters, digits, '.', '_' and '-'");
-        return Err(Invalid::new("cache", problem));
+        return Err(Invalid::new(field, problem));
     }
     Ok(())
 }

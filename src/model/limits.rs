@@ -16,6 +16,10 @@ pub const RENDITIONS_PER_VIDEO: usize = 1024;
 pub const GOPS_PER_VIDEO: usize = 500_000;
 pub const VIDEOS: usize = 2_000_000;
 pub const CATALOG_GOPS: usize = 200_000_000;
+pub const RATE_BPS: u64 = 10u64.pow(15);
+pub const GROUP_CACHES: usize = 64;
+/// Of one group.
+pub const BOOKINGS: usize = 200_000;
 pub const REVENUE: f64 = 1e12;
 pub const PREFIX_GOPS: u32 = 100;
 /// The highest generation or sequence. It fits a JavaScript number.

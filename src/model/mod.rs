@@ -16,7 +16,7 @@ pub mod units;
 mod video;
 
 pub use catalog::{Catalog, Change};
-pub use invalid::{Invalid, check_cache_name, check_id, check_text, seconds};
+pub use invalid::{Invalid, check_cache_name, check_id, check_name, check_text, seconds};
 pub use key::{ByteRange, Fingerprint, Key};
 pub use object::{Object, Part};
 pub use rendition::{GopSpec, InitSpec, MediaKind, Rendition, RenditionSpec, Size};

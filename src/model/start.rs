@@ -35,6 +35,11 @@ impl Satisfaction {
         (self.shift_score - self.shift_penalty * shift_s).max(0.0)
     }
 
+    /// A start that both waits and begins early. The paper has no such case: we add the penalties.
+    pub fn of_both(&self, wait_s: f64, shift_s: f64) -> f64 {
+        (self.of_wait(wait_s) - self.shift_penalty * shift_s).max(0.0)
+    }
+
     /// Equation 5, with no wait and no shift.
     pub fn best(&self) -> f64 {
         self.wait_score.max(self.shift_score)
@@ -52,6 +57,10 @@ impl Link {
     /// Equation 3, plus the latency.
     pub fn seconds_to_fetch(&self, size: Bytes) -> f64 {
         self.latency.as_secs_f64() + size as f64 * 8.0 / self.rate_bps as f64
+    }
+
+    pub fn time_to_fetch(&self, size: Bytes) -> Duration {
+        Duration::try_from_secs_f64(self.seconds_to_fetch(size)).unwrap_or(Duration::MAX)
     }
 }
 
@@ -120,9 +129,20 @@ impl StartRules {
     /// Equation 5: the better of waiting and the nearest earlier cue point. A tie waits.
     pub fn choose(&self, rendition: &Rendition, target: u32, held: impl Fn(u32) -> bool) -> Start {
         let exact = self.exact(target, self.missing(rendition, target, &held));
+        self.improve(exact, rendition, held)
+    }
+
+    /// The nearest earlier cue point, if that scores above the exact start.
+    pub fn improve(
+        &self,
+        exact: Start,
+        rendition: &Rendition,
+        held: impl Fn(u32) -> bool,
+    ) -> Start {
         if exact.mode == Mode::Immediate {
             return exact;
         }
+        let target = exact.gop;
         let window = rendition.window(target, self.prefix_gops);
         let mut held_in_a_row = window.take_while(|&gop| held(gop)).count() as u32;
         for cue in (0..target).rev() {

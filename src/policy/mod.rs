@@ -17,7 +17,7 @@ mod words;
 use std::{fmt, str::FromStr};
 
 pub use eviction::{Demanded, Eviction, Learner, Outlook, Standing, Tuning, Warmth};
-pub use layered::Utility;
+pub use layered::{Utility, plan as pack_layers};
 pub use planner::{Demand, Planner, Stretch};
 pub use popularity::Popularity;
 
@@ -114,6 +114,25 @@ impl Policy {
             _ => None,
         }
     }
+
+    pub fn cooperation(self) -> Cooperation {
+        match self {
+            Self::ContCoop => Cooperation::AroundCore,
+            Self::Domical => Cooperation::Ordered,
+            _ => Cooperation::Greedy,
+        }
+    }
+}
+
+/// On which caches of its group a cache depends. They are ordered by their contention ratios.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cooperation {
+    /// On none.
+    Greedy,
+    /// On all others, unless it is the first.
+    AroundCore,
+    /// On those before it.
+    Ordered,
 }
 
 impl FromStr for Policy {

@@ -15,12 +15,18 @@ pub enum Planner {
 
 impl Planner {
     /// Picks what L2 should hold within a budget, best first. It runs with no lock held.
-    pub fn plan(self, demands: &[Demand], rules: &StartRules, budget: Bytes) -> Vec<Stretch> {
+    /// `rules` gives those for the demand at an index.
+    pub fn plan<'a>(
+        self,
+        demands: &'a [Demand],
+        rules: &dyn Fn(usize) -> &'a StartRules,
+        budget: Bytes,
+    ) -> Vec<Stretch> {
         match self {
             Self::Deca => deca::plan(demands, rules, budget),
             Self::Layered(utility) => layered::plan(demands, utility, budget),
             Self::Papa { segment_gops } => {
-                papa::plan(demands, rules.prefix_gops, segment_gops, budget)
+                papa::plan(demands, rules(0).prefix_gops, segment_gops, budget)
             }
             Self::Wgop => wgop::plan(demands, budget),
         }

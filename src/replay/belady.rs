@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Service, Workload};
+use super::{Admitted, Answer, Service, Workload};
 use crate::{
-    engine::{Action, Command, Event, Session},
+    engine::{Action, Command, Event, Seek, Session},
     model::{Bytes, Fingerprint, Map, Object, Part, StartRules, Time},
 };
 
@@ -62,15 +62,14 @@ impl Belady {
 }
 
 impl Service for Belady {
-    fn serve(
-        &mut self,
-        _: Time,
-        gop: &Part,
-        _: Session,
-        _: &mut Vec<Command>,
-    ) -> anyhow::Result<u32> {
+    fn serve(&mut self, _: Time, seek: &Seek, _: &mut Vec<Command>) -> anyhow::Result<Answer> {
+        let gop = seek.stream.top();
         let is_held = |index| self.held.contains_key(&gop.rendition.fingerprint(index));
-        Ok(self.rules.choose(&gop.rendition, gop.index, is_held).gop)
+        let start = self.rules.choose(&gop.rendition, gop.index, is_held);
+        Ok(Answer::Play {
+            lower: None,
+            gop: start.gop,
+        })
     }
 
     fn admit(
@@ -79,9 +78,9 @@ impl Service for Belady {
         gop: &Part,
         _: Session,
         commands: &mut Vec<Command>,
-    ) -> anyhow::Result<Option<u64>> {
+    ) -> anyhow::Result<Admitted> {
         if gop.size() > self.capacity {
-            return Ok(None);
+            return Ok(Admitted::default());
         }
         self.used += gop.size();
         while self.used > self.capacity
@@ -98,7 +97,10 @@ impl Service for Belady {
             });
         }
         self.hold(gop.clone());
-        Ok(Some(self.draw_number()))
+        Ok(Admitted {
+            generation: Some(self.draw_number()),
+            names_a_peer: false,
+        })
     }
 
     fn report(

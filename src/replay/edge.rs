@@ -3,12 +3,10 @@
 
 use std::mem;
 
-use serde::Serialize;
-
-use super::{Service, Workload, workload::Request};
+use super::{Answer, Figures, Service, Workload, disk::Disk, figures::Tally, workload::Request};
 use crate::{
-    engine::{Action, Command, Event, Session, StoredCopy, Visit},
-    model::{Bytes, Fingerprint, Map, Mode, Object, Part, StartRules, Time},
+    engine::{Action, Command, Event, Seek, Session, Visit},
+    model::{Object, Part, StartRules, Time},
 };
 
 /// Requests that are warmed together.
@@ -16,20 +14,6 @@ const BATCH: usize = 128;
 /// Tables of this size stay in the processor's caches, so warming them would only cost time.
 const OBJECTS_AT_HAND: usize = 5000;
 const PROGRESS_STEP: u64 = 32 * BATCH as u64;
-
-#[derive(Debug, Clone, PartialEq, Serialize)]
-pub struct Figures {
-    pub starts: u64,
-    /// Without the extras of early starts.
-    pub requests: u64,
-    pub satisfaction: f64,
-    pub loss: f64,
-    pub delayed_start_ratio: f64,
-    pub early_start_ratio: f64,
-    pub origin_byte_ratio: f64,
-    pub origin_bytes: Bytes,
-    pub requested_bytes: Bytes,
-}
 
 /// `progress` is told how many requests are done, now and then.
 pub fn replay(
@@ -41,7 +25,7 @@ pub fn replay(
     let mut edge = Edge {
         service,
         rules,
-        disk: Map::default(),
+        disk: Disk::default(),
         events: Vec::new(),
         commands: Vec::new(),
         tally: Tally::default(),
@@ -58,42 +42,13 @@ pub fn replay(
         Ok(())
     })?;
     edge.play(&mut batch)?;
-    Ok(edge.tally.figures(&rules))
-}
-
-#[derive(Default)]
-struct Tally {
-    starts: u64,
-    delayed_starts: u64,
-    early_starts: u64,
-    score_sum: f64,
-    requests: u64,
-    requested_bytes: Bytes,
-    origin_bytes: Bytes,
-}
-
-impl Tally {
-    fn figures(&self, rules: &StartRules) -> Figures {
-        let satisfaction = self.score_sum / self.starts as f64;
-        Figures {
-            starts: self.starts,
-            requests: self.requests,
-            satisfaction,
-            loss: rules.satisfaction.best() - satisfaction,
-            delayed_start_ratio: self.delayed_starts as f64 / self.starts as f64,
-            early_start_ratio: self.early_starts as f64 / self.starts as f64,
-            origin_byte_ratio: self.origin_bytes as f64 / self.requested_bytes as f64,
-            origin_bytes: self.origin_bytes,
-            requested_bytes: self.requested_bytes,
-        }
-    }
+    Ok(edge.tally.figures(&rules, None))
 }
 
 struct Edge<'a> {
     service: &'a mut dyn Service,
     rules: StartRules,
-    /// The generation of each object held.
-    disk: Map<Fingerprint, u64>,
+    disk: Disk,
     events: Vec<Event>,
     commands: Vec<Command>,
     tally: Tally,
@@ -123,7 +78,7 @@ impl Edge<'_> {
     }
 
     fn warm(&self, batch: &[Request]) {
-        let is_miss = |request: &&Request| !self.disk.contains_key(&request.gop.fingerprint());
+        let is_miss = |request: &&Request| !self.disk.holds(request.gop.fingerprint());
         let visit = |request: &Request| Visit {
             object: Object::Listed(request.gop.clone()),
             size: None,
@@ -136,10 +91,12 @@ impl Edge<'_> {
 
     fn start(&mut self, now: Time, wanted: &Part, session: Session) -> anyhow::Result<()> {
         let rendition = &wanted.rendition;
-        let first = self
-            .service
-            .serve(now, wanted, session, &mut self.commands)?;
-        let is_held = |gop| self.disk.contains_key(&rendition.fingerprint(gop));
+        let seek = Seek::new(wanted.clone(), session);
+        let Answer::Play { gop: first, .. } = self.service.serve(now, &seek, &mut self.commands)?
+        else {
+            anyhow::bail!("a start was queued or refused, which only a timed replay can play");
+        };
+        let is_held = |gop| self.disk.holds(rendition.fingerprint(gop));
         let missing = self
             .rules
             .missing(rendition, first.min(wanted.index), is_held);
@@ -156,10 +113,7 @@ impl Edge<'_> {
                 wanted.index
             );
         };
-        self.tally.starts += 1;
-        self.tally.score_sum += start.score;
-        self.tally.delayed_starts += u64::from(start.mode == Mode::Wait);
-        self.tally.early_starts += u64::from(start.mode == Mode::Early);
+        self.tally.count_start(&start);
 
         self.settle(now)?;
         (first..wanted.index)
@@ -168,14 +122,18 @@ impl Edge<'_> {
 
     fn request(&mut self, now: Time, gop: &Part, session: Session) -> anyhow::Result<()> {
         let object = Object::Listed(gop.clone());
-        if self.disk.contains_key(&gop.fingerprint()) {
+        if self.disk.holds(gop.fingerprint()) {
             self.events.push(Event::Hit(Visit {
                 object,
                 size: None,
                 session,
             }));
         } else {
-            match self.service.admit(now, gop, session, &mut self.commands)? {
+            match self
+                .service
+                .admit(now, gop, session, &mut self.commands)?
+                .generation
+            {
                 Some(generation) => self.fill(object, generation),
                 None => self.tally.origin_bytes += gop.size(),
             }
@@ -184,17 +142,10 @@ impl Edge<'_> {
     }
 
     fn fill(&mut self, object: Object, generation: u64) {
-        let size = object.expected_size().unwrap_or_default();
-        let fetched = self.disk.insert(object.fingerprint(), generation).is_none();
-        if fetched {
-            self.tally.origin_bytes += size;
+        if !self.disk.holds(object.fingerprint()) {
+            self.tally.origin_bytes += object.expected_size().unwrap_or_default();
         }
-        let copy = StoredCopy {
-            object,
-            generation,
-            size: Some(size),
-        };
-        self.events.push(Event::Filled { copy, fetched });
+        self.events.push(self.disk.store(object, generation));
     }
 
     /// Obeys and reports until nothing is left of either.
@@ -214,17 +165,7 @@ impl Edge<'_> {
     fn obey(&mut self, command: Command) {
         match command.action {
             Action::Prefetch => self.fill(command.object, command.sequence),
-            Action::Evict => {
-                let object = command.object.fingerprint();
-                if self
-                    .disk
-                    .get(&object)
-                    .is_some_and(|&generation| generation < command.sequence)
-                {
-                    self.disk.remove(&object);
-                }
-                self.events.push(Event::Acknowledged(command.sequence));
-            }
+            Action::Evict => self.events.push(self.disk.evict(&command)),
         }
     }
 }

@@ -195,7 +195,7 @@ impl<W: Write> Generator<'_, W> {
     }
 
     fn exponential(&mut self, mean: f64) -> f64 {
-        -mean * (1.0 - self.random.f64()).ln()
+        exponential(mean, &mut self.random)
     }
 
     fn skewed(&mut self, count: usize) -> usize {
@@ -206,4 +206,8 @@ impl<W: Write> Generator<'_, W> {
 /// A number below `count`, with chances that fall about as Zipf's law has them.
 pub fn skewed(count: usize, random: &mut Rng) -> usize {
     ((count as f64 + 1.0).powf(random.f64()) as usize - 1).min(count - 1)
+}
+
+pub fn exponential(mean: f64, random: &mut Rng) -> f64 {
+    -mean * (1.0 - random.f64()).ln()
 }

@@ -1,10 +1,10 @@
 //! A cache in this process, driven as the server drives one under `--clock requests`.
 
-use super::Service;
+use super::{Admitted, Answer, Service};
 use crate::{
     engine::{
-        Cache, Command, Event, GopView, PlanJob, Seek, Session, Settings, TrackDemand, Verdict,
-        Visit, demand,
+        Cache, Command, Event, GopView, Group, Overrides, PlanJob, Seek, Served, Session, Settings,
+        TrackDemand, Verdict, Visit, demand,
     },
     model::{Object, Part, Time},
 };
@@ -18,6 +18,20 @@ impl Local {
         let mut cache = Cache::new(settings, 1, Time::ZERO);
         cache.set_watched(Time::ZERO, true);
         Self { cache }
+    }
+
+    /// Named caches, of which those with a group in their settings make up one.
+    pub fn group(caches: &[(String, Overrides)]) -> anyhow::Result<Vec<Self>> {
+        let group = Group::default();
+        let member = |(name, overrides): &(String, Overrides)| {
+            let mut local = Self::new(overrides.resolve()?);
+            anyhow::ensure!(
+                overrides.group.is_none() || local.cache.join(&group, name),
+                "the group is too large"
+            );
+            Ok(local)
+        };
+        caches.iter().map(member).collect()
     }
 
     /// The most started rendition, with when each of its GOPs begins.
@@ -61,21 +75,20 @@ impl Service for Local {
     fn serve(
         &mut self,
         now: Time,
-        gop: &Part,
-        session: Session,
+        seek: &Seek,
         commands: &mut Vec<Command>,
-    ) -> anyhow::Result<u32> {
+    ) -> anyhow::Result<Answer> {
         self.plan_if_due(now);
-        let served = self.cache.serve(
-            now,
-            &Seek {
-                gop: gop.clone(),
-                session,
-                max_shift: None,
-            },
-        );
+        let served = self.cache.serve(now, seek);
         self.collect(Vec::new(), commands);
-        Ok(served.start.gop)
+        Ok(match served {
+            Served::Play(offer) => Answer::Play {
+                lower: offer.lower,
+                gop: offer.start.gop,
+            },
+            Served::Queued(_) => Answer::Queued,
+            Served::Refused => Answer::Refused,
+        })
     }
 
     fn admit(
@@ -84,7 +97,7 @@ impl Service for Local {
         gop: &Part,
         session: Session,
         commands: &mut Vec<Command>,
-    ) -> anyhow::Result<Option<u64>> {
+    ) -> anyhow::Result<Admitted> {
         self.plan_if_due(now);
         let object = Object::Listed(gop.clone());
         let admission = self.cache.admit(
@@ -96,9 +109,13 @@ impl Service for Local {
             },
         );
         self.collect(admission.evictions, commands);
-        Ok(match admission.verdict {
+        let generation = match admission.verdict {
             Verdict::Store { generation, .. } => Some(generation),
             Verdict::Pass | Verdict::NoAdvice => None,
+        };
+        Ok(Admitted {
+            generation,
+            names_a_peer: admission.peer.is_some(),
         })
     }
 

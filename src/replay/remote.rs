@@ -11,14 +11,14 @@ use tokio::{runtime::Runtime, sync::mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Streaming};
 
-use super::{Service, Workload};
+use super::{Admitted, Answer, Service, Workload};
 use crate::{
     client::{Connection, Error},
-    engine::{Command, Event, Overrides, Session},
+    engine::{Command, Event, Overrides, Seek, Session, Stream},
     model::{Catalog, Part, Time, Video},
     wire::{
         self,
-        pb::{self, decide_request::Call, decide_response::Answer, event::Kind},
+        pb::{self, decide_request::Call, decide_response::Answer as Reply, event::Kind},
     },
 };
 
@@ -63,7 +63,7 @@ impl Streams {
         })
     }
 
-    async fn ask(&mut self, call: Call) -> Result<Answer, Error> {
+    async fn ask(&mut self, call: Call) -> Result<Reply, Error> {
         // If the stream has ended, reading from it says why.
         _ = self
             .calls
@@ -174,9 +174,9 @@ impl<'a> Remote<'a> {
         })
     }
 
-    fn ask(&mut self, call: Call) -> anyhow::Result<Answer> {
+    fn ask(&mut self, call: Call) -> anyhow::Result<Reply> {
         match self.retrying(async |streams| streams.ask(call.clone()).await)? {
-            Answer::Error(refusal) => bail!("the server refused: {}", refusal.message),
+            Reply::Error(refusal) => bail!("the server refused: {}", refusal.message),
             answer => Ok(answer),
         }
     }
@@ -219,24 +219,33 @@ impl Service for Remote<'_> {
     fn serve(
         &mut self,
         now: Time,
-        gop: &Part,
-        session: Session,
+        seek: &Seek,
         commands: &mut Vec<Command>,
-    ) -> anyhow::Result<u32> {
+    ) -> anyhow::Result<Answer> {
+        let gop = seek.stream.top();
         let call = Call::Serve(pb::ServeRequest {
             cache: self.cache.clone(),
             video: gop.rendition.video.to_string(),
             rendition: gop.rendition.id.to_string(),
             position: Some(pb::serve_request::Position::Gop(gop.index)),
-            session: session_name(session),
+            session: session_name(seek.session),
             max_shift_s: None,
+            allow_lower_quality: !seek.ladder.is_empty(),
             time_s: time_s(now),
         });
-        let Answer::Serve(answer) = self.ask(call)? else {
+        let Reply::Serve(answer) = self.ask(call)? else {
             bail!("the server answered another question");
         };
         self.collect(Vec::new(), answer.ledger, commands)?;
-        Ok(answer.start_gop)
+        let is_offered = |lower: &Stream| *lower.top().rendition.id == answer.lower_rendition;
+        Ok(match answer.mode() {
+            pb::ServeMode::Queued => Answer::Queued,
+            pb::ServeMode::Refused => Answer::Refused,
+            _ => Answer::Play {
+                lower: seek.stream.lower(&seek.ladder).into_iter().find(is_offered),
+                gop: answer.start_gop,
+            },
+        })
     }
 
     fn admit(
@@ -245,7 +254,7 @@ impl Service for Remote<'_> {
         gop: &Part,
         session: Session,
         commands: &mut Vec<Command>,
-    ) -> anyhow::Result<Option<u64>> {
+    ) -> anyhow::Result<Admitted> {
         let call = Call::Admit(pb::AdmitRequest {
             cache: self.cache.clone(),
             object: Some(gop.key().into()),
@@ -253,12 +262,15 @@ impl Service for Remote<'_> {
             session: session_name(session),
             time_s: time_s(now),
         });
-        let Answer::Admit(answer) = self.ask(call)? else {
+        let Reply::Admit(answer) = self.ask(call)? else {
             bail!("the server answered another question");
         };
         let generation = (answer.verdict() == pb::Verdict::Store).then_some(answer.generation);
         self.collect(answer.evictions, answer.ledger, commands)?;
-        Ok(generation)
+        Ok(Admitted {
+            generation,
+            names_a_peer: !answer.peer.is_empty(),
+        })
     }
 
     fn report(
@@ -267,7 +279,7 @@ impl Service for Remote<'_> {
         events: &mut Vec<Event>,
         commands: &mut Vec<Command>,
     ) -> anyhow::Result<()> {
-        while !events.is_empty() {
+        loop {
             self.reports += 1;
             let call = Call::Report(pb::ReportRequest {
                 cache: self.cache.clone(),
@@ -278,12 +290,14 @@ impl Service for Remote<'_> {
                 batch_id: self.reports,
                 time_s: time_s(now),
             });
-            let Answer::Report(answer) = self.ask(call)? else {
+            let Reply::Report(answer) = self.ask(call)? else {
                 bail!("the server answered another question");
             };
             self.collect(answer.evictions, answer.ledger, commands)?;
+            if events.is_empty() {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 }
 
@@ -298,7 +312,7 @@ fn session_name(session: Session) -> String {
         .unwrap_or_default()
 }
 
-/// A replay's edge loses nothing, and its fills neither fail nor take time.
+/// A replay's edge loses nothing, and its fills neither fail nor are timed.
 fn event(event: Event) -> Option<pb::Event> {
     let kind = match event {
         Event::Hit(hit) => Kind::Hit(pb::Hit {
@@ -315,9 +329,10 @@ fn event(event: Event) -> Option<pb::Event> {
             already_held: !fetched,
         }),
         Event::Acknowledged(sequence) => Kind::Acknowledged(sequence),
-        Event::FillFailed(_) | Event::Lost(_) | Event::Timed(_) | Event::ViewerLeft(_) => {
-            return None;
-        }
+        Event::ViewerLeft(session) => Kind::ViewerLeft(pb::ViewerLeft {
+            session: session_name(session),
+        }),
+        Event::FillFailed(_) | Event::Lost(_) | Event::Timed(_) => return None,
     };
     Some(pb::Event { kind: Some(kind) })
 }

@@ -241,3 +241,69 @@ fn access_log_gives_renditions_sizes_and_starts() {
     assert_eq!(workload.catalog_bytes, 100 + 7 * 200 + 300 + 500);
     assert_eq!(workload.remark().unwrap().matches("1 ").count(), 4);
 }
+
+/// The link takes 3 s for a GOP of `a`, which plays for 2.
+fn run_timed(plays: &str, ahead_s: u64) -> (Figures, figures::TimedFigures) {
+    let catalog = "video,gops,duration_s,bytes\na,20,2,3000\n";
+    let workload =
+        Workload::parse(catalog.as_bytes(), format!("{HEADER}{plays}").as_bytes()).unwrap();
+    let overrides = Overrides {
+        policy: Some(Policy::Lru),
+        origin_rate: Some(8000),
+        prefetch_ahead: Some(Duration::from_secs(ahead_s)),
+        ..Overrides::default()
+    };
+    let settings = overrides.resolve().unwrap();
+    let figures = replay_timed(
+        &workload,
+        &settings,
+        false,
+        vec![&mut Local::new(settings.clone())],
+        &mut |_| {},
+    )
+    .unwrap();
+    (figures.clone(), figures.timed.unwrap())
+}
+
+#[test]
+fn slow_link_stalls_a_player_once_its_window_is_used_up() {
+    // It begins at 6 s. GOPs 2 and 3 arrive just in time, and each of the other six is 1 s late.
+    let (figures, timed) = run_timed("0,s,a,0,20", 0);
+    assert_eq!(
+        (timed.stalls, timed.stall_s, figures.origin_bytes),
+        (6, 6.0, 30_000)
+    );
+    assert!((figures.loss - 0.653 * 6.0).abs() < 1e-9);
+}
+
+#[test]
+fn prefetching_ahead_uses_the_held_stretch_and_wastes_what_a_leaver_was_to_see() {
+    let stalls = |ahead_s| run_timed("0,s,a,0,20\n1000,t,a,0,40", ahead_s).1.stalls;
+    assert_eq!([stalls(0), stalls(60)], [6 + 8, 6]);
+
+    let wasted = |ahead_s| run_timed("0,s,a,0,20", ahead_s).1.wasted_bytes;
+    assert_eq!([wasted(0), wasted(60)], [0, 3000]);
+}
+
+#[test]
+fn catalogue_may_have_layers_and_revenues() {
+    let catalog = "video,rendition,gops,duration_s,bytes,Depends on,Revenue\na,lo,2,1,10,,\na,hi,2,1,30,lo,2.5\n";
+    let plays = "time_s,session,video,rendition,start_s,watched_s\n0,s,a,hi,0,2";
+    let workload = Workload::parse(catalog.as_bytes(), plays.as_bytes()).unwrap();
+    let settings = Overrides::default().resolve().unwrap();
+    let figures = replay_timed(
+        &workload,
+        &settings,
+        false,
+        vec![&mut Local::new(settings.clone())],
+        &mut |_| {},
+    )
+    .unwrap();
+    assert_eq!(
+        (figures.requested_bytes, figures.timed.unwrap().revenue),
+        (80, 2.5)
+    );
+
+    let error = requests(catalog.replace(",lo,2.5", ",mid,2.5"), plays).unwrap_err();
+    assert_eq!(error, "catalog.csv: video \"a\"");
+}

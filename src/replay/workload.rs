@@ -1,7 +1,9 @@
 //! A workload: `catalog.csv` and `plays.csv` in one folder, or an access log.
 //! `docs/replay.md` has the format.
 
-use std::{collections::BTreeMap, fs, ops::Range, path::Path, sync::Arc, time::Duration};
+use std::{
+    borrow::Cow, collections::BTreeMap, fs, ops::Range, path::Path, sync::Arc, time::Duration,
+};
 
 use anyhow::{Context, bail, ensure};
 use hashlink::LinkedHashMap;
@@ -15,8 +17,8 @@ use super::{
 use crate::{
     engine::Session,
     model::{
-        Bytes, Catalog, GopSpec, Key, Part, Rendition, RenditionSpec, Size, Time, Video, VideoSpec,
-        check_id, limits,
+        Bytes, Catalog, GopSpec, Key, Map, Part, Rendition, RenditionSpec, Size, Time, Video,
+        VideoSpec, check_id, limits,
     },
 };
 
@@ -45,6 +47,7 @@ pub struct Request {
 }
 
 /// One unbroken stretch of watching.
+#[derive(Clone)]
 pub struct Play {
     pub time: Time,
     pub line: usize,
@@ -52,6 +55,12 @@ pub struct Play {
     pub rendition: Arc<Rendition>,
     /// Never empty.
     pub gops: Range<u32>,
+}
+
+impl Play {
+    pub fn duration(&self) -> Duration {
+        self.rendition.start_of(self.gops.end) - self.rendition.start_of(self.gops.start)
+    }
 }
 
 /// GOPs in a row that have one length and size.
@@ -62,18 +71,27 @@ pub struct Run {
 }
 
 impl Workload {
-    /// A log does not say how long its segments play, so each is taken to last `gop_duration`.
-    pub fn from_log(path: &Path, gop_duration: Duration) -> anyhow::Result<Self> {
-        let (log, catalog) = AccessLog::open(path, gop_duration)?;
+    /// `plays` are in the order of their times.
+    pub(super) fn new(catalog: Catalog, plays: Vec<Play>) -> Self {
+        Self::with_source(catalog, Source::Plays(plays))
+    }
+
+    fn with_source(catalog: Catalog, source: Source) -> Self {
         let renditions = catalog.videos_after("").flat_map(|video| &video.renditions);
         let catalog_bytes = renditions
             .map(|rendition| rendition.bytes(rendition.gops()))
             .fold(0, Bytes::saturating_add);
-        Ok(Self {
+        Self {
             catalog,
             catalog_bytes,
-            source: Source::Log(log),
-        })
+            source,
+        }
+    }
+
+    /// A log does not say how long its segments play, so each is taken to last `gop_duration`.
+    pub fn from_log(path: &Path, gop_duration: Duration) -> anyhow::Result<Self> {
+        let (log, catalog) = AccessLog::open(path, gop_duration)?;
+        Ok(Self::with_source(catalog, Source::Log(log)))
     }
 
     pub fn load(folder: &Path) -> anyhow::Result<Self> {
@@ -85,13 +103,50 @@ impl Workload {
     }
 
     pub fn parse(catalog_csv: &[u8], plays_csv: &[u8]) -> anyhow::Result<Self> {
-        let (catalog, catalog_bytes) = read_catalog(catalog_csv)?;
+        let catalog = read_catalog(catalog_csv)?;
         let plays = read_plays(plays_csv, &catalog)?;
-        Ok(Self {
-            catalog,
-            catalog_bytes,
-            source: Source::Plays(plays),
-        })
+        Ok(Self::new(catalog, plays))
+    }
+
+    pub fn has_layers(&self) -> bool {
+        let mut renditions = self
+            .catalog
+            .videos_after("")
+            .flat_map(|video| &video.renditions);
+        renditions.any(|rendition| rendition.depends_on.is_some())
+    }
+
+    /// In the order of their times. In a log, a play is a viewer's GOPs in a row.
+    pub(super) fn plays(&self) -> anyhow::Result<Cow<'_, [Play]>> {
+        if let Source::Plays(plays) = &self.source {
+            return Ok(plays.into());
+        }
+        let (mut plays, mut latest) = (Vec::<Play>::new(), Map::<_, usize>::default());
+        self.for_each_request(&mut |Request {
+                                        time, gop, session, ..
+                                    }| {
+            let index = latest
+                .entry((session.0, gop.rendition.content))
+                .or_insert(plays.len());
+            match plays
+                .get_mut(*index)
+                .filter(|play| play.gops.end == gop.index)
+            {
+                Some(play) => play.gops.end += 1,
+                None => {
+                    *index = plays.len();
+                    plays.push(Play {
+                        time,
+                        line: *index,
+                        session,
+                        gops: gop.index..gop.index + 1,
+                        rendition: gop.rendition,
+                    });
+                }
+            }
+            Ok(())
+        })?;
+        Ok(plays.into())
     }
 
     pub fn request_count(&self) -> u64 {
@@ -120,10 +175,18 @@ impl Workload {
     }
 }
 
-/// The runs of each rendition, by its id.
-type Renditions = LinkedHashMap<String, Vec<Run>>;
+/// What the rows of one rendition say.
+#[derive(Default)]
+struct Rows {
+    runs: Vec<Run>,
+    depends_on: Option<String>,
+    revenue: Option<f64>,
+}
 
-fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
+/// By id.
+type Renditions = LinkedHashMap<String, Rows>;
+
+fn read_catalog(csv: &[u8]) -> anyhow::Result<Catalog> {
     let table = Table::parse(
         "catalog.csv",
         csv,
@@ -166,20 +229,34 @@ fn read_catalog(csv: &[u8]) -> anyhow::Result<(Catalog, Bytes)> {
             all_bytes <= limits::CAPACITY_BYTES,
             "the catalogue is over 1 EiB"
         );
-        match renditions.get_mut(row.text("rendition")) {
-            Some(runs) => runs.push(run),
-            None => _ = renditions.insert(row.text("rendition").into(), vec![run]),
+        let name = row.text("rendition");
+        if !renditions.contains_key(name) {
+            renditions.insert(name.into(), Rows::default());
+        }
+        let rows = &mut renditions[name];
+        rows.runs.push(run);
+        if !row.text("depends_on").is_empty() {
+            rows.depends_on = Some(row.text("depends_on").into());
+        }
+        if !row.text("revenue").is_empty() {
+            rows.revenue = Some(row.number("revenue")?);
         }
         Ok(())
     })?;
 
     let video = |(id, (_, renditions)): (String, (u64, Renditions))| {
-        let video = Video::new(&video_spec(id.clone(), renditions));
-        video.with_context(|| format!("catalog.csv: video {id:?}"))
+        let split =
+            |(name, rows): (String, Rows)| ((name, rows.runs), (rows.depends_on, rows.revenue));
+        let (runs, facts): (Vec<_>, Vec<_>) = renditions.into_iter().map(split).unzip();
+        let mut spec = video_spec(id.clone(), runs);
+        for (rendition, facts) in spec.renditions.iter_mut().zip(facts) {
+            (rendition.depends_on, rendition.revenue) = facts;
+        }
+        Video::new(&spec).with_context(|| format!("catalog.csv: video {id:?}"))
     };
     let mut catalog = Catalog::default();
     catalog.put_all(videos.into_iter().map(video).collect::<Result<_, _>>()?)?;
-    Ok((catalog, all_bytes))
+    Ok(catalog)
 }
 
 /// macOS spells an accented letter in two characters, and most other systems in one.

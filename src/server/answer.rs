@@ -8,7 +8,7 @@ use super::{
     question::{Asked, Question},
 };
 use crate::{
-    engine::{Cache, Event, Reason, Seek, Target, Verdict, Visit},
+    engine::{Cache, Event, Offer, Reason, Seek, Served, Stream, Target, Verdict, Visit},
     model::Time,
     wire::{
         self,
@@ -50,23 +50,52 @@ fn with_mark<T>(
 }
 
 fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> pb::ServeResponse {
-    let ((served, fetch), ledger) = with_mark(hosted, |cache| {
+    let ((served, advice), ledger) = with_mark(hosted, |cache| {
         let served = cache.serve(now, seek);
-        let fetch = cache.parts_to_fetch(&seek.gop, &served.start);
-        (served, fetch)
+        let advice = match &served {
+            // In shadow mode the start is only what would have been.
+            Served::Play(offer) if !cache.settings().shadow => {
+                let stream = offer.lower.as_ref().unwrap_or(&seek.stream);
+                Some((
+                    cache.parts_to_fetch(stream, &offer.start),
+                    cache.timetable(stream, &offer.start),
+                ))
+            }
+            _ => None,
+        };
+        (served, advice)
     });
-    let (start, rendition) = (served.start, &seek.gop.rendition);
-    if served.is_counted {
+    let wanted = seek.stream.top();
+    let no_start = |mode: pb::ServeMode, queue_place| pb::ServeResponse {
+        mode: mode.into(),
+        queue_place,
+        start_gop: wanted.index,
+        start_s: wanted.rendition.start_of(wanted.index).as_secs_f64(),
+        ledger,
+        ..Default::default()
+    };
+    let Offer {
+        lower,
+        start,
+        route,
+        is_counted,
+    } = match served {
+        Served::Play(offer) => offer,
+        Served::Queued(place) => return no_start(pb::ServeMode::Queued, place),
+        Served::Refused => return no_start(pb::ServeMode::Refused, 0),
+    };
+    if is_counted {
         hosted.histograms.record_start(&start);
     }
-    if !served.is_advice {
-        return pb::ServeResponse {
-            start_gop: seek.gop.index,
-            start_s: rendition.start_of(seek.gop.index).as_secs_f64(),
-            ledger,
-            ..Default::default()
-        };
-    }
+    let Some((fetch, timetable)) = advice else {
+        return no_start(pb::ServeMode::Unspecified, 0);
+    };
+    let rendition = &lower.as_ref().map_or(wanted, Stream::top).rendition;
+    let ahead = timetable.0.iter().map(|appointment| pb::FetchAhead {
+        key: Some(rendition.key(appointment.gop).into()),
+        fetch_in_s: appointment.fetch_in_s,
+        needed_in_s: appointment.needed_in_s,
+    });
     pb::ServeResponse {
         mode: pb::ServeMode::from(start.mode).into(),
         start_gop: start.gop,
@@ -74,10 +103,16 @@ fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> pb::ServeResponse {
         shift_s: start.shift_s,
         wait_s: start.wait_s,
         score: start.score,
-        fetch: fetch
-            .into_iter()
-            .map(|part| rendition.key(part).into())
-            .collect(),
+        fetch: fetch.iter().map(|part| part.key().into()).collect(),
+        lower_rendition: lower
+            .as_ref()
+            .map(|_| rendition.id.to_string())
+            .unwrap_or_default(),
+        queue_place: 0,
+        peer: route.peer.as_deref().unwrap_or_default().into(),
+        via: route.via.iter().map(ToString::to_string).collect(),
+        ahead: ahead.collect(),
+        buffer_bytes: timetable.buffer_bytes(),
         ledger,
     }
 }
@@ -108,6 +143,7 @@ fn admit(hosted: &Hosted, now: Time, miss: Visit) -> pb::AdmitResponse {
         level: level.into(),
         generation,
         evictions: wire::commands(admission.evictions),
+        peer: admission.peer.as_deref().unwrap_or_default().into(),
         ledger,
     }
 }

@@ -21,13 +21,14 @@ use super::{
     writer::{StoreHealth, Writer},
 };
 use crate::{
-    engine::{Cache, Overrides},
+    engine::{Cache, Group, Overrides},
     model::Catalog,
 };
 
 pub struct Node {
     pub catalog: RwLock<Catalog>,
     pub(super) caches: RwLock<BTreeMap<Arc<str>, Arc<Hosted>>>,
+    groups: Mutex<BTreeMap<String, Group>>,
     /// Changes to the catalogue, the set of caches and the store happen one at a time.
     pub writer: Lane<Writer>,
     /// Plans are made one at a time, which leaves the other cores to requests.
@@ -52,6 +53,7 @@ impl Node {
         Ok(Self {
             catalog: RwLock::default(),
             caches: RwLock::default(),
+            groups: Mutex::default(),
             writer: Lane::new(writer),
             planner: Lane::new(()),
             reader: Lane::new(()),
@@ -99,8 +101,39 @@ impl Node {
         let name: Arc<str> = name.into();
         let histograms = self.metrics.cache_histograms(&name);
         let hosted = Arc::new(Hosted::new(Arc::clone(&name), overrides, cache, histograms));
+        self.seat(&hosted);
         self.caches.write().insert(name, Arc::clone(&hosted));
         hosted
+    }
+
+    /// Puts a cache into the group that its settings name. Only the writer calls this.
+    pub fn seat(&self, hosted: &Hosted) {
+        let Some(name) = hosted.read(|cache| cache.settings().group.clone()) else {
+            return;
+        };
+        let group = {
+            let mut groups = self.groups.lock();
+            groups.retain(|_, group| group.members() > 0);
+            groups.entry(name.clone()).or_default().clone()
+        };
+        if !hosted.with(|cache| cache.join(&group, &hosted.name)) {
+            tracing::warn!(
+                cache = &*hosted.name,
+                group = name,
+                "the group is full, so the cache stands alone"
+            );
+            hosted.with(Cache::stand_alone);
+        }
+    }
+
+    /// How many caches other than `name` have this group in their settings.
+    pub fn others_in_group(&self, group: &str, name: &str) -> usize {
+        let is_in_it =
+            |hosted: &Hosted| hosted.read(|cache| cache.settings().group.as_deref() == Some(group));
+        self.caches()
+            .iter()
+            .filter(|hosted| *hosted.name != *name && is_in_it(hosted))
+            .count()
     }
 
     /// Runs a change in its turn, and to its end even if the caller goes away.

@@ -7,7 +7,7 @@ use std::{fmt::Display, sync::Arc};
 use tonic::{Code, Status};
 
 use crate::{
-    engine::{Event, Fetch, Overrides, Seek, Session, Settings, StoredCopy, Target, Visit},
+    engine::{Event, Fetch, Overrides, Seek, Session, Settings, StoredCopy, Stream, Target, Visit},
     model::{
         self, Bytes, Catalog, Invalid, Key, Object, Part, Rendition, Video, check_id, check_text,
         seconds,
@@ -129,7 +129,8 @@ fn size(size_bytes: Bytes) -> Result<Option<Bytes>> {
 }
 
 pub fn seek(catalog: &Catalog, request: &pb::ServeRequest) -> Result<Seek> {
-    let rendition = rendition(video(catalog, &request.video)?, &request.rendition)?;
+    let video = video(catalog, &request.video)?;
+    let rendition = rendition(video, &request.rendition)?;
     let gop = match request.position {
         None => gop(rendition, "gop", 0)?,
         Some(pb::serve_request::Position::Gop(index)) => gop(rendition, "gop", index)?,
@@ -147,7 +148,12 @@ pub fn seek(catalog: &Catalog, request: &pb::ServeRequest) -> Result<Seek> {
         }
     };
     Ok(Seek {
-        gop,
+        stream: Stream::new(gop, &video.renditions),
+        ladder: if request.allow_lower_quality {
+            video.renditions.clone()
+        } else {
+            Vec::new()
+        },
         session: session(&request.session)?,
         max_shift: request
             .max_shift_s

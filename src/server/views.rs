@@ -49,7 +49,7 @@ pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
             hit_bytes: stats.hit_bytes.total(),
             miss_bytes: stats.miss_bytes,
             origin_bytes: stats.origin_bytes(),
-            prefetch_bytes: stats.prefetched_bytes,
+            prefetch_bytes: stats.prefetched_bytes.total(),
             evictions: stats.evictions.total(),
         }),
         starts: Some(pb::Starts {

@@ -11,7 +11,7 @@ use tonic::Status;
 use super::{hosted::Hosted, limits, node::Node, parse};
 use crate::{
     engine::{Cache, Overrides, Settings},
-    model::{Change, Map, Rendition, Video},
+    model::{Change, Map, Rendition, Video, limits::GROUP_CACHES},
     store::{Kind, Record, Store},
 };
 
@@ -95,10 +95,20 @@ impl Writer {
         overrides: Overrides,
         settings: Settings,
     ) -> Result<Arc<Hosted>, Status> {
+        if settings
+            .group
+            .as_ref()
+            .is_some_and(|group| node.others_in_group(group, name) >= GROUP_CACHES)
+        {
+            return Err(Status::resource_exhausted(format!(
+                "settings.group: the limit is {GROUP_CACHES} caches"
+            )));
+        }
         let record = Record::settings(Kind::Cache, name, &overrides);
         if let Some(hosted) = node.find_cache(name) {
             self.save(node, || vec![record])?;
             hosted.reconfigure(node.clock.now(), overrides, settings);
+            node.seat(&hosted);
             return Ok(hosted);
         }
         if node.cache_count() >= limits::CACHES {
@@ -133,6 +143,7 @@ impl Writer {
         self.saved_revisions.remove(name);
         node.caches.write().remove(name);
         hosted.deleted.cancel();
+        hosted.with(Cache::stand_alone);
         Ok(())
     }
 

@@ -12,8 +12,14 @@ use crate::{
 pub fn settings_field(config_key: &str) -> String {
     let unit = match config_key {
         "capacity" | "prefetch_budget" => "_bytes",
-        "origin_rate" => "_bps",
-        "origin_latency" | "max_shift" | "half_life" | "replan_interval" | "fill_timeout" => "_s",
+        "origin_rate" | "origin_capacity" => "_bps",
+        "origin_latency"
+        | "max_shift"
+        | "half_life"
+        | "replan_interval"
+        | "fill_timeout"
+        | "prefetch_ahead"
+        | "reservation_timeout" => "_s",
         _ => "",
     };
     format!("{config_key}{unit}")
@@ -47,6 +53,17 @@ impl From<&Overrides> for pb::CacheSettings {
             segment_gops: given.segment_gops,
             eviction_sample: given.eviction_sample,
             utility: given.utility.map(|utility| utility.to_string()),
+            prefetch_ahead_s: seconds(given.prefetch_ahead),
+            origin_capacity_bps: given.origin_capacity,
+            queue_limit: given.queue_limit,
+            reservation_timeout_s: seconds(given.reservation_timeout),
+            group: given.group.clone(),
+            peers: given
+                .peers
+                .iter()
+                .cloned()
+                .map(|(cache, rate_bps)| pb::PeerLink { cache, rate_bps })
+                .collect(),
         }
     }
 }
@@ -81,6 +98,16 @@ impl TryFrom<pb::CacheSettings> for Overrides {
             segment_gops: given.segment_gops,
             eviction_sample: given.eviction_sample,
             utility: parse("utility", given.utility)?,
+            prefetch_ahead: duration("prefetch_ahead_s", given.prefetch_ahead_s)?,
+            origin_capacity: given.origin_capacity_bps,
+            queue_limit: given.queue_limit,
+            reservation_timeout: duration("reservation_timeout_s", given.reservation_timeout_s)?,
+            group: given.group,
+            peers: given
+                .peers
+                .into_iter()
+                .map(|link| (link.cache, link.rate_bps))
+                .collect(),
         })
     }
 }

@@ -37,7 +37,7 @@ async fn status_and_inspect_show_what_is_held() {
 }
 
 /// Viewers who favour a few places in three videos.
-fn write_workload(folder: &Path, count: u32) {
+pub fn write_workload(folder: &Path, count: u32) {
     let catalog =
         "video,gops,duration_s,bytes\na,200,2,900000\nb,300,2.002,400000\nc,50,4,2000000\n";
     let mut plays = String::from("time_s,session,video,start_s,watched_s\n");

@@ -14,6 +14,7 @@ mod edges;
 mod import;
 mod limits;
 mod other_tools;
+mod policies;
 mod serve;
 mod shared_data;
 mod support;

@@ -207,7 +207,7 @@ fn check_start(wanted: Gop, start: &pb::ServeResponse) -> anyhow::Result<()> {
         pb::ServeMode::Immediate => start.start_gop == wanted.index && start.fetch.is_empty(),
         pb::ServeMode::EarlyStart => start.start_gop < wanted.index,
         pb::ServeMode::Wait => start.start_gop == wanted.index && !start.fetch.is_empty(),
-        pb::ServeMode::Unspecified => false,
+        pb::ServeMode::Unspecified | pb::ServeMode::Queued | pb::ServeMode::Refused => false,
     };
     ensure!(is_sound, "a seek to {wanted:?} got {start:?}");
     Ok(())

@@ -47,12 +47,7 @@ fn early_start_counts_where_the_viewer_wanted_to_go() {
     scene.store([10, 11]);
     let start = scene.serve("ann", 13);
     assert_eq!((start.mode, start.gop), (Mode::Early, 10));
-    assert_eq!(
-        scene
-            .cache
-            .parts_to_fetch(&Part::new(&scene.video, 13), &start),
-        [12, 13, 14]
-    );
+    assert_eq!(scene.to_fetch(13, &start), [12, 13, 14]);
     (10..15).for_each(|gop| scene.hit("ann", gop));
     assert_eq!(started_at(&scene), [13]);
 }

@@ -2,6 +2,7 @@
 //! the origin link.
 
 mod demand;
+mod following;
 mod ledger;
 mod link;
 mod model_edge;
@@ -10,6 +11,7 @@ mod policies;
 mod random_edge;
 mod restart;
 mod shadow;
+mod streams;
 mod titles;
 mod turns;
 
@@ -63,12 +65,15 @@ impl Scene {
     }
 
     fn serve(&mut self, session: &str, gop: u32) -> Start {
-        let seek = Seek {
-            gop: Part::new(&self.video, gop),
-            session: Session::named(session),
-            max_shift: None,
-        };
-        self.cache.serve(self.now, &seek).start
+        let seek = Seek::new(Part::new(&self.video, gop), Session::named(session));
+        offer(self.cache.serve(self.now, &seek)).start
+    }
+
+    fn to_fetch(&self, wanted: u32, start: &Start) -> Vec<u32> {
+        let parts = self
+            .cache
+            .parts_to_fetch(&Stream::new(Part::new(&self.video, wanted), &[]), start);
+        parts.iter().map(|part| part.index).collect()
     }
 
     fn miss(&mut self, gop: u32) -> Admission {
@@ -141,6 +146,14 @@ impl Scene {
     fn counts(&self, gop: usize) -> (f64, f64) {
         let counts = self.cache.timeline(&self.video)[gop].counts;
         (counts.starts, counts.plays)
+    }
+}
+
+#[track_caller]
+fn offer(served: Served) -> Offer {
+    match served {
+        Served::Play(offer) => offer,
+        other => panic!("{other:?}"),
     }
 }
 

@@ -172,12 +172,7 @@ fn init_object_is_planned_before_the_gops_that_need_it() {
     });
     scene.video = first_rendition(&spec);
     let start = scene.serve("", 0);
-    assert_eq!(
-        scene
-            .cache
-            .parts_to_fetch(&Part::new(&scene.video, 0), &start),
-        [4, 0, 1]
-    );
+    assert_eq!(scene.to_fetch(0, &start), [4, 0, 1]);
     scene.cache.set_watched(scene.now, true);
     scene.replan();
     assert_eq!(obey(&mut scene), [4, 0, 1]);

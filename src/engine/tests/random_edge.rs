@@ -104,9 +104,17 @@ struct World {
 }
 
 impl World {
-    fn new(policy: Policy) -> Self {
+    fn new(policy: Policy, ahead_s: u64) -> Self {
         Self {
-            cache: Cache::new(settings(policy, 800), EPOCH, Time::ZERO),
+            cache: Cache::new(
+                Settings {
+                    prefetch_ahead: Duration::from_secs(ahead_s),
+                    prefix_share: 0.5,
+                    ..settings(policy, 800)
+                },
+                EPOCH,
+                Time::ZERO,
+            ),
             edge: ModelEdge::default(),
             videos: ["a", "b"].map(|id| rendition(id, &[100; GOPS as usize])),
             job: None,
@@ -169,8 +177,13 @@ impl World {
             Step::Purge { object } => self.evict(Target::Object(self.object(object))),
             Step::Replace { video } => self.cache.retire(now, &self.videos[video], true),
             Step::Resize { capacity } => {
-                self.cache
-                    .reconfigure(now, settings(self.cache.settings.policy, capacity));
+                self.cache.reconfigure(
+                    now,
+                    Settings {
+                        capacity,
+                        ..self.cache.settings.clone()
+                    },
+                );
             }
             Step::Reconcile => self.edge.reconcile(&mut self.cache, now),
             Step::Restart => {
@@ -194,12 +207,11 @@ impl World {
 
     fn seek(&mut self, object: u32, viewer: u8) {
         let video = &self.videos[(object / GOPS) as usize];
-        let seek = Seek {
-            gop: Part::new(video, object % GOPS),
-            session: Session::named(&viewer.to_string()),
-            max_shift: None,
-        };
-        let start = self.cache.serve(self.now, &seek).start;
+        let seek = Seek::new(
+            Part::new(video, object % GOPS),
+            Session::named(&viewer.to_string()),
+        );
+        let start = offer(self.cache.serve(self.now, &seek)).start;
         let is_held = video
             .window(start.gop, 2)
             .all(|gop| self.cache.holds(&Part::new(video, gop)));
@@ -239,6 +251,11 @@ impl World {
         let reserved: Bytes = fills.oldest_first().map(|fill| fill.size).sum();
         assert_eq!((l1, l2), (ledger.bytes(Level::L1), ledger.bytes(Level::L2)));
         assert_eq!(reserved, fills.bytes());
+        let buffered = self
+            .held()
+            .filter(|held| held.is_buffered)
+            .map(|held| held.size);
+        assert_eq!(ledger.buffered_bytes(), buffered.sum::<Bytes>());
         assert!(l1 + l2 + reserved <= settings.capacity);
         assert!(l2 <= settings.l2_budget());
 
@@ -277,14 +294,15 @@ impl World {
 }
 
 proptest! {
-    #![proptest_config(seeded(400))]
+    #![proptest_config(seeded(1200))]
 
     #[test]
     fn rules_hold_throughout_and_ledger_and_edge_agree_in_the_end(
         policy in prop::sample::select(&Policy::ALL[..]),
+        ahead_s in prop::sample::select(&[0, 3][..]),
         steps in prop::collection::vec(step(), 1..300),
     ) {
-        let mut world = World::new(policy);
+        let mut world = World::new(policy, ahead_s);
         for step in steps {
             world.run(step);
             world.check_rules();

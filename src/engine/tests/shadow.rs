@@ -43,7 +43,7 @@ fn shadow_pays_for_its_prefetches_and_early_starts() {
     assert_eq!(scene.serve("", 3).mode, Mode::Early);
     assert_eq!(
         (
-            scene.cache.stats().prefetched_bytes,
+            scene.cache.stats().prefetched_bytes.l2,
             scene.cache.stats().origin_bytes()
         ),
         (200, 300)

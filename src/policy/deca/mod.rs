@@ -12,9 +12,14 @@ mod tests;
 use super::{Demand, Stretch, planner::best_within};
 use crate::model::{Bytes, StartRules};
 
-pub fn plan(demands: &[Demand], rules: &StartRules, budget: Bytes) -> Vec<Stretch> {
+pub fn plan<'a>(
+    demands: &'a [Demand],
+    rules: &dyn Fn(usize) -> &'a StartRules,
+    budget: Bytes,
+) -> Vec<Stretch> {
     let prefixes = demands.iter().enumerate();
-    let prefixes = prefixes.flat_map(|(index, demand)| priced_prefixes(index, demand, rules));
+    let prefixes =
+        prefixes.flat_map(|(index, demand)| priced_prefixes(index, demand, rules(index)));
     best_within(prefixes, demands, budget)
 }
 

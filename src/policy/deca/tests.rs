@@ -1,12 +1,13 @@
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
 use proptest::prelude::*;
 
 use super::{merge::Merges, *};
-use crate::model::{
-    Link,
-    fixtures::{first_rendition, rendition, rules, seeded, video_spec},
-};
+use crate::model::fixtures::{rendition, rules, seeded};
+
+fn plan(demands: &[Demand], rules: &StartRules, budget: Bytes) -> Vec<Stretch> {
+    super::plan(demands, &|_| rules, budget)
+}
 
 fn demand(id: &str, sizes: &[Bytes], starts: &[(u32, f32)]) -> Demand {
     Demand {
@@ -161,84 +162,5 @@ proptest! {
             .collect();
         let planned = first_gops(&plan(&demands, &rules(prefix as u32), budget));
         prop_assert_eq!(planned.into_iter().collect::<BTreeSet<_>>(), expected);
-    }
-}
-
-/// The four videos of Table II, by their bit rates, with Zipf demand between and within them.
-fn paper_catalogue() -> Vec<(Demand, u64)> {
-    let zipf = |rank: f64| rank.powf(-0.8);
-    let title_total: f64 = (1..=4).map(|rank| zipf(rank.into())).sum();
-    let titles = [(30, 144_000), (30, 156_000), (30, 439_000), (74, 306_000)];
-    let build = |(rank, (minutes, rate_bps)): (u32, (u32, u64))| {
-        let count = minutes * 60 * 30 / 16;
-        let mut spec = video_spec("a", &vec![rate_bps * 16 / 30 / 8; count as usize]);
-        for gop in &mut spec.renditions[0].gops {
-            gop.duration = Duration::from_secs(16) / 30;
-        }
-        let weight = |gop: u32| {
-            let k = 2 * gop.abs_diff(count / 2) + u32::from(gop >= count / 2);
-            zipf(f64::from(k + 9) / 10.0)
-        };
-        let scale = zipf(rank.into()) / title_total / (0..count).map(weight).sum::<f64>();
-        let demand = Demand {
-            rendition: first_rendition(&spec),
-            starts: (0..count).map(|gop| (gop, weight(gop) as f32)).collect(),
-            worth: scale,
-        };
-        (demand, rate_bps)
-    };
-    (1..).zip(titles).map(build).collect()
-}
-
-#[test]
-fn static_experiment_of_the_paper_is_reproduced() {
-    let (demands, rates): (Vec<_>, Vec<_>) = paper_catalogue().into_iter().unzip();
-    // The paper gives each video a link as fast as its own bit rate, which one cache cannot have.
-    // So each is ranked under its own link, and the rankings are cut at one budget.
-    let rules_for = |video: usize| StartRules {
-        link: Link {
-            rate_bps: rates[video],
-            latency: Duration::ZERO,
-        },
-        ..rules(10)
-    };
-    let total: Bytes = demands
-        .iter()
-        .map(|d| d.rendition.bytes(d.rendition.gops()))
-        .sum();
-
-    let reference = [
-        (0, 4.52),
-        (5, 6.50),
-        (10, 6.98),
-        (20, 7.40),
-        (30, 7.62),
-        (50, 7.85),
-    ];
-    let mut prefixes = Vec::new();
-    for (video, demand) in demands.iter().enumerate() {
-        prefixes.extend(priced_prefixes(video, demand, &rules_for(video)));
-    }
-    for (percent, expected) in reference {
-        let plan = best_within(prefixes.iter().cloned(), &demands, total * percent / 100);
-        let mut satisfaction = 0.0;
-        for (video, demand) in demands.iter().enumerate() {
-            let mut held = vec![false; demand.starts.len()];
-            for stretch in plan.iter().filter(|stretch| stretch.demand == video) {
-                stretch
-                    .gops
-                    .clone()
-                    .for_each(|gop| held[gop as usize] = true);
-            }
-            for &(gop, weight) in &demand.starts {
-                let start = rules_for(video).choose(&demand.rendition, gop, |g| held[g as usize]);
-                satisfaction += f64::from(weight) * demand.worth * start.score;
-            }
-        }
-        println!("{percent}%: {satisfaction:.3}");
-        assert!(
-            (satisfaction - expected).abs() <= 0.02,
-            "{percent}%: {satisfaction}"
-        );
     }
 }

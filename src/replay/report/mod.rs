@@ -2,7 +2,7 @@
 
 mod charts;
 
-use std::fmt::Write;
+use std::{fmt::Write, time::Duration};
 
 use self::charts::{Axis, Series};
 use super::Figures;
@@ -15,6 +15,7 @@ use crate::{
 pub struct Outcome {
     pub policy: &'static str,
     pub capacity_bytes: Bytes,
+    pub prefetch_ahead: Duration,
     pub figures: Figures,
 }
 
@@ -84,6 +85,7 @@ impl Report<'_> {
             policy,
             capacity_bytes,
             figures,
+            ..
         } in self.outcomes
         {
             let [delayed, early] =

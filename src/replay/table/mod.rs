@@ -17,7 +17,7 @@ use crate::{
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// Empty where a file lacks them.
-const OPTIONAL_COLUMNS: [&str; 1] = ["rendition"];
+const OPTIONAL_COLUMNS: [&str; 3] = ["rendition", "depends_on", "revenue"];
 const LINES_ABOVE_HEADER: usize = 50;
 
 pub struct Table<'a> {
@@ -267,7 +267,7 @@ impl Row<'_> {
         Ok(time)
     }
 
-    fn number(&self, column: &str) -> anyhow::Result<f64> {
+    pub fn number(&self, column: &str) -> anyhow::Result<f64> {
         let text = self.text(column);
         match number::readings(text) {
             (None, None) if text.is_empty() => bail!("{column} is empty"),

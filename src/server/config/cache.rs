@@ -56,6 +56,16 @@ struct Table {
     eviction_sample: Option<u32>,
     #[serde(deserialize_with = "named")]
     utility: Option<Utility>,
+    #[serde(deserialize_with = "duration")]
+    prefetch_ahead: Option<Duration>,
+    #[serde(deserialize_with = "rate")]
+    origin_capacity: Option<u64>,
+    queue_limit: Option<u32>,
+    #[serde(deserialize_with = "duration")]
+    reservation_timeout: Option<Duration>,
+    group: Option<String>,
+    #[serde(deserialize_with = "peers")]
+    peers: Vec<(String, u64)>,
 }
 
 pub fn tables<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeMap<String, Overrides>, D::Error> {
@@ -76,6 +86,16 @@ fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Bytes>, D::Error> {
 
 fn rate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
     from.deserialize_any(Quantity(units::parse_rate)).map(Some)
+}
+
+fn peers<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<(String, u64)>, D::Error> {
+    #[derive(Deserialize)]
+    struct Rate(#[serde(deserialize_with = "rate")] Option<u64>);
+
+    let links = BTreeMap::<String, Rate>::deserialize(from)?.into_iter();
+    Ok(links
+        .filter_map(|(cache, rate)| Some((cache, rate.0?)))
+        .collect())
 }
 
 fn percent<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {

@@ -5,7 +5,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::METADATA;
 use crate::{
-    engine::{self, ByLevel, Stats, top_videos},
+    engine::{self, ByLevel, Cache, Stats, top_videos},
     server::{hosted::Hosted, limits, node::Node, writer::StoreHealth},
 };
 
@@ -119,6 +119,17 @@ fn decisions(page: &Page<'_>, stats: &Stats) {
         "mode",
         modes,
     );
+    let answers = [
+        ("lower_quality", stats.lowered_starts),
+        ("queued", stats.queued_starts),
+        ("refused", stats.refused_starts),
+    ];
+    page.counters(
+        "constrained_starts_total",
+        "Starts that did not get what they asked for.",
+        "answer",
+        answers,
+    );
     let help = "Bytes that early starts play before the wanted GOP.";
     page.counter("lead_in_bytes_total", help, stats.lead_in_bytes);
 }
@@ -149,7 +160,7 @@ fn traffic(page: &Page<'_>, stats: &Stats) {
     misses.by_level(name, help, stats.filled_bytes);
     misses.counters(name, help, "level", [("none", stats.passed_bytes)]);
     page.with("cause", "prefetch")
-        .counters(name, help, "level", [("l2", stats.prefetched_bytes)]);
+        .by_level(name, help, stats.prefetched_bytes);
 }
 
 fn upkeep(page: &Page<'_>, stats: &Stats) {
@@ -236,6 +247,21 @@ fn state(page: &Page<'_>, hosted: &Hosted) {
         "watched",
         "1 while a Watch is open.",
         hosted.is_watched().into(),
+    );
+    let (queued, running): (Vec<_>, Vec<_>) = hosted
+        .read(Cache::bookings)
+        .into_iter()
+        .partition(|booking| booking.is_queued);
+    page.gauge(
+        "queued_viewers",
+        "Viewers that wait for bandwidth.",
+        queued.len() as f64,
+    );
+    let rates = running.iter().map(|booking| booking.rate_bps as f64 / 8.0);
+    page.gauge(
+        "reserved_bytes_per_second",
+        "The bandwidth that streams have reserved.",
+        rates.fold(0.0, |sum, rate| sum + rate),
     );
     let link = hosted.read(|cache| cache.rules().link);
     page.gauge(

@@ -14,8 +14,8 @@ use crate::{
     engine::{
         Action, Command, Counts, Overrides, Plan, PlanSummary,
         snapshot::{
-            Curve, Drift, Fill, Held, LastRequest, LinkEstimate, Playhead, Schedule, Snapshot,
-            Viewer,
+            Booking, Curve, Drift, Fill, Held, Hop, LastRequest, LinkEstimate, Playhead, Schedule,
+            Snapshot, StreamId, Viewer,
         },
     },
     model::{Bytes, Catalog, Fingerprint, Key, Object, Part, Time, limits},
@@ -54,6 +54,7 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
             generation,
             rank,
             listing: 0,
+            is_buffered: false,
         };
         if is_outdated {
             outdated.push(one)
@@ -95,6 +96,7 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
             .into_iter()
             .map(|viewer| decoder.viewer(viewer))
             .collect(),
+        bookings: all(stored.bookings, |booking| decoder.booking(&booking))?,
         batch_ids: stored.batch_ids,
         policy_memory: stored.policy_memory,
         link: LinkEstimate {
@@ -173,6 +175,7 @@ impl Decoder<'_> {
             generation: fill.object.generation,
             asked_at: self.time(fill.age),
             prefetch: fill.prefetch,
+            is_for_buffer: false,
             spoiled: fill.spoiled || self.is_outdated(&fill.object),
             object: self.tracked(fill.object)?,
         })
@@ -249,6 +252,27 @@ impl Decoder<'_> {
             ..plan.summary
         };
         Ok(plan)
+    }
+
+    fn booking(&self, booking: &format::Booking) -> anyhow::Result<Booking> {
+        let is_possible = (1..=limits::RATE_BPS).contains(&booking.rate_bps)
+            && booking.hops.len() <= 2 * limits::GROUP_CACHES;
+        ensure!(is_possible, "it has a stream that no link could carry");
+        let hop = |&[from, to]: &[u64; 2]| Hop {
+            from: Fingerprint(from),
+            to: Fingerprint(to),
+        };
+        Ok(Booking {
+            stream: StreamId {
+                session: Fingerprint(booking.session),
+                track: Fingerprint(booking.track),
+            },
+            rate_bps: booking.rate_bps,
+            hops: booking.hops.as_chunks().0.iter().map(hop).collect(),
+            since: self.time(booking.age),
+            until: self.now + Duration::from_micros(booking.ends_in),
+            is_queued: booking.is_queued,
+        })
     }
 
     fn viewer(&self, viewer: format::Viewer) -> Viewer {

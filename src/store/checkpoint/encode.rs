@@ -8,7 +8,7 @@ use super::format;
 use crate::{
     engine::{
         Level, Overrides, Plan,
-        snapshot::{Curve, Fill, Playhead, Snapshot},
+        snapshot::{Booking, Curve, Fill, Playhead, Snapshot},
     },
     model::{Bytes, Object, Time},
     wire,
@@ -83,6 +83,11 @@ fn without_objects(snapshot: &Snapshot) -> format::Checkpoint {
         },
         plan: snapshot.plan.as_ref().map(|plan| encoder.plan(plan)),
         viewers: viewers.collect(),
+        bookings: snapshot
+            .bookings
+            .iter()
+            .map(|booking| encoder.booking(booking))
+            .collect(),
         batch_ids: snapshot.batch_ids.clone(),
         policy_memory: snapshot.policy_memory.clone(),
         link: format::Link {
@@ -110,6 +115,22 @@ impl Encoder {
             age: self.age(fill.asked_at),
             prefetch: fill.prefetch,
             spoiled: fill.spoiled,
+        }
+    }
+
+    fn booking(&self, booking: &Booking) -> format::Booking {
+        format::Booking {
+            session: booking.stream.session.0,
+            track: booking.stream.track.0,
+            rate_bps: booking.rate_bps,
+            hops: booking
+                .hops
+                .iter()
+                .flat_map(|hop| [hop.from.0, hop.to.0])
+                .collect(),
+            age: self.age(booking.since),
+            ends_in: micros(booking.until.since(self.now)),
+            is_queued: booking.is_queued,
         }
     }
 

@@ -41,6 +41,28 @@ pub struct Checkpoint {
     /// Their meaning is the policy's.
     #[prost(fixed64, repeated, tag = "15")]
     pub policy_memory: Vec<u64>,
+    #[prost(message, repeated, tag = "16")]
+    pub bookings: Vec<Booking>,
+}
+
+/// A stream's bandwidth, or its place in the queue.
+#[derive(Message)]
+pub struct Booking {
+    #[prost(fixed64, tag = "1")]
+    pub session: u64,
+    #[prost(fixed64, tag = "2")]
+    pub track: u64,
+    #[prost(uint64, tag = "3")]
+    pub rate_bps: u64,
+    /// Two for each link: where it comes from, and where it leads.
+    #[prost(fixed64, repeated, tag = "4")]
+    pub hops: Vec<u64>,
+    #[prost(uint64, tag = "5")]
+    pub age: u64,
+    #[prost(uint64, tag = "6")]
+    pub ends_in: u64,
+    #[prost(bool, tag = "7")]
+    pub is_queued: bool,
 }
 
 /// Some of a checkpoint's objects. Appended to an encoded checkpoint, they become part of it.

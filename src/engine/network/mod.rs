@@ -1,0 +1,247 @@
+//! What the caches of a group share: their links, the streams on those, and who holds what. A cache
+//! that only limits its origin link is a group of one.
+//!
+//! The group's lock is taken under that of a cache, and nothing is locked under it.
+
+mod bookings;
+mod topology;
+
+use std::{sync::Arc, time::Duration};
+
+pub use bookings::{Booking, Hop, StreamId};
+use parking_lot::Mutex;
+pub use topology::Route;
+
+use self::{
+    bookings::Bookings,
+    topology::{Node, Seats, Topology},
+};
+use super::Settings;
+use crate::model::{Fingerprint, Map, Time, limits};
+
+#[derive(Debug, Clone, Default)]
+pub struct Group(Arc<Mutex<Shared>>);
+
+#[derive(Debug, Default)]
+struct Shared {
+    topology: Topology,
+    bookings: Bookings,
+    holders: Map<Fingerprint, Seats>,
+}
+
+impl Group {
+    pub fn members(&self) -> usize {
+        self.0.lock().topology.nodes().len()
+    }
+}
+
+/// What a stream needs that its cache does not hold.
+#[derive(Debug, Default)]
+pub struct Need {
+    pub rate_bps: u64,
+    /// Some of the missing objects. A peer must hold all of these to be its source.
+    pub objects: Vec<Fingerprint>,
+}
+
+/// A viewer's request for bandwidth.
+#[derive(Debug, Clone, Copy)]
+pub struct Ticket {
+    pub stream: StreamId,
+    pub since: Time,
+    pub was_queued: bool,
+}
+
+/// A cache's seat in its group. Dropping it gives the seat up.
+#[derive(Debug)]
+pub struct Member {
+    group: Group,
+    seat: Seats,
+    has_peers: bool,
+}
+
+impl Member {
+    /// `None` if the group is full. A cache that stands alone has no name.
+    pub fn join(group: &Group, name: &str, settings: &Settings) -> Option<Self> {
+        let mut shared = group.0.lock();
+        let mut nodes = shared.topology.nodes().to_vec();
+        let taken = nodes.iter().fold(0, |seats: Seats, node| seats | node.seat);
+        let seat = (nodes.len() < limits::GROUP_CACHES).then(|| 1 << taken.trailing_ones())?;
+        nodes.push(Node {
+            name: name.into(),
+            id: Fingerprint::of(&[name.as_bytes()]),
+            seat,
+            origin_capacity: settings.origin_capacity,
+            peers: settings.peers.clone(),
+            cooperation: settings.policy.cooperation(),
+        });
+        shared.topology = Topology::new(nodes);
+        Some(Self {
+            group: group.clone(),
+            seat,
+            has_peers: !name.is_empty(),
+        })
+    }
+
+    pub fn tell(&self, object: Fingerprint, is_held: bool) {
+        if self.has_peers {
+            let holders = &mut self.group.0.lock().holders;
+            let others = holders.remove(&object).unwrap_or_default() & !self.seat;
+            let seats = if is_held { others | self.seat } else { others };
+            holders.extend((seats != 0).then_some((object, seats)));
+        }
+    }
+
+    pub fn is_duplicate(&self, object: Fingerprint) -> bool {
+        let shared = self.group.0.lock();
+        shared.holders_of(&[object]) & shared.topology.depends_on(self.seat) != 0
+    }
+
+    /// The nearest other cache that holds the object.
+    pub fn peer_with(&self, object: Fingerprint) -> Option<Arc<str>> {
+        let shared = self.has_peers.then(|| self.group.0.lock())?;
+        let holders = shared.holders.get(&object)?;
+        shared
+            .topology
+            .route(self.seat, *holders, |_, _| true)?
+            .peer
+    }
+
+    /// Frees whatever the stream had, and keeps only its place.
+    pub fn ticket(&self, now: Time, stream: StreamId) -> Ticket {
+        let bookings = &mut self.group.0.lock().bookings;
+        bookings.expire(now);
+        let old = bookings.remove((self.seat, stream));
+        let behind_all = bookings.queue().next_back().map_or(now, |(_, last)| {
+            now.max(last.since + Duration::from_micros(1))
+        });
+        Ticket {
+            stream,
+            since: old.as_ref().map_or(behind_all, |old| old.since),
+            was_queued: old.is_some_and(|old| old.is_queued),
+        }
+    }
+
+    /// Reserves a route, if one has room beside the running streams and those that queued earlier.
+    pub fn book(&self, ticket: Ticket, need: &Need, until: Time) -> Option<Route> {
+        if need.rate_bps == 0 {
+            return Some(Route::default());
+        }
+        let mut shared = self.group.0.lock();
+        let mut claims: Map<Hop, u128> = Map::default();
+        for earlier in shared.queued_before(ticket) {
+            earlier
+                .hops
+                .iter()
+                .for_each(|&hop| *claims.entry(hop).or_default() += u128::from(earlier.rate_bps));
+        }
+        let taken = |hop| shared.bookings.load(hop) + claims.get(&hop).unwrap_or(&0);
+        let route = shared.route(self.seat, need, taken)?;
+        // Past the bound a stream runs unbooked, since a full table must not cost a viewer its video.
+        if !route.hops.is_empty() && shared.bookings.len() < limits::BOOKINGS {
+            shared
+                .bookings
+                .insert(self.seat, booking(ticket, need, &route, until));
+        }
+        Some(route)
+    }
+
+    /// Returns the place in the queue, from 1. `None` if this cache has `limit` viewers waiting, or
+    /// no route could carry the stream even when idle.
+    pub fn enqueue(&self, ticket: Ticket, need: &Need, until: Time, limit: usize) -> Option<u32> {
+        let mut shared = self.group.0.lock();
+        let waiting = shared
+            .bookings
+            .queue()
+            .filter(|&(seat, _)| seat == self.seat)
+            .count();
+        let route = shared
+            .route(self.seat, need, |_| 0)
+            .filter(|_| waiting < limit)?;
+        let is_rival = |earlier: &&Booking| earlier.hops.iter().any(|hop| route.hops.contains(hop));
+        let place = 1 + shared.queued_before(ticket).filter(is_rival).count() as u32;
+        shared.bookings.insert(
+            self.seat,
+            Booking {
+                is_queued: true,
+                ..booking(ticket, need, &route, until)
+            },
+        );
+        Some(place)
+    }
+
+    pub fn extend(&self, now: Time, stream: StreamId, until: Time) {
+        let bookings = &mut self.group.0.lock().bookings;
+        bookings.expire(now);
+        bookings.extend((self.seat, stream), until);
+    }
+
+    pub fn leave(&self, session: Fingerprint) {
+        self.group
+            .0
+            .lock()
+            .bookings
+            .remove_all(self.seat, Some(session));
+    }
+
+    pub fn bookings(&self, now: Time) -> Vec<Booking> {
+        let shared = self.group.0.lock();
+        let own = shared.bookings.of(self.seat, None);
+        own.filter(|booking| booking.until > now).cloned().collect()
+    }
+
+    pub fn restore(&self, bookings: Vec<Booking>) {
+        let mut shared = self.group.0.lock();
+        bookings
+            .into_iter()
+            .for_each(|booking| shared.bookings.insert(self.seat, booking));
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        let mut shared = self.group.0.lock();
+        shared.bookings.remove_all(self.seat, None);
+        shared.holders.retain(|_, seats| {
+            *seats &= !self.seat;
+            *seats != 0
+        });
+        let others = shared
+            .topology
+            .nodes()
+            .iter()
+            .filter(|node| node.seat != self.seat);
+        shared.topology = Topology::new(others.cloned().collect());
+    }
+}
+
+impl Shared {
+    fn holders_of(&self, objects: &[Fingerprint]) -> Seats {
+        let holders = |object| self.holders.get(object).copied().unwrap_or_default();
+        objects
+            .iter()
+            .fold(Seats::MAX, |seats, object| seats & holders(object))
+    }
+
+    fn queued_before(&self, ticket: Ticket) -> impl Iterator<Item = &Booking> {
+        let queue = self.bookings.queue().map(|(_, booking)| booking);
+        queue.take_while(move |booking| booking.since < ticket.since)
+    }
+
+    fn route(&self, seat: Seats, need: &Need, taken: impl Fn(Hop) -> u128) -> Option<Route> {
+        let has_room =
+            |hop, capacity: u64| taken(hop) + u128::from(need.rate_bps) <= capacity.into();
+        self.topology
+            .route(seat, self.holders_of(&need.objects), has_room)
+    }
+}
+
+fn booking(ticket: Ticket, need: &Need, route: &Route, until: Time) -> Booking {
+    Booking {
+        stream: ticket.stream,
+        rate_bps: need.rate_bps,
+        hops: route.hops.clone(),
+        since: ticket.since,
+        until,
+        is_queued: false,
+    }
+}

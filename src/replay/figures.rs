@@ -1,0 +1,74 @@
+//! What a replay counts, and the figures that come of it.
+
+use serde::Serialize;
+
+use crate::model::{Bytes, Mode, Start, StartRules};
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Figures {
+    pub starts: u64,
+    /// Without the extras of early starts.
+    pub requests: u64,
+    pub satisfaction: f64,
+    pub loss: f64,
+    pub delayed_start_ratio: f64,
+    pub early_start_ratio: f64,
+    pub origin_byte_ratio: f64,
+    pub origin_bytes: Bytes,
+    pub requested_bytes: Bytes,
+    #[serde(flatten)]
+    pub timed: Option<TimedFigures>,
+}
+
+/// What only a replay in which fetches take time can tell.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub struct TimedFigures {
+    pub stalls: u64,
+    pub stall_s: f64,
+    /// Prefetched, and then evicted or left over with no viewer having asked for it.
+    pub wasted_bytes: Bytes,
+    pub peer_bytes: Bytes,
+    pub refused_starts: u64,
+    pub queued_starts: u64,
+    /// Of all viewers together.
+    pub queued_s: f64,
+    pub lowered_starts: u64,
+    pub revenue: f64,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    /// Refused ones too, which score nothing.
+    pub starts: u64,
+    delayed_starts: u64,
+    early_starts: u64,
+    score_sum: f64,
+    pub requests: u64,
+    pub requested_bytes: Bytes,
+    pub origin_bytes: Bytes,
+}
+
+impl Tally {
+    pub fn count_start(&mut self, start: &Start) {
+        self.starts += 1;
+        self.score_sum += start.score;
+        self.delayed_starts += u64::from(start.mode == Mode::Wait);
+        self.early_starts += u64::from(start.mode == Mode::Early);
+    }
+
+    pub fn figures(&self, rules: &StartRules, timed: Option<TimedFigures>) -> Figures {
+        let satisfaction = self.score_sum / self.starts as f64;
+        Figures {
+            starts: self.starts,
+            requests: self.requests,
+            satisfaction,
+            loss: rules.satisfaction.best() - satisfaction,
+            delayed_start_ratio: self.delayed_starts as f64 / self.starts as f64,
+            early_start_ratio: self.early_starts as f64 / self.starts as f64,
+            origin_byte_ratio: self.origin_bytes as f64 / self.requested_bytes.max(1) as f64,
+            origin_bytes: self.origin_bytes,
+            requested_bytes: self.requested_bytes,
+            timed,
+        }
+    }
+}
