@@ -1,5 +1,4 @@
-//! PAPA, after Shen, Tu and Steinbach, "A Flexible Starting Point Based Partial Caching Algorithm
-//! for Video on Demand".
+//! PAPA, as DECA's paper describes it.
 //!
 //! Segments have one length, and each is a prefix and a suffix. Every suffix goes before any
 //! prefix, each from its end. What is left of one makes more cue points, which is the improved form.

@@ -6,7 +6,7 @@
 mod bookings;
 mod topology;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::hash_map::Entry, sync::Arc, time::Duration};
 
 pub use bookings::{Booking, Hop, StreamId};
 use parking_lot::Mutex;
@@ -83,17 +83,20 @@ impl Member {
     }
 
     pub fn tell(&self, object: Fingerprint, is_held: bool) {
-        if self.has_peers {
-            let holders = &mut self.group.0.lock().holders;
-            let others = holders.remove(&object).unwrap_or_default() & !self.seat;
-            let seats = if is_held { others | self.seat } else { others };
-            holders.extend((seats != 0).then_some((object, seats)));
+        if !self.has_peers {
+            return;
+        }
+        match self.group.0.lock().holders.entry(object) {
+            entry if is_held => *entry.or_default() |= self.seat,
+            Entry::Occupied(alone) if *alone.get() == self.seat => _ = alone.remove(),
+            entry => _ = entry.and_modify(|seats| *seats &= !self.seat),
         }
     }
 
     pub fn is_duplicate(&self, object: Fingerprint) -> bool {
         let shared = self.group.0.lock();
-        shared.holders_of(&[object]) & shared.topology.depends_on(self.seat) != 0
+        let depends_on = shared.topology.depends_on(self.seat);
+        depends_on != 0 && shared.holders_of(&[object]) & depends_on != 0
     }
 
     /// The nearest other cache that holds the object.

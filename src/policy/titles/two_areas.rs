@@ -1,7 +1,6 @@
-//! One area for prefixes and one for later segments, after Wu, Yu and Wolf, "Segment-Based Proxy
-//! Caching of Multimedia Streams", and LRLFU, after Satsiou and Paterakis, "Impact of
-//! Frequency-Based Cache Management Policies on the Performance of Segment Based Video Caching
-//! Proxies".
+//! One area for prefixes and one for later segments: LRLFU and its baseline LRU-i, after Satsiou and
+//! Paterakis, "Impact of Frequency-Based Cache Management Policies on the Performance of Segment
+//! Based Video Caching Proxies".
 //!
 //! A first request earns a title its prefix. A later one bids for the next segment, with the value
 //! that the title had before it. The bid is made when a viewer gets there, since most leave early.
