@@ -1,6 +1,6 @@
 //! The state of one cache, and the steps that all its operations share.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, mem, sync::Arc, time::Duration};
 
 use hashlink::LinkedHashSet;
 
@@ -110,7 +110,7 @@ impl Cache {
         }
     }
 
-    /// A cache of a group must [join](Self::join) it again afterwards.
+    /// Afterwards it must [join](Self::join) the group that the settings name.
     pub fn reconfigure(&mut self, now: Time, settings: Settings) {
         if settings == self.settings {
             return;
@@ -125,12 +125,11 @@ impl Cache {
         }
         self.ledger.policy().tune(settings.tuning());
         self.schedule.replan_soon(self.now);
-        let leaves_shadow = self.settings.shadow && !settings.shadow;
-        self.settings = settings;
-        if leaves_shadow {
+        let before = mem::replace(&mut self.settings, settings);
+        if before.shadow && !self.settings.shadow {
             self.leave_shadow();
         }
-        self.stand_alone();
+        self.rewire(&before);
         self.make_room(0);
         self.finish();
     }
@@ -263,9 +262,15 @@ impl Cache {
     }
 
     /// How much would have to go for `size` more bytes.
-    pub(super) fn shortfall(&self, size: Bytes) -> Bytes {
+    fn shortfall(&self, size: Bytes) -> Bytes {
         (self.ledger.total_bytes() + self.fills.bytes() + size)
             .saturating_sub(self.settings.capacity)
+    }
+
+    /// Whether the policy would give up enough for `size` more bytes.
+    pub(super) fn can_make_room(&mut self, size: Bytes) -> bool {
+        self.ledger
+            .can_spare(self.shortfall(size), &self.popularity)
     }
 
     /// Evicts until all is within its bounds, with `size` bytes to spare.

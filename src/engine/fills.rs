@@ -1,5 +1,7 @@
 //! Objects that the edge was told to store and has not yet confirmed. Their bytes are reserved.
 
+use std::mem;
+
 use crate::{
     collections::{Keyed, Line},
     model::{Bytes, Fingerprint, Object, Time},
@@ -42,6 +44,7 @@ impl Fills {
         self.bytes
     }
 
+    /// Bar those for buffers, which must not hold a plan up.
     pub fn prefetches(&self) -> usize {
         self.prefetches
     }
@@ -63,28 +66,37 @@ impl Fills {
     /// Adds a fill for an object that has none.
     pub fn insert(&mut self, fill: Fill) {
         self.bytes += fill.size;
-        self.prefetches += usize::from(fill.prefetch);
+        self.prefetches += usize::from(fill.prefetch && !fill.is_for_buffer);
         self.fills.push_back(fill);
     }
 
     pub fn remove(&mut self, object: Fingerprint) -> Option<Fill> {
         let fill = self.fills.remove(object.0)?;
         self.bytes -= fill.size;
-        self.prefetches -= usize::from(fill.prefetch);
+        self.prefetches -= usize::from(fill.prefetch && !fill.is_for_buffer);
         Some(fill)
     }
 
     /// A viewer has missed the object. Restarts the fill's timeout, and returns its generation.
     pub fn renew(&mut self, object: Fingerprint, now: Time) -> Option<u64> {
         let fill = self.fills.move_to_back(object.0)?;
-        (fill.asked_at, fill.is_for_buffer) = (now, false);
+        fill.asked_at = now;
+        self.prefetches += usize::from(mem::take(&mut fill.is_for_buffer));
         Some(fill.generation)
     }
 
     /// Says whether there was a fill that nothing but a viewer's buffer had need of.
     pub fn stop_buffering(&mut self, object: Fingerprint) -> bool {
-        let fill = self.fills.get_mut(object.0);
-        fill.is_some_and(|fill| std::mem::take(&mut fill.is_for_buffer) && !fill.spoiled)
+        let Some(fill) = self
+            .fills
+            .get_mut(object.0)
+            .filter(|fill| fill.is_for_buffer)
+        else {
+            return false;
+        };
+        fill.is_for_buffer = false;
+        self.prefetches += 1;
+        !fill.spoiled
     }
 
     /// Says whether there was a fill to spoil.

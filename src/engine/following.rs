@@ -222,13 +222,14 @@ impl Cache {
     }
 
     /// Buffers may take half of what L2 leaves.
-    fn can_buffer(&self, part: &Part) -> bool {
+    fn can_buffer(&mut self, part: &Part) -> bool {
         let taken = self.ledger.buffered_bytes() + self.fills.bytes() + part.size();
         taken <= (self.settings.capacity - self.ledger.bytes(super::Level::L2)) / 2
             && self.fills.len() < self.settings.bounds.fills
             && !self.is_backlogged()
             && !self.outbox.is_evicting(part.fingerprint())
             && self.now >= self.doubts_until
+            && self.can_make_room(part.size())
     }
 
     /// The part is no longer kept for a viewer. An order that has not gone out yet is withdrawn.

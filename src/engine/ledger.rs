@@ -203,11 +203,12 @@ impl Ledger {
         Some(self.remove_slot(slot))
     }
 
-    /// Whether L1 wants a miss, for which `shortfall` bytes would have to go.
-    pub fn wants(&mut self, object: &Object, shortfall: Bytes, popularity: &Popularity) -> bool {
-        self.consult(popularity, |l1, outlook| {
-            l1.admits(object, shortfall, outlook)
-        })
+    pub fn admits(&self, object: &Object) -> bool {
+        self.l1.admits(object)
+    }
+
+    pub fn can_spare(&mut self, size: Bytes, popularity: &Popularity) -> bool {
+        self.consult(popularity, |l1, outlook| l1.can_spare(size, outlook))
     }
 
     fn consult<T>(

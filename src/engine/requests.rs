@@ -159,10 +159,7 @@ impl Cache {
         if !self.can_fit(size) {
             return (Verdict::Pass, Reason::NoRoom);
         }
-        if !self
-            .ledger
-            .wants(&object, self.shortfall(size), &self.popularity)
-        {
+        if !self.ledger.admits(&object) || !self.can_make_room(size) {
             return (Verdict::Pass, Reason::NotWanted);
         }
 
@@ -194,7 +191,7 @@ impl Cache {
             _ => return (false, None),
         };
         let step = self.viewers.request(self.now, visit.session, gop);
-        self.extend_booking(visit.session, gop);
+        self.keep_booked(visit.session, gop);
         self.follow(visit.session, gop);
         self.count_start(gop, step);
         if step != Step::Repeat {

@@ -4,7 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     Cache, Route, Session, Settings, Stream,
-    network::{Group, Member, StreamId, Ticket},
+    network::{Group, Member, Need, StreamId, Ticket},
+    stream,
     viewers::Step,
 };
 use crate::model::{Fingerprint, Mode, Part, Rendition, Start, StartRules, Time};
@@ -203,21 +204,43 @@ impl Cache {
         }
     }
 
-    pub(super) fn extend_booking(&self, viewer: Session, gop: &Part) {
-        if let (Some(member), Some(session)) = (self.ledger.member(), viewer.0) {
-            member.extend(
-                self.now,
-                StreamId {
-                    session,
-                    track: gop.rendition.track,
-                },
-                self.booked_until(viewer, gop),
-            );
+    /// A miss is on the link whatever Serve said, so its stream is booked even if there is no room.
+    /// That covers a viewer who has paused for long, changed its quality, or never asked.
+    pub(super) fn keep_booked(&self, viewer: Session, gop: &Part) {
+        let (Some(member), Some(session)) = (self.ledger.member(), viewer.0) else {
+            return;
+        };
+        let (stream, until) = (
+            StreamId {
+                session,
+                track: gop.rendition.track,
+            },
+            self.booked_until(viewer, gop),
+        );
+        let booked_bps = member.extend(self.now, stream, until);
+        let rate_bps = if self.holds(gop) {
+            0
+        } else {
+            stream::rate_bps(&gop.rendition)
+        };
+        if rate_bps > booked_bps {
+            let need = Need {
+                rate_bps,
+                objects: vec![gop.fingerprint()],
+            };
+            member.overbook(member.ticket(self.now, stream), &need, until);
         }
     }
 
     /// Takes a seat in the group that the settings name. Says whether there was one.
     pub fn join(&mut self, group: &Group, name: &str) -> bool {
+        if self
+            .ledger
+            .member()
+            .is_some_and(|member| member.is_in(group))
+        {
+            return true;
+        }
         let bookings = self.bookings();
         self.ledger.set_member(None);
         // The disk of a cache in shadow mode is imagined, so no peer may count on it.
@@ -231,14 +254,20 @@ impl Cache {
         self.settings.shadow || self.ledger.member().is_some()
     }
 
+    /// Keeps its seat if the group is the same as `before`.
+    pub(super) fn rewire(&mut self, before: &Settings) {
+        let stays = self.settings.group.is_some()
+            && self.settings.group == before.group
+            && !self.settings.shadow;
+        match self.ledger.member().filter(|_| stays) {
+            Some(member) => member.describe(&self.settings),
+            None => self.stand_alone(),
+        }
+    }
+
     /// Leaves any group, and keeps the books on its own origin link.
     pub fn stand_alone(&mut self) {
-        let Settings {
-            origin_capacity,
-            group,
-            ..
-        } = &self.settings;
-        if origin_capacity.is_some() || group.is_some() {
+        if self.settings.origin_capacity.is_some() || self.settings.group.is_some() {
             self.join(&Group::default(), "");
         } else {
             self.ledger.set_member(None);

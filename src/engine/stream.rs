@@ -1,14 +1,17 @@
 //! What a viewer plays: a rendition from some GOP on, with the layers under it.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use smallvec::{SmallVec, smallvec};
 
 use super::{ledger::Ledger, network::Need};
-use crate::model::{Bytes, Part, Rendition, Start, StartRules, limits};
+use crate::model::{Bytes, MediaKind, Part, Rendition, Start, StartRules, limits};
 
-/// The rest of a rendition is judged by this many of its GOPs.
+/// A rendition, or the rest of one, is judged by this many of its GOPs.
 const SAMPLED_GOPS: usize = 64;
+/// These bound the work of one start. Layers and renditions past them are left out.
+const MAX_LAYERS: usize = 16;
+const MAX_QUALITIES: usize = 32;
 
 /// The first GOP of each layer, from the top one down.
 #[derive(Debug, Clone)]
@@ -20,7 +23,9 @@ impl Stream {
         let mut layers: SmallVec<[Part; 1]> = smallvec![gop];
         // A layer comes after the one that it depends on.
         for rendition in video.iter().rev() {
-            if layers[layers.len() - 1].rendition.depends_on.as_ref() == Some(&rendition.id) {
+            if layers.len() < MAX_LAYERS
+                && layers[layers.len() - 1].rendition.depends_on.as_ref() == Some(&rendition.id)
+            {
                 layers.extend(
                     same_moment(&layers[0].rendition, layers[0].index, rendition)
                         .map(|gop| Part::new(rendition, gop)),
@@ -38,12 +43,14 @@ impl Stream {
         &self.0
     }
 
-    /// The streams of the same kind and moment that have a lower bit rate, the best first.
+    /// The pictures of the same moment that have a lower bit rate, the best first. Other sound or
+    /// subtitles would be another language.
     pub fn lower(&self, video: &[Arc<Rendition>]) -> Vec<Self> {
         let (top, own_rate) = (self.top(), self.rate_bps());
         let alike = video
             .iter()
-            .filter(|other| other.kind == top.rendition.kind);
+            .filter(|other| [other.kind, top.rendition.kind] == [MediaKind::Video; 2])
+            .take(MAX_QUALITIES);
         let stream = |other| {
             Some(Self::new(
                 Part::new(other, same_moment(&top.rendition, top.index, other)?),
@@ -59,7 +66,7 @@ impl Stream {
     }
 
     fn rate_bps(&self) -> u64 {
-        self.0.iter().map(rate_bps).sum()
+        self.0.iter().map(|layer| rate_bps(&layer.rendition)).sum()
     }
 
     /// A layer that is not held to its end needs its whole bit rate, since it will at some point.
@@ -67,13 +74,14 @@ impl Stream {
         let mut need = Need::default();
         for layer in &self.0 {
             let (objects, before) = (
-                sample(layer).map(|gop| layer.rendition.fingerprint(gop)),
+                sample(layer.index..layer.rendition.gop_count())
+                    .map(|gop| layer.rendition.fingerprint(gop)),
                 need.objects.len(),
             );
             need.objects
                 .extend(objects.filter(|&object| !ledger.holds(object)));
             if need.objects.len() > before {
-                need.rate_bps += rate_bps(layer);
+                need.rate_bps += rate_bps(&layer.rendition);
             }
         }
         need
@@ -114,15 +122,15 @@ fn same_moment(rendition: &Rendition, gop: u32, other: &Rendition) -> Option<u32
     other.gop_at(rendition.start_of(gop))
 }
 
-/// GOPs spread evenly from the last back to `first`.
-fn sample(first: &Part) -> impl Iterator<Item = u32> + Clone + use<> {
-    let rest = first.index..first.rendition.gop_count();
-    let step = rest.len().div_ceil(SAMPLED_GOPS);
-    rest.rev().step_by(step)
+/// GOPs spread evenly from the last back to the first.
+fn sample(gops: Range<u32>) -> impl Iterator<Item = u32> + Clone {
+    let step = gops.len().div_ceil(SAMPLED_GOPS);
+    gops.rev().step_by(step)
 }
 
-fn rate_bps(first: &Part) -> u64 {
-    let (rendition, gops) = (&first.rendition, sample(first));
+/// Of the whole rendition, so that a seek does not change what a stream needs.
+pub(super) fn rate_bps(rendition: &Rendition) -> u64 {
+    let gops = sample(rendition.gops());
     let seconds: f64 = gops
         .clone()
         .map(|gop| rendition.seconds_between(gop, gop + 1))

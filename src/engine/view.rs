@@ -136,22 +136,20 @@ pub fn demand(cache: &mut impl Turns) -> Vec<TrackDemand> {
     })
 }
 
-/// The videos with the most starts. One seek starts both picture and sound, so a video's starts
-/// are those of its busiest kind, not their sum.
+/// The videos with the most starts. One seek starts picture, sound and every layer, so a video's
+/// starts are those of the busiest of these, not their sum.
 pub fn top_videos(demand: Vec<TrackDemand>, most: usize) -> Vec<(Arc<str>, Counts)> {
-    let mut kinds: Map<(&Arc<str>, MediaKind), Counts> = Map::default();
+    let mut kinds: Map<(&Arc<str>, MediaKind, Option<&str>), Counts> = Map::default();
     for (rendition, counts) in &demand {
-        // A start in a layer is counted in the one under it too.
-        let starts = if rendition.depends_on.is_some() {
-            0.0
-        } else {
-            counts.starts
-        };
-        *kinds.entry((&rendition.video, rendition.kind)).or_default() +=
-            Counts { starts, ..*counts };
+        let kind = (
+            &rendition.video,
+            rendition.kind,
+            rendition.depends_on.as_deref(),
+        );
+        *kinds.entry(kind).or_default() += *counts;
     }
     let mut videos: Map<&Arc<str>, Counts> = Map::default();
-    for ((video, _), counts) in kinds {
+    for ((video, ..), counts) in kinds {
         let total = videos.entry(video).or_default();
         total.starts = total.starts.max(counts.starts);
         total.plays += counts.plays;

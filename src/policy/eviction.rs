@@ -74,8 +74,13 @@ pub trait Eviction: Send + fmt::Debug {
     /// The next `count` victims as far as they can be foreseen, for warming.
     fn likely_victims(&self, count: usize) -> Vec<Slot>;
 
-    /// Whether to store a miss, for which `shortfall` bytes would have to go.
-    fn admits(&mut self, _object: &Object, _shortfall: Bytes, _outlook: &Outlook<'_>) -> bool {
+    /// Whether a miss is worth storing.
+    fn admits(&self, _object: &Object) -> bool {
+        true
+    }
+
+    /// Whether the next victims, up to this size, may go for the sake of something new.
+    fn can_spare(&mut self, _size: Bytes, _outlook: &Outlook<'_>) -> bool {
         true
     }
 

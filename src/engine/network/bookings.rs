@@ -103,16 +103,13 @@ impl Bookings {
         }
     }
 
-    pub fn extend(&mut self, id: Id, until: Time) {
-        if let Some(booking) = self
-            .all
-            .get_mut(&id)
-            .filter(|booking| booking.until < until)
-        {
-            self.by_end.remove(&(booking.until, id));
-            self.by_end.insert((until, id));
-            booking.until = until;
-        }
+    /// Returns the rate of a stream that is running.
+    pub fn extend(&mut self, id: Id, until: Time) -> Option<u64> {
+        let booking = self.all.get_mut(&id).filter(|booking| !booking.is_queued)?;
+        self.by_end.remove(&(booking.until, id));
+        booking.until = booking.until.max(until);
+        self.by_end.insert((booking.until, id));
+        Some(booking.rate_bps)
     }
 
     pub fn expire(&mut self, now: Time) {

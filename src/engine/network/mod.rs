@@ -56,6 +56,7 @@ pub struct Ticket {
 pub struct Member {
     group: Group,
     seat: Seats,
+    id: Fingerprint,
     has_peers: bool,
 }
 
@@ -66,20 +67,31 @@ impl Member {
         let mut nodes = shared.topology.nodes().to_vec();
         let taken = nodes.iter().fold(0, |seats: Seats, node| seats | node.seat);
         let seat = (nodes.len() < limits::GROUP_CACHES).then(|| 1 << taken.trailing_ones())?;
-        nodes.push(Node {
-            name: name.into(),
-            id: Fingerprint::of(&[name.as_bytes()]),
-            seat,
-            origin_capacity: settings.origin_capacity,
-            peers: settings.peers.clone(),
-            cooperation: settings.policy.cooperation(),
-        });
+        nodes.push(Node::new(name.into(), seat, settings));
         shared.topology = Topology::new(nodes);
         Some(Self {
             group: group.clone(),
             seat,
+            id: Node::id_of(name),
             has_peers: !name.is_empty(),
         })
+    }
+
+    pub fn is_in(&self, group: &Group) -> bool {
+        Arc::ptr_eq(&self.group.0, &group.0)
+    }
+
+    /// Takes the cache's links and policy from new settings.
+    pub fn describe(&self, settings: &Settings) {
+        let mut shared = self.group.0.lock();
+        let described = |node: &Node| {
+            if node.seat == self.seat {
+                Node::new(Arc::clone(&node.name), node.seat, settings)
+            } else {
+                node.clone()
+            }
+        };
+        shared.topology = Topology::new(shared.topology.nodes().iter().map(described).collect());
     }
 
     pub fn tell(&self, object: Fingerprint, is_held: bool) {
@@ -139,13 +151,16 @@ impl Member {
         }
         let taken = |hop| shared.bookings.load(hop) + claims.get(&hop).unwrap_or(&0);
         let route = shared.route(self.seat, need, taken)?;
-        // Past the bound a stream runs unbooked, since a full table must not cost a viewer its video.
-        if !route.hops.is_empty() && shared.bookings.len() < limits::BOOKINGS {
-            shared
-                .bookings
-                .insert(self.seat, booking(ticket, need, &route, until));
-        }
+        shared.reserve(self.seat, booking(ticket, need, &route, until));
         Some(route)
+    }
+
+    /// Reserves a route, however busy it is.
+    pub fn overbook(&self, ticket: Ticket, need: &Need, until: Time) {
+        let mut shared = self.group.0.lock();
+        if let Some(route) = shared.route(self.seat, need, |_| 0) {
+            shared.reserve(self.seat, booking(ticket, need, &route, until));
+        }
     }
 
     /// Returns the place in the queue, from 1. `None` if this cache has `limit` viewers waiting, or
@@ -172,10 +187,13 @@ impl Member {
         Some(place)
     }
 
-    pub fn extend(&self, now: Time, stream: StreamId, until: Time) {
+    /// Returns the rate that the stream has reserved, or 0.
+    pub fn extend(&self, now: Time, stream: StreamId, until: Time) -> u64 {
         let bookings = &mut self.group.0.lock().bookings;
         bookings.expire(now);
-        bookings.extend((self.seat, stream), until);
+        bookings
+            .extend((self.seat, stream), until)
+            .unwrap_or_default()
     }
 
     pub fn leave(&self, session: Fingerprint) {
@@ -194,9 +212,15 @@ impl Member {
 
     pub fn restore(&self, bookings: Vec<Booking>) {
         let mut shared = self.group.0.lock();
-        bookings
-            .into_iter()
-            .for_each(|booking| shared.bookings.insert(self.seat, booking));
+        for mut booking in bookings {
+            // Every route ends here, and a cache has another id alone than in a group.
+            booking
+                .hops
+                .last_mut()
+                .into_iter()
+                .for_each(|hop| hop.to = self.id);
+            shared.bookings.insert(self.seat, booking);
+        }
     }
 }
 
@@ -218,6 +242,13 @@ impl Drop for Member {
 }
 
 impl Shared {
+    /// Past the bound a stream runs unbooked, since a full table must not cost a viewer its video.
+    fn reserve(&mut self, seat: Seats, booking: Booking) {
+        if !booking.hops.is_empty() && self.bookings.len() < limits::BOOKINGS {
+            self.bookings.insert(seat, booking);
+        }
+    }
+
     fn holders_of(&self, objects: &[Fingerprint]) -> Seats {
         let holders = |object| self.holders.get(object).copied().unwrap_or_default();
         objects

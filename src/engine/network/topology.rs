@@ -6,7 +6,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use super::Hop;
-use crate::{model::Fingerprint, policy::Cooperation};
+use crate::{engine::Settings, model::Fingerprint, policy::Cooperation};
 
 /// A set of caches, with one bit for each.
 pub type Seats = u64;
@@ -24,6 +24,21 @@ pub struct Node {
 }
 
 impl Node {
+    pub fn new(name: Arc<str>, seat: Seats, settings: &Settings) -> Self {
+        Self {
+            id: Self::id_of(&name),
+            name,
+            seat,
+            origin_capacity: settings.origin_capacity,
+            peers: settings.peers.clone(),
+            cooperation: settings.policy.cooperation(),
+        }
+    }
+
+    pub fn id_of(name: &str) -> Fingerprint {
+        Fingerprint::of(&[name.as_bytes()])
+    }
+
     fn rate_from(&self, peer: &Node) -> Option<u64> {
         let link = self.peers.iter().find(|(name, _)| **name == *peer.name);
         link.map(|&(_, rate_bps)| rate_bps)

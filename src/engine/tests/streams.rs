@@ -293,3 +293,22 @@ fn duplicates_go_first_if_the_cache_depends_on_their_holder() {
     assert_eq!(kept(Policy::ContCoop), [true, false, false, false]);
     assert_eq!(kept(Policy::Domical), [true, false, true, false]);
 }
+
+#[test]
+fn misses_are_booked_whatever_serve_said_and_bookings_outlast_joining_a_group() {
+    let mut scene = limited(800, 0);
+    assert_eq!(scene.answer("ann"), "play");
+    scene.wait(Duration::from_mins(5));
+    scene.play("ann", [0]);
+    assert_eq!(scene.answer("bob"), "refused");
+
+    let settings = Settings {
+        group: Some("home".into()),
+        ..scene.cache.settings.clone()
+    };
+    scene.cache.reconfigure(scene.now, settings);
+    assert!(scene.cache.join(&Group::default(), "a"));
+    assert_eq!(scene.answer("bob"), "refused");
+    scene.leave("ann");
+    assert_eq!(scene.answer("bob"), "play");
+}

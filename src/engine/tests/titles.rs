@@ -93,12 +93,8 @@ fn baselines_give_up_the_last_segment_of_their_own_kind() {
             scene.watch(id, gops);
         }
         scene.video = rendition("a", &[100; 16]);
-        let gops = (0..16).map(|gop| scene.gop(gop)).collect::<Vec<_>>();
-        let Cache {
-            ledger, popularity, ..
-        } = &mut scene.cache;
-        gops.iter()
-            .filter(|gop| ledger.wants(gop, 0, popularity))
+        (0..16)
+            .filter(|&gop| scene.cache.ledger.admits(&scene.gop(gop)))
             .count()
     };
     assert_eq!([Policy::Exponential, Policy::Uniform].map(granted), [8, 11]);
@@ -172,4 +168,29 @@ fn unlisted_objects_and_titles_go_by_which_was_used_longer_ago() {
     store(&mut scene, "/new");
     assert_eq!(store(&mut scene, "/x").unwrap(), "/old");
     assert_eq!(store(&mut scene, "/y").unwrap(), "/a/1");
+}
+
+#[test]
+fn new_prefix_length_reaches_a_title_with_its_next_viewer() {
+    let mut scene = scene(Policy::Lrlfu, 1000, 1.0);
+    scene.watch("a", 16);
+    let mut settings = scene.cache.settings.clone();
+    settings.rules.prefix_gops = 4;
+    scene.cache.reconfigure(scene.now, settings);
+    scene.watch("a", 16);
+    assert_eq!(scene.lengths(["a"]), [4]);
+}
+
+#[test]
+fn buffer_takes_no_room_from_what_is_playing() {
+    let mut scene = Scene::with(Settings {
+        prefetch_ahead: Duration::from_secs(4),
+        ..settings(Policy::Lazy, 1600)
+    });
+    scene.watch("a", 16);
+    scene.cache.set_watched(scene.now, true);
+    scene.video = rendition("b", &[100; 16]);
+    scene.play("ann", [0]);
+    scene.wait(Duration::from_secs(5));
+    assert_eq!(scene.lengths(["a"]), [16]);
 }

@@ -93,16 +93,13 @@ impl<R: Rule> Eviction for ByTitle<R> {
         self.shelf.surplus().front()
     }
 
-    fn admits(&mut self, object: &Object, shortfall: Bytes, outlook: &Outlook<'_>) -> bool {
-        while self.shelf.may_keep(object) {
-            if self.shelf.surplus_bytes() >= shortfall {
-                return true;
-            }
-            if self.shed(outlook, true).is_none() {
-                break;
-            }
-        }
-        false
+    fn admits(&self, object: &Object) -> bool {
+        self.shelf.may_keep(object)
+    }
+
+    fn can_spare(&mut self, size: Bytes, outlook: &Outlook<'_>) -> bool {
+        while self.shelf.surplus_bytes() < size && self.shed(outlook, true).is_some() {}
+        self.shelf.surplus_bytes() >= size
     }
 
     fn standing(&self, slot: Slot) -> Standing {

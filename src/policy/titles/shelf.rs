@@ -179,13 +179,18 @@ impl Shelf {
                 history: History::default(),
                 notes: Notes::default(),
                 playing_until: self.now,
-                prefix: self.tuning.prefix_gops.min(rendition.gop_count()),
+                prefix: self.prefix_for(rendition),
                 grant: 0,
                 promised: 0,
                 held: BTreeMap::new(),
                 kept_bytes: 0,
             })
         })
+    }
+
+    /// By the settings of today.
+    pub fn prefix_for(&self, rendition: &Rendition) -> u32 {
+        self.tuning.prefix_gops.min(rendition.gop_count())
     }
 
     pub fn may_keep(&self, object: &Object) -> bool {
@@ -360,6 +365,7 @@ impl Shelf {
     pub fn forget(&mut self, title: TitleId) {
         self.set_grant(title, 0);
         self.promise(title, 0);
+        self[title].prefix = self.prefix_for(&self[title].rendition);
         (self[title].history, self[title].notes) = Default::default();
     }
 

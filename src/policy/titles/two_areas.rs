@@ -138,7 +138,9 @@ fn prefix_area(tuning: Tuning) -> Bytes {
 
 impl Rule for TwoAreas {
     fn arrive(&self, shelf: &mut Shelf, title: TitleId) {
-        if shelf[title].grant() == 0 {
+        if shelf[title].grant() == 0
+            || shelf[title].prefix != shelf.prefix_for(&shelf[title].rendition)
+        {
             shelf.forget(title);
             self.grant_prefix(shelf, title);
             return;
