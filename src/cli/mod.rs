@@ -2,6 +2,7 @@
 
 mod backup;
 mod bench;
+mod completions;
 mod connect;
 mod demo;
 mod edge;
@@ -19,7 +20,7 @@ mod workload;
 
 use std::{io, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime::{Builder, Runtime};
 
 use self::connect::ServerArgs;
@@ -61,6 +62,8 @@ enum Command {
     Backup(backup::Backup),
     /// Make a data folder from a backup
     Restore(backup::Restore),
+    /// Print a script that makes a shell complete this command
+    Completions(completions::Completions),
 }
 
 /// Runs the command that the process's arguments name.
@@ -80,6 +83,7 @@ pub fn main() -> ExitCode {
         Command::Generate(generate) => generate.run(),
         Command::Bench(bench) => block_on(bench.run()),
         Command::Backup(backup) => block_on(backup.run()),
+        Command::Completions(completions) => completions.run(Cli::command()),
         Command::Restore(restore) => restore.run(),
     };
     match result {

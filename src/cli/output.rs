@@ -24,7 +24,7 @@ pub fn say_json(value: &impl Serialize) -> anyhow::Result<()> {
     write_line(&serde_json::to_string(value)?)
 }
 
-fn write_line(line: &str) -> anyhow::Result<()> {
+pub fn write_line(line: &str) -> anyhow::Result<()> {
     writeln!(io::stdout(), "{line}").map_err(|error| match error.kind() {
         io::ErrorKind::BrokenPipe => Closed.into(),
         _ => error.into(),

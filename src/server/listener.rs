@@ -21,7 +21,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::either::Either;
 use tonic::transport::server::Connected;
 
-use super::{auth::Credentials, limits};
+use super::limits;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// HTTP/2's preface. Once it has come, keepalive pings look after the connection.
@@ -34,16 +34,16 @@ pub struct Connection {
     _place: OwnedSemaphorePermit,
 }
 
-/// Listens until the stream is dropped.
+/// Listens until the stream is dropped. `tls` is asked for each connection.
 pub fn incoming(
     listener: TcpListener,
-    credentials: Arc<Credentials>,
+    tls: impl Fn() -> Option<TlsAcceptor> + Send + Sync + 'static,
 ) -> impl Stream<Item = Result<Connection, Infallible>> {
     let (ready, connections) = mpsc::channel(16);
     tokio::spawn(async move {
         tokio::select! {
             () = ready.closed() => {}
-            never = accept(&listener, &credentials, &ready) => match never {},
+            never = accept(&listener, &tls, &ready) => match never {},
         }
     });
     ReceiverStream::new(connections).map(Ok)
@@ -51,7 +51,7 @@ pub fn incoming(
 
 async fn accept(
     listener: &TcpListener,
-    credentials: &Credentials,
+    tls: &impl Fn() -> Option<TlsAcceptor>,
     ready: &mpsc::Sender<Connection>,
 ) -> Infallible {
     let places = Arc::new(Semaphore::new(limits::CONNECTIONS));
@@ -68,7 +68,7 @@ async fn accept(
         let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
             continue;
         };
-        let (tls, ready) = (credentials.tls(), ready.clone());
+        let (tls, ready) = (tls(), ready.clone());
         tokio::spawn(async move {
             match handshake(socket, tls, place).await {
                 Ok(connection) => _ = ready.send(connection).await,

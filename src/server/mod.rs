@@ -35,7 +35,11 @@ pub use config::{Config, LogFormat, LogLevel};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::{server::NamedService, service::Routes};
-use tonic_health::{ServingStatus, server::HealthReporter};
+use tonic_health::{
+    ServingStatus,
+    pb::health_server::HealthServer,
+    server::{HealthReporter, HealthService},
+};
 
 use self::{
     auth::{Credentials, GateLayer},
@@ -67,6 +71,7 @@ pub struct Server {
     node: Arc<Node>,
     grpc: TcpListener,
     http: TcpListener,
+    probes: Option<TcpListener>,
     checkpoint_interval: Duration,
     pub address: SocketAddr,
     pub metrics_address: SocketAddr,
@@ -90,8 +95,13 @@ impl Server {
         }
         let grpc = bind("--listen", config.listen).await?;
         let http = bind("--metrics-listen", config.metrics_listen).await?;
+        let probes = match config.health_listen {
+            Some(address) => Some(bind("health_listen", address).await?),
+            None => None,
+        };
         Ok(Self {
             node,
+            probes,
             checkpoint_interval: config.checkpoint_interval,
             address: grpc.local_addr()?,
             metrics_address: http.local_addr()?,
@@ -104,6 +114,7 @@ impl Server {
     pub async fn run(self, stop: CancellationToken) -> anyhow::Result<()> {
         let node = self.node;
         let (health, routes) = routes(&node).await?;
+        let credentials = Arc::clone(&node.credentials);
         let grpc = tonic::transport::Server::builder()
             .http2_keepalive_interval(Some(KEEPALIVE))
             .max_concurrent_streams(limits::STREAMS_PER_CONNECTION)
@@ -111,7 +122,7 @@ impl Server {
             .layer(GateLayer::new(Arc::clone(&node.credentials)))
             .add_routes(routes)
             .serve_with_incoming_shutdown(
-                listener::incoming(self.grpc, Arc::clone(&node.credentials)),
+                listener::incoming(self.grpc, move || credentials.tls()),
                 node.stopping.cancelled(),
             );
         let http = axum::serve(self.http, metrics::router(Arc::clone(&node)))
@@ -134,6 +145,7 @@ impl Server {
         let is_clean = tokio::select! {
             result = serving => result.map(|()| true),
             () = stopping => Ok(false),
+            failed = answer_probes(self.probes, health.clone()) => Err(failed),
             never = timers::run(&node) => match never {},
             never = timers::reload_credentials(&node) => match never {},
             never = checkpoints::run(&node, self.checkpoint_interval) => match never {},
@@ -142,6 +154,21 @@ impl Server {
         is_clean?;
         saved.map_err(|status| anyhow::anyhow!("the last checkpoint failed: {}", status.message()))
     }
+}
+
+/// Health alone, with no TLS, which is all that the probes of Kubernetes can speak.
+async fn answer_probes(listener: Option<TcpListener>, health: HealthReporter) -> anyhow::Error {
+    if let Some(listener) = listener {
+        let service = HealthServer::new(HealthService::from_health_reporter(health));
+        let server = tonic::transport::Server::builder().http2_keepalive_interval(Some(KEEPALIVE));
+        if let Err(error) = server
+            .serve_with_incoming(service, listener::incoming(listener, || None))
+            .await
+        {
+            return anyhow::Error::new(error).context("the health server failed");
+        }
+    }
+    std::future::pending().await
 }
 
 fn api_routes(node: &Arc<Node>) -> Routes {

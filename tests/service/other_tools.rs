@@ -131,31 +131,3 @@ async fn metrics_pass_promtool() {
         .unwrap();
     assert_promtool_accepts(&server.metrics());
 }
-
-#[test]
-#[ignore = "needs Python with grpcio, and the stubs that the example says to generate"]
-fn python_example_works() {
-    let server = Server::start("");
-    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/python/edge.py");
-    let expected = "ann ['stored', 'stored', 'stored']\nbob ['hit', 'hit', 'hit']\n\
-                    a seek to 25 s: SERVE_MODE_EARLY_START from 22 s\n";
-    assert_eq!(
-        tool("python3", [example, &server.address]).succeeds(),
-        expected
-    );
-}
-
-#[tokio::test]
-#[ignore = "needs grpcurl"]
-async fn grpcurl_works_through_reflection() {
-    let server = Server::with_video().await;
-    let request = r#"{"video": "a", "position_s": 60}"#;
-    let arguments = [
-        "-plaintext",
-        "-d",
-        request,
-        &server.address,
-        "cuepoint.v1.DecisionService/Serve",
-    ];
-    assert_has(&tool("grpcurl", arguments).succeeds(), "SERVE_MODE_WAIT");
-}

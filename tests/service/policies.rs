@@ -236,3 +236,36 @@ fn size_gives_erlang_b_for_one_kind_of_stream() {
         .map(|line| line["revenue_per_hour"].as_f64().unwrap());
     assert_eq!(figures.collect::<Vec<_>>(), [6.0, 10.0]);
 }
+
+#[test]
+#[ignore = "needs an optimised build"]
+fn deca_is_the_best_of_its_paper_and_cooperation_halves_the_latency() {
+    let lines = cuepoint()
+        .args(["reproduce", "--json", "domical", "deca"])
+        .json_lines();
+    let ours = |line: &serde_json::Value| -> Vec<f64> {
+        serde_json::from_value(line["ours"].clone()).unwrap()
+    };
+    let measures = |part: &'static str| {
+        lines
+            .iter()
+            .filter(move |line| line["measure"].as_str().unwrap().contains(part))
+            .map(ours)
+    };
+
+    let schemes: Vec<_> = measures("satisfaction").collect();
+    assert_eq!(schemes.len(), 6);
+    assert!(
+        schemes[1..]
+            .iter()
+            .all(|other| (1..7).all(|capacity| other[capacity] < schemes[0][capacity]))
+    );
+    let latencies: Vec<_> = measures("slow: startup latency").collect();
+    assert!(
+        latencies.len() == 2
+            && latencies
+                .iter()
+                .all(|row| row[1].max(row[2]) < row[0] / 2.0),
+        "{latencies:?}"
+    );
+}

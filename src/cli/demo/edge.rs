@@ -23,6 +23,8 @@ pub async fn run(client: &Client, titles: &Titles) -> anyhow::Result<()> {
         disk: HashMap::new(),
         events: Vec::new(),
     };
+    // A data folder may remember an earlier run.
+    edge.obey(client.reconcile([]).await?);
     let mut commands = client.watch().await?;
     let mut random = fastrand::Rng::with_seed(2);
     let mut arrivals = tokio::time::interval(TIME_BETWEEN_VIEWERS);

@@ -6,6 +6,7 @@ mod titles;
 use std::{
     io::{self, IsTerminal},
     net::{SocketAddr, TcpListener},
+    path::PathBuf,
     time::Duration,
 };
 
@@ -38,6 +39,9 @@ pub struct Demo {
     /// Where to serve /metrics [default: 127.0.0.1:9470, or a free port if that is taken]
     #[arg(long, value_name = "ADDR")]
     metrics_listen: Option<SocketAddr>,
+    /// A folder for durable state, so that there are checkpoints to watch [default: none]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
     /// Allow an address beyond loopback, although the demo asks nobody for a token
     #[arg(long)]
     allow_unauthenticated: bool,
@@ -80,6 +84,8 @@ impl Demo {
                 .metrics_listen
                 .unwrap_or_else(|| free(defaults.metrics_listen)),
             allow_unauthenticated: self.allow_unauthenticated,
+            data_dir: self.data_dir.clone(),
+            checkpoint_interval: Duration::from_secs(5),
             caches: [(DEFAULT_CACHE.into(), cache)].into(),
             ..defaults
         }

@@ -24,6 +24,7 @@ use crate::{engine::Overrides, model::check_cache_name, text, wire::DEFAULT_CACH
 pub struct Config {
     pub listen: SocketAddr,
     pub metrics_listen: SocketAddr,
+    pub health_listen: Option<SocketAddr>,
     pub data_dir: Option<PathBuf>,
     #[serde(deserialize_with = "cache::interval")]
     pub checkpoint_interval: Duration,
@@ -70,6 +71,7 @@ impl Default for Config {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 7470).into(),
             metrics_listen: (Ipv4Addr::LOCALHOST, 9470).into(),
+            health_listen: None,
             data_dir: None,
             checkpoint_interval: Duration::from_secs(30),
             tokens_file: None,
