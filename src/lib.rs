@@ -21,6 +21,7 @@ mod replay;
 mod server;
 mod store;
 mod text;
+mod trouble;
 mod wire;
 
 pub use client::{

@@ -143,3 +143,33 @@ tests:
         eval_time: 35m
         exp_samples: [{value: 1}]
       - {expr: *CuepointSidecarDisconnected, eval_time: 60m, exp_samples: []}
+  - name: CuepointCachesUnowned
+    interval: 1m
+    input_series:
+      - series: 'cuepoint_unowned_caches'
+        values: 3x39 0x59
+    promql_expr_test:
+      - expr: &CuepointCachesUnowned count(ALERTS{alertname="CuepointCachesUnowned",alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{value: 1}]
+      - {expr: *CuepointCachesUnowned, eval_time: 60m, exp_samples: []}
+  - name: CuepointLeaseLost
+    interval: 1m
+    input_series:
+      - series: 'cuepoint_lease_held'
+        values: 0x39 1x59
+    promql_expr_test:
+      - expr: &CuepointLeaseLost count(ALERTS{alertname="CuepointLeaseLost",alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{value: 1}]
+      - {expr: *CuepointLeaseLost, eval_time: 60m, exp_samples: []}
+  - name: CuepointOwnershipFlapping
+    interval: 1m
+    input_series:
+      - series: 'cuepoint_ownership_changes_total{change="failed_over"}'
+        values: 0+1x39 39+0x59
+    promql_expr_test:
+      - expr: &CuepointOwnershipFlapping count(ALERTS{alertname="CuepointOwnershipFlapping",alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{value: 1}]
+      - {expr: *CuepointOwnershipFlapping, eval_time: 60m, exp_samples: []}

@@ -104,3 +104,24 @@ groups:
         annotations:
           summary: "The sidecar at {{ $labels.instance }} gets no commands."
           runbook: docs/alerts.md#cuepointsidecardisconnected
+      - alert: CuepointCachesUnowned
+        expr: min(cuepoint_unowned_caches) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Some caches have no owner."
+          runbook: docs/alerts.md#cuepointcachesunowned
+      - alert: CuepointLeaseLost
+        expr: cuepoint_lease_held == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot renew its lease in NATS."
+          runbook: docs/alerts.md#cuepointleaselost
+      - alert: CuepointOwnershipFlapping
+        expr: sum(increase(cuepoint_ownership_changes_total{change="failed_over"}[5m])) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: "Caches keep failing over."
+          runbook: docs/alerts.md#cuepointownershipflapping

@@ -8,8 +8,21 @@ image:
   pullPolicy: IfNotPresent
   pullSecrets: []
 
-# The embedded store allows one.
+# More than one needs nats.url.
 replicas: 1
+
+# With a URL the state is in NATS JetStream, and the pods have no volumes. See docs/replicas.md.
+nats:
+  # As nats://nats.messaging.svc:4222/cuepoint. The chart does not install NATS.
+  url: ""
+  # How many NATS servers keep the data. 0 is three on a cluster, and otherwise one.
+  copies: 0
+  # A failover takes about this long.
+  lease: 5s
+  user: ""
+  # A Secret, and which of its keys hold a .creds file, a password or token, and PEM files.
+  existingSecret: ""
+  secretKeys: {credentials_file: "", password_file: "", ca: "", cert: "", key: ""}
 
 # The keys of docs/configuration.md, bar addresses and files. A change restarts the pod.
 config:

@@ -5,11 +5,19 @@ use std::{fs::File, io::Write, path::PathBuf};
 use anyhow::{Context, ensure};
 use clap::Args;
 use tempfile::NamedTempFile;
+use tokio::runtime::Runtime;
 
-use super::{ServerArgs, output::say};
+use super::{
+    ServerArgs,
+    output::say,
+    serve::{load_config, store_address},
+};
 use crate::{
     model::units::show_bytes,
-    store::{Kind, Store, backup},
+    store::{
+        Kind, Store, backup,
+        nats::{self, Deployment},
+    },
     wire::pb,
 };
 
@@ -26,8 +34,19 @@ pub struct Restore {
     /// A file from `cuepoint backup`
     file: PathBuf,
     /// The data folder. No server may be running on it
-    #[arg(long, value_name = "DIR", env = "CUEPOINT_DATA_DIR")]
-    data_dir: PathBuf,
+    #[arg(
+        long,
+        value_name = "DIR",
+        env = "CUEPOINT_DATA_DIR",
+        required_unless_present = "store"
+    )]
+    data_dir: Option<PathBuf>,
+    /// A new deployment in NATS, in place of a folder: nats://HOST[,HOST...][/NAME]
+    #[arg(long, value_name = "URL", conflicts_with_all = ["data_dir", "force"])]
+    store: Option<String>,
+    /// With --store, a config file whose [nats] table says how to get in
+    #[arg(long, value_name = "FILE", env = "CUEPOINT_CONFIG")]
+    config: Option<PathBuf>,
     /// Replace a store that is there. It is kept as cuepoint.old-N
     #[arg(long)]
     force: bool,
@@ -76,17 +95,31 @@ impl Backup {
 
 impl Restore {
     pub fn run(self) -> anyhow::Result<()> {
-        let (name, folder) = (self.file.display(), self.data_dir.display());
+        let name = self.file.display();
         let file = File::open(&self.file).with_context(|| format!("cannot read {name}"))?;
-        let mut store = Store::lock(&self.data_dir)?;
-        ensure!(
-            self.force || !store.exists(),
-            "{folder} has a store already; pass --force to replace it"
-        );
-        let contents = backup::restore(file, &mut store)
-            .with_context(|| format!("nothing was restored from {name}"))?;
+        let (restored, place) = match &self.data_dir {
+            Some(path) => {
+                let (mut store, folder) = (Store::lock(path)?, path.display());
+                ensure!(
+                    self.force || !store.exists(),
+                    "{folder} has a store already; pass --force to replace it"
+                );
+                (backup::restore(file, &mut store), folder.to_string())
+            }
+            None => {
+                let address = store_address(self.store.as_deref().unwrap_or_default())?;
+                let (access, runtime) =
+                    (load_config(self.config.as_deref())?.nats, Runtime::new()?);
+                let deployment = runtime.block_on(Deployment::open(&address, &access))?;
+                (
+                    nats::restore(file, &deployment, runtime.handle()),
+                    address.to_string(),
+                )
+            }
+        };
+        let contents = restored.with_context(|| format!("nothing was restored from {name}"))?;
         say(format!(
-            "Restored {} to {folder}",
+            "Restored {} to {place}",
             describe(contents.catalog.video_count(), contents.caches.len())
         ))
     }

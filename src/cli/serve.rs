@@ -4,17 +4,23 @@ use std::{
     env,
     io::{self, IsTerminal},
     net::SocketAddr,
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use clap::Args;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
-use tracing_subscriber::{filter::Targets, prelude::*};
+use tracing_subscriber::{
+    filter::{LevelFilter, Targets},
+    prelude::*,
+};
 
 use super::output::say;
-use crate::server::{ClockSource, Config, LogFormat, LogLevel, Server};
+use crate::{
+    server::{ClockSource, Config, LogFormat, LogLevel, Server},
+    store::nats::Address,
+};
 
 #[derive(Args)]
 pub struct Serve {
@@ -30,6 +36,12 @@ pub struct Serve {
     /// The folder for durable state [default: none, so a restart forgets everything]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// Run as a replica, with state in NATS JetStream: nats://HOST[,HOST...][/NAME]
+    #[arg(long, value_name = "URL", conflicts_with = "data_dir")]
+    store: Option<String>,
+    /// Where other replicas and edges reach this one [default: the address of --listen]
+    #[arg(long, value_name = "HOST[:PORT]")]
+    advertise: Option<String>,
     /// Where the time comes from [default: system]
     #[arg(long)]
     clock: Option<ClockSource>,
@@ -43,13 +55,18 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> anyhow::Result<()> {
-        let text = |os: std::ffi::OsString| os.to_string_lossy().into_owned();
-        let variables = env::vars_os().map(|(name, value)| (text(name), text(value)));
-        let loaded = Config::load(self.config.as_deref(), variables)?;
+        let mut loaded = load_config(self.config.as_deref())?;
+        loaded.replica.advertise = self.advertise.or(loaded.replica.advertise);
         let config = Config {
             listen: self.listen.unwrap_or(loaded.listen),
             metrics_listen: self.metrics_listen.unwrap_or(loaded.metrics_listen),
             data_dir: self.data_dir.or(loaded.data_dir),
+            store: self
+                .store
+                .as_deref()
+                .map(store_address)
+                .transpose()?
+                .or(loaded.store),
             allow_unauthenticated: self.allow_unauthenticated || loaded.allow_unauthenticated,
             clock: self.clock.unwrap_or(loaded.clock),
             ..loaded
@@ -77,6 +94,20 @@ impl Serve {
     }
 }
 
+pub fn load_config(file: Option<&Path>) -> anyhow::Result<Config> {
+    let text = |os: std::ffi::OsString| os.to_string_lossy().into_owned();
+    Config::load(
+        file,
+        env::vars_os().map(|(name, value)| (text(name), text(value))),
+    )
+}
+
+/// Not left to clap, whose message would repeat a URL with a password in it.
+pub fn store_address(text: &str) -> anyhow::Result<Address> {
+    text.parse()
+        .map_err(|problem| anyhow::anyhow!("--store: {problem}"))
+}
+
 pub fn stop_on_signal() -> io::Result<CancellationToken> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -101,7 +132,9 @@ pub fn start_logging(level: LogLevel, format: LogFormat) {
     // Below a warning, the transport's crates would log the headers of requests.
     let filter = Targets::new()
         .with_default(level.min(Level::WARN))
-        .with_target("cuepoint", level);
+        .with_target("cuepoint", level)
+        // It would log each failed attempt to reconnect.
+        .with_target("async_nats", LevelFilter::OFF);
     let on_terminal = io::stderr().is_terminal();
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)

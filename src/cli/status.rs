@@ -30,7 +30,21 @@ pub struct Status {
 
 impl Status {
     pub async fn run(self) -> anyhow::Result<()> {
-        let glance = Glance::fetch(&self.server.connect()?, &self.cache).await;
+        let connection = self.server.connect()?;
+        // First, since it tells most when the cache has no owner to answer the rest.
+        let located = connection
+            .sync()
+            .locate(pb::LocateRequest {
+                cache: self.cache.clone(),
+            })
+            .await;
+        if let Some(located) = located
+            .ok()
+            .filter(|located| !located.get_ref().own_url.is_empty())
+        {
+            say(replicas(located.get_ref()))?;
+        }
+        let glance = Glance::fetch(&connection, &self.cache).await;
         let glance = glance.map_err(|status| self.server.explain(status))?;
         say(glance.summary())?;
         if glance.stats.top_videos.is_empty() {
@@ -124,6 +138,34 @@ impl Glance {
             .collect::<Vec<_>>()
             .join("\n")
     }
+}
+
+fn replicas(located: &pb::LocateResponse) -> String {
+    let row = |replica: &pb::Replica| {
+        let roles = [
+            (replica.url == located.owner_url, "owner"),
+            (replica.url == located.own_url, "asked"),
+            (replica.leaving, "leaving"),
+        ];
+        let roles: Vec<&str> = roles
+            .into_iter()
+            .filter_map(|(has, role)| has.then_some(role))
+            .collect();
+        [
+            replica.url.clone(),
+            roles.join(", "),
+            replica.caches.to_string(),
+        ]
+    };
+    let unowned = (located.unowned_caches > 0).then(|| {
+        [
+            "none".into(),
+            "failing over".into(),
+            located.unowned_caches.to_string(),
+        ]
+    });
+    let rows = located.replicas.iter().map(row).chain(unowned);
+    format!("{}\n", table(["replica", "", "caches"], 2, rows))
 }
 
 fn bar(held: &pb::Occupancy) -> String {

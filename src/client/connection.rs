@@ -10,7 +10,7 @@ use tonic::{
 };
 
 use crate::wire::{
-    VIDEO_MESSAGE_BYTES,
+    FORWARDED_HEADER, VIDEO_MESSAGE_BYTES,
     pb::{
         admin_service_client::AdminServiceClient, catalog_service_client::CatalogServiceClient,
         decide_response::Answer, decision_service_client::DecisionServiceClient,
@@ -90,7 +90,10 @@ impl fmt::Debug for Credentials {
 }
 
 #[derive(Debug, Clone)]
-pub struct Bearer(Option<MetadataValue<Ascii>>);
+pub struct Bearer {
+    header: Option<MetadataValue<Ascii>>,
+    is_forwarded: bool,
+}
 
 impl Bearer {
     fn new(token: Option<&str>) -> Result<Self, Error> {
@@ -103,16 +106,24 @@ impl Bearer {
         header
             .iter_mut()
             .for_each(|header| header.set_sensitive(true));
-        Ok(Self(header))
+        Ok(Self {
+            header,
+            is_forwarded: false,
+        })
     }
 }
 
 impl Interceptor for Bearer {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(header) = &self.0 {
+        if let Some(header) = &self.header {
             request
                 .metadata_mut()
                 .insert("authorization", header.clone());
+        }
+        if self.is_forwarded {
+            request
+                .metadata_mut()
+                .insert(FORWARDED_HEADER, MetadataValue::from_static("1"));
         }
         Ok(request)
     }
@@ -123,7 +134,8 @@ type Transport = InterceptedService<Channel, Bearer>;
 /// Connects when first used, and again after a failure.
 #[derive(Debug, Clone)]
 pub struct Connection {
-    channel: Transport,
+    channel: Channel,
+    bearer: Bearer,
 }
 
 impl Connection {
@@ -168,24 +180,44 @@ impl Connection {
             .keep_alive_timeout(KEEPALIVE)
             .connect_lazy();
         Ok(Self {
-            channel: InterceptedService::new(channel, Bearer::new(token.as_deref())?),
+            channel,
+            bearer: Bearer::new(token.as_deref())?,
         })
     }
 
+    /// The same channel, for a replica to pass on a call that came with this header.
+    pub fn forwarding(&self, authorization: Option<&http::HeaderValue>) -> Self {
+        let mut header =
+            authorization.and_then(|header| MetadataValue::try_from(header.as_bytes()).ok());
+        header
+            .iter_mut()
+            .for_each(|header| header.set_sensitive(true));
+        Self {
+            channel: self.channel.clone(),
+            bearer: Bearer {
+                header,
+                is_forwarded: true,
+            },
+        }
+    }
+
+    fn transport(&self) -> Transport {
+        InterceptedService::new(self.channel.clone(), self.bearer.clone())
+    }
+
     pub fn decisions(&self) -> DecisionServiceClient<Transport> {
-        DecisionServiceClient::new(self.channel.clone())
+        DecisionServiceClient::new(self.transport())
     }
 
     pub fn sync(&self) -> SyncServiceClient<Transport> {
-        SyncServiceClient::new(self.channel.clone())
+        SyncServiceClient::new(self.transport())
     }
 
     pub fn catalog(&self) -> CatalogServiceClient<Transport> {
-        CatalogServiceClient::new(self.channel.clone())
-            .max_decoding_message_size(VIDEO_MESSAGE_BYTES)
+        CatalogServiceClient::new(self.transport()).max_decoding_message_size(VIDEO_MESSAGE_BYTES)
     }
 
     pub fn admin(&self) -> AdminServiceClient<Transport> {
-        AdminServiceClient::new(self.channel.clone()).max_decoding_message_size(VIDEO_MESSAGE_BYTES)
+        AdminServiceClient::new(self.transport()).max_decoding_message_size(VIDEO_MESSAGE_BYTES)
     }
 }

@@ -4,6 +4,7 @@ mod answers;
 mod connection;
 mod events;
 mod pipeline;
+mod router;
 
 use std::{
     iter,
@@ -18,9 +19,11 @@ pub use answers::{Action, Admission, Command, ServeMode, Start, Verdict};
 pub use connection::Error;
 pub(crate) use connection::{Connection, Credentials};
 pub use events::{Batch, Event, HeldObject, Seek};
+use tokio_util::sync::CancellationToken;
 use tonic::Streaming;
 
-use self::pipeline::Pipeline;
+pub(crate) use self::pipeline::Pipeline;
+use self::router::Router;
 use crate::{
     model::Key,
     wire::pb::{self, decide_request::Call, decide_response::Answer},
@@ -84,10 +87,8 @@ impl Builder {
     /// # Errors
     /// If the URL or a credential is malformed, or no Tokio runtime is running.
     pub fn build(self) -> Result<Client, Error> {
-        let connection = Connection::new(&self.url, &self.credentials)?;
         Ok(Client {
-            pipeline: Pipeline::spawn(connection.clone()),
-            connection,
+            router: Router::spawn(&self.url, self.credentials, &self.cache)?,
             cache: self.cache,
             deadline: self.deadline,
             epoch: Arc::default(),
@@ -96,6 +97,8 @@ impl Builder {
 }
 
 /// Asks one cache's questions over one stream, and reconnects by itself. Clones share the stream.
+///
+/// Given one of several replicas, it finds the cache's owner, and follows it when it moves.
 ///
 /// [`serve`](Self::serve) and [`admit`](Self::admit) fail open: they return within the deadline,
 /// and with no answer they say to serve as the edge would without Cuepoint.
@@ -124,8 +127,7 @@ impl Builder {
 /// ```
 #[derive(Debug, Clone)]
 pub struct Client {
-    connection: Connection,
-    pipeline: Pipeline,
+    router: Arc<Router>,
     cache: String,
     deadline: Duration,
     epoch: Arc<AtomicU64>,
@@ -146,11 +148,8 @@ impl Client {
     pub async fn serve(&self, seek: Seek) -> Start {
         let wanted = seek.position;
         let call = Call::Serve(seek.into_request(self.cache.clone()));
-        match self.pipeline.ask(call, self.deadline).await {
-            Ok(Answer::Serve(answer)) => {
-                self.note(answer.ledger);
-                Start::decided(answer, wanted)
-            }
+        match self.ask(call, self.deadline).await {
+            Ok(Answer::Serve(answer)) => Start::decided(answer, wanted),
             other => Start::undecided(wanted, Error::instead_of_answer(other)),
         }
     }
@@ -163,11 +162,8 @@ impl Client {
             session: session.into(),
             ..Default::default()
         });
-        match self.pipeline.ask(call, self.deadline).await {
-            Ok(Answer::Admit(answer)) => {
-                self.note(answer.ledger);
-                Admission::decided(answer)
-            }
+        match self.ask(call, self.deadline).await {
+            Ok(Answer::Admit(answer)) => Admission::decided(answer),
             other => Admission::undecided(Error::instead_of_answer(other)),
         }
     }
@@ -178,11 +174,8 @@ impl Client {
     /// If the batch was refused or got no answer. Sending the same batch again is safe.
     pub async fn report(&self, batch: &Batch) -> Result<Vec<Command>, Error> {
         let call = Call::Report(batch.to_request(self.cache.clone()));
-        match self.pipeline.ask(call, REPORT_DEADLINE).await {
-            Ok(Answer::Report(answer)) => {
-                self.note(answer.ledger);
-                Ok(Command::all(answer.evictions))
-            }
+        match self.ask(call, REPORT_DEADLINE).await {
+            Ok(Answer::Report(answer)) => Ok(Command::all(answer.evictions)),
             other => Err(Error::instead_of_answer(other)),
         }
     }
@@ -192,16 +185,21 @@ impl Client {
     /// # Errors
     /// If the server cannot be reached, or has no such cache.
     pub async fn watch(&self) -> Result<Commands, Error> {
-        let cache = self.cache.clone();
-        let stream = self
-            .connection
-            .sync()
-            .watch(pb::WatchRequest { cache })
-            .await?;
-        Ok(Commands {
-            stream: stream.into_inner(),
-            client: self.clone(),
-        })
+        loop {
+            let (path, cache) = (self.router.path(), self.cache.clone());
+            let mut sync = path.connection.sync();
+            if let Some(reply) = path
+                .left
+                .run_until_cancelled(sync.watch(pb::WatchRequest { cache }))
+                .await
+            {
+                return Ok(Commands {
+                    stream: self.router.heed(reply)?.into_inner(),
+                    left: path.left.clone(),
+                    client: self.clone(),
+                });
+            }
+        }
     }
 
     /// Tells the server all that the edge holds, and returns evictions to carry out.
@@ -233,8 +231,9 @@ impl Client {
             })
         });
         let parts = tokio_stream::iter(iter::once(first).chain(rest));
-        let answer = self.connection.sync().reconcile(parts).await?.into_inner();
-        self.note(answer.ledger);
+        let reply = self.connection().sync().reconcile(parts).await;
+        let answer = self.router.heed(reply)?.into_inner();
+        self.note(answer.ledger)?;
         Ok(Command::all(answer.evictions))
     }
 
@@ -244,16 +243,32 @@ impl Client {
     }
 
     /// For the calls that an edge seldom needs.
-    pub(crate) fn connection(&self) -> &Connection {
-        &self.connection
+    pub(crate) fn connection(&self) -> Connection {
+        self.router.path().connection.clone()
     }
 
     pub(crate) fn cache(&self) -> &str {
         &self.cache
     }
 
-    fn note(&self, mark: Option<pb::LedgerMark>) {
-        self.epoch.store(mark.unwrap_or_default().epoch, Relaxed);
+    async fn ask(&self, call: Call, deadline: Duration) -> Result<Answer, Error> {
+        let answer = self.router.path().pipeline.ask(call, deadline).await;
+        let mark = match self.router.heed(answer.as_ref().map_err(Error::clone))? {
+            Answer::Serve(answer) => answer.ledger,
+            Answer::Admit(answer) => answer.ledger,
+            Answer::Evict(answer) => answer.ledger,
+            Answer::Report(answer) => answer.ledger,
+            Answer::Error(_) => return self.router.heed(Err(Error::instead_of_answer(answer))),
+        };
+        self.note(mark).and(answer)
+    }
+
+    /// Fails for a reply that must not be obeyed.
+    fn note(&self, mark: Option<pb::LedgerMark>) -> Result<(), Error> {
+        let mark = mark.unwrap_or_default();
+        self.router.check_term(mark.term)?;
+        self.epoch.store(mark.epoch, Relaxed);
+        Ok(())
     }
 }
 
@@ -261,6 +276,8 @@ impl Client {
 #[derive(Debug)]
 pub struct Commands {
     stream: Streaming<pb::WatchResponse>,
+    /// The client has turned to another replica.
+    left: CancellationToken,
     client: Client,
 }
 
@@ -270,12 +287,18 @@ impl Commands {
     /// # Errors
     /// If the stream ended. A new [`Client::watch`] gets all that is unacknowledged.
     pub async fn next(&mut self) -> Result<Vec<Command>, Error> {
+        let message = loop {
+            match self.left.run_until_cancelled(self.stream.message()).await {
+                Some(message) => break message,
+                None => *self = self.client.watch().await?,
+            }
+        };
         let batch = self
-            .stream
-            .message()
-            .await?
+            .client
+            .router
+            .heed(message)?
             .ok_or_else(Error::stream_ended)?;
-        self.client.note(batch.ledger);
+        self.client.note(batch.ledger)?;
         Ok(Command::all(batch.commands))
     }
 }

@@ -37,20 +37,30 @@ impl Pipeline {
         Self { questions }
     }
 
-    pub async fn ask(&self, call: Call, deadline: Duration) -> Result<Answer, Error> {
+    /// The question takes its place in the line at once, not when the future is first polled.
+    pub fn ask(
+        &self,
+        call: Call,
+        deadline: Duration,
+    ) -> impl Future<Output = Result<Answer, Error>> + use<> {
         let (asker, answer) = oneshot::channel();
-        if self.questions.try_send((call, asker)).is_err() {
-            return Err(Error::new(
-                Code::Unavailable,
-                "too many questions are unanswered",
-            ));
-        }
-        match tokio::time::timeout(deadline, answer).await {
-            Ok(answer) => answer.unwrap_or_else(|_| Err(Error::stream_ended())),
-            Err(_) => Err(Error::new(
-                Code::DeadlineExceeded,
-                format!("no answer within {deadline:?}"),
-            )),
+        let is_queued = self.questions.try_send((call, asker)).is_ok();
+        let pipeline = self.clone();
+        async move {
+            let _open_until_answered = pipeline;
+            if !is_queued {
+                return Err(Error::new(
+                    Code::Unavailable,
+                    "too many questions are unanswered",
+                ));
+            }
+            match tokio::time::timeout(deadline, answer).await {
+                Ok(answer) => answer.unwrap_or_else(|_| Err(Error::stream_ended())),
+                Err(_) => Err(Error::new(
+                    Code::DeadlineExceeded,
+                    format!("no answer within {deadline:?}"),
+                )),
+            }
         }
     }
 }

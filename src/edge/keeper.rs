@@ -10,7 +10,8 @@ use foldhash::HashSet;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
-use super::{Sidecar, door::Timing, inventory::Stored, key, listing, trouble::Trouble};
+use super::{Sidecar, door::Timing, inventory::Stored, key, listing};
+use crate::trouble::Trouble;
 use crate::{
     client::{Action, Batch, Command, Error, Event},
     model::Key,

@@ -17,7 +17,6 @@ mod metrics;
 mod nginx;
 mod player;
 mod session;
-mod trouble;
 mod varnish;
 mod watch;
 

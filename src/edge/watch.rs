@@ -5,9 +5,8 @@ use std::convert::Infallible;
 use super::{
     Sidecar,
     keeper::{RETRY_PAUSE, Task},
-    trouble::Trouble,
 };
-use crate::client::Error;
+use crate::{client::Error, trouble::Trouble};
 
 pub async fn run(sidecar: &Sidecar) -> Infallible {
     let mut trouble = Trouble::new("get commands from the service");

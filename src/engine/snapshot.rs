@@ -147,6 +147,13 @@ impl Cache {
         mem::take(&mut self.measured_videos)
     }
 
+    /// Restores a cache whose settings may have changed since the snapshot.
+    pub fn resume(snapshot: Snapshot, restart: Restart, settings: Settings) -> Self {
+        let mut cache = Self::restore(snapshot, restart);
+        cache.reconfigure(cache.now, settings);
+        cache
+    }
+
     /// Orders nothing new, bar the eviction of what is outdated.
     pub fn restore(mut snapshot: Snapshot, restart: Restart) -> Self {
         let mut cache = Self::new(snapshot.settings, snapshot.epoch, snapshot.now);

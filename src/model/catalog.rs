@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use super::{
-    Fingerprint, Key, Map, Object, Rendition, RenditionSpec, Video, VideoSpec, limits,
+    Fingerprint, Key, Map, Object, Rendition, RenditionSpec, Size, Video, VideoSpec, limits,
     owners::{self, Claim, Owners},
 };
 
@@ -121,6 +121,20 @@ impl Catalog {
         })
     }
 
+    /// Corrects guesses with the sizes that were measured in another copy of a video.
+    pub fn take_measured_sizes(&self, copy: &Video) {
+        for given in &copy.renditions {
+            let Some(known) = self.rendition(given.content) else {
+                continue;
+            };
+            for part in given.parts() {
+                if let Size::Measured(size) = given.size(part) {
+                    known.correct_size(part, size);
+                }
+            }
+        }
+    }
+
     pub fn put(&mut self, mut video: Video) -> Result<Change, CatalogFull> {
         if self.has(&video) {
             return Ok(Change::Unchanged);
@@ -188,7 +202,7 @@ impl Catalog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Size, fixtures::video_spec};
+    use crate::model::fixtures::video_spec;
 
     fn put(catalog: &mut Catalog, spec: &VideoSpec) -> Change {
         catalog.put(Video::new(spec).unwrap()).unwrap()

@@ -15,7 +15,7 @@ mod time;
 pub mod units;
 mod video;
 
-pub use catalog::{Catalog, Change};
+pub use catalog::{Catalog, CatalogFull, Change};
 pub use invalid::{Invalid, check_cache_name, check_id, check_name, check_text, seconds};
 pub use key::{ByteRange, Fingerprint, Key};
 pub use object::{Object, Part};

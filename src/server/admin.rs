@@ -10,9 +10,9 @@ use super::{
     auth::Caller,
     background::{self, Priority},
     backup,
-    hosted::Hosted,
     paging::{page, page_size},
     parse::{self, Refusal},
+    replica::forward,
     streams::Lease,
     views,
 };
@@ -26,15 +26,23 @@ impl pb::admin_service_server::AdminService for Api {
         &self,
         request: Request<pb::PutCacheRequest>,
     ) -> Reply<pb::PutCacheResponse> {
-        let request = request.into_inner();
-        let name = parse::cache_name(&request.cache)?.to_owned();
+        let (caller, request) = Caller::and_message(request)?;
+        let name = parse::cache_name(&request.cache)?;
         let (overrides, settings) = parse::settings(request.settings.unwrap_or_default())?;
-        let hosted = self
-            .node
-            .write(move |writer, node| writer.put_cache(node, &name, overrides, settings))
-            .await?;
-        tracing::info!(cache = &*hosted.name, "put a cache");
-        let cache = Some(views::cache(&hosted));
+        let owned_name = name.to_owned();
+        let cache = match &self.replica {
+            Some(replica) => {
+                replica.put_cache(owned_name, overrides).await?;
+                replica.describe_put(&caller, name).await
+            }
+            None => {
+                let hosted = self.node.write(move |writer, node| {
+                    writer.put_cache(node, &owned_name, overrides, settings)
+                });
+                Some(views::cache(&*hosted.await?))
+            }
+        };
+        tracing::info!(cache = name, "put a cache");
         Ok(Response::new(pb::PutCacheResponse { cache }))
     }
 
@@ -43,6 +51,7 @@ impl pb::admin_service_server::AdminService for Api {
         request: Request<pb::GetCacheRequest>,
     ) -> Reply<pb::GetCacheResponse> {
         let (caller, request) = Caller::and_message(request)?;
+        forward!(self, caller, request, admin.get_cache);
         let hosted = self.node.cache(&caller, &request.cache)?;
         let cache = Some(views::cache(&hosted));
         Ok(Response::new(pb::GetCacheResponse { cache }))
@@ -52,16 +61,18 @@ impl pb::admin_service_server::AdminService for Api {
         &self,
         request: Request<pb::ListCachesRequest>,
     ) -> Reply<pb::ListCachesResponse> {
-        let (request, name) = (request.into_inner(), |hosted: &Arc<Hosted>| {
-            hosted.name.to_string()
-        });
-        let size = page_size(request.page_size);
-        let (caches, next_page_token) = page(
-            self.node.caches_after(&request.page_token, size + 1),
-            size,
-            name,
-        );
-        let caches = caches.iter().map(|hosted| views::cache(hosted)).collect();
+        let (caller, request) = Caller::and_message(request)?;
+        let (after, size) = (&request.page_token, page_size(request.page_size));
+        let caches: Vec<pb::Cache> = match &self.replica {
+            Some(replica) => replica.describe_after(&caller, after, size + 1).await,
+            None => self
+                .node
+                .caches_after(after, size + 1)
+                .iter()
+                .map(|hosted| views::cache(hosted))
+                .collect(),
+        };
+        let (caches, next_page_token) = page(caches, size, |cache| cache.name.clone());
         Ok(Response::new(pb::ListCachesResponse {
             caches,
             next_page_token,
@@ -76,12 +87,18 @@ impl pb::admin_service_server::AdminService for Api {
         if request.cache.is_empty() {
             return Err(Refusal::required("cache").into());
         }
-        let deleted = self.node.write(move |writer, node| {
-            let hosted = node.cache(&caller, &request.cache)?;
-            writer.delete_cache(node, &hosted).map(|()| hosted)
-        });
-        let deleted = deleted.await?;
-        tracing::info!(cache = &*deleted.name, "deleted a cache");
+        let name = parse::cache_name(&request.cache)?.to_owned();
+        match &self.replica {
+            Some(replica) => replica.delete_cache(name).await?,
+            None => {
+                self.node
+                    .write(move |writer, node| {
+                        writer.delete_cache(node, &node.cache(&caller, &name)?)
+                    })
+                    .await?
+            }
+        }
+        tracing::info!(cache = request.cache, "deleted a cache");
         Ok(Response::new(pb::DeleteCacheResponse {}))
     }
 
@@ -90,6 +107,7 @@ impl pb::admin_service_server::AdminService for Api {
         request: Request<pb::GetStatsRequest>,
     ) -> Reply<pb::GetStatsResponse> {
         let (caller, request) = Caller::and_message(request)?;
+        forward!(self, caller, request, admin.get_stats);
         let hosted = self.node.cache(&caller, &request.cache)?;
         self.node
             .reader
@@ -102,6 +120,7 @@ impl pb::admin_service_server::AdminService for Api {
         request: Request<pb::GetPopularityRequest>,
     ) -> Reply<pb::GetPopularityResponse> {
         let (caller, request) = Caller::and_message(request)?;
+        forward!(self, caller, request, admin.get_popularity);
         let hosted = self.node.cache(&caller, &request.cache)?;
         let video = parse::video(&self.node.catalog.read(), &request.video)?.clone();
         let renditions = match request.rendition.as_str() {
@@ -116,6 +135,7 @@ impl pb::admin_service_server::AdminService for Api {
 
     async fn get_plan(&self, request: Request<pb::GetPlanRequest>) -> Reply<pb::GetPlanResponse> {
         let (caller, request) = Caller::and_message(request)?;
+        forward!(self, caller, request, admin.get_plan);
         let hosted = self.node.cache(&caller, &request.cache)?;
         let first_rank = match request.page_token.as_str() {
             "" => Ok(0),
@@ -132,6 +152,7 @@ impl pb::admin_service_server::AdminService for Api {
 
     async fn replan(&self, request: Request<pb::ReplanRequest>) -> Reply<pb::ReplanResponse> {
         let (caller, request) = Caller::and_message(request)?;
+        forward!(self, caller, request, admin.replan);
         let (hosted, clock) = (self.node.cache(&caller, &request.cache)?, self.node.clock);
         let summary = self.node.planner.run(move |()| {
             if request.dry_run {
@@ -152,7 +173,11 @@ impl pb::admin_service_server::AdminService for Api {
     }
 
     async fn get_server(&self, _: Request<pb::GetServerRequest>) -> Reply<pb::GetServerResponse> {
-        let caches = self.node.cache_count() as u64;
+        let caches = self
+            .replica
+            .as_ref()
+            .map_or_else(|| self.node.cache_count(), |replica| replica.cache_count())
+            as u64;
         let catalog = self.node.catalog.read();
         Ok(Response::new(pb::GetServerResponse {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -166,8 +191,6 @@ impl pb::admin_service_server::AdminService for Api {
     async fn backup(&self, request: Request<pb::BackupRequest>) -> Reply<Self::BackupStream> {
         let (caller, _) = Caller::and_message(request)?;
         let lease = Lease::new(&self.node, &caller)?;
-        Ok(Response::new(
-            lease.guard(backup::stream(&self.node).await?),
-        ))
+        Ok(Response::new(lease.guard(backup::stream(self).await?)))
     }
 }

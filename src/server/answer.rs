@@ -8,7 +8,7 @@ use super::{
     question::{Asked, Question},
 };
 use crate::{
-    engine::{Cache, Event, Offer, Reason, Seek, Served, Stream, Target, Verdict, Visit},
+    engine::{Event, Offer, Reason, Seek, Served, Stream, Target, Verdict, Visit},
     model::Time,
     wire::{
         self,
@@ -24,33 +24,22 @@ pub fn answer(
         question,
     }: Asked,
 ) -> Result<Answer, Status> {
-    // The question may have waited for a client that was slow to read the answers before it.
-    if hosted.deleted.is_cancelled() {
-        return Err(Status::not_found("cache: it was deleted"));
-    }
     // A replay must plan at the same request on every run, so it cannot leave that to a timer.
     if node.clock.follows_requests() {
         hosted.run_round(now);
     }
     Ok(match question {
-        Question::Serve(seek) => Answer::Serve(serve(&hosted, now, &seek)),
-        Question::Admit(miss) => Answer::Admit(admit(&hosted, now, miss)),
-        Question::Evict(target) => Answer::Evict(evict(&hosted, now, target)),
+        Question::Serve(seek) => Answer::Serve(serve(&hosted, now, &seek)?),
+        Question::Admit(miss) => Answer::Admit(admit(&hosted, now, miss)?),
+        Question::Evict(target) => Answer::Evict(evict(&hosted, now, target)?),
         Question::Report { batch_id, events } => {
-            Answer::Report(report(&hosted, now, batch_id, events))
+            Answer::Report(report(&hosted, now, batch_id, events)?)
         }
     })
 }
 
-fn with_mark<T>(
-    hosted: &Hosted,
-    decide: impl FnOnce(&mut Cache) -> T,
-) -> (T, Option<pb::LedgerMark>) {
-    hosted.with(|cache| (decide(cache), Some(cache.mark().into())))
-}
-
-fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> pb::ServeResponse {
-    let ((served, advice), ledger) = with_mark(hosted, |cache| {
+fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> Result<pb::ServeResponse, Status> {
+    let ((served, advice), ledger) = hosted.decide(|cache| {
         let served = cache.serve(now, seek);
         let advice = match &served {
             // In shadow mode the start is only what would have been.
@@ -64,14 +53,14 @@ fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> pb::ServeResponse {
             _ => None,
         };
         (served, advice)
-    });
+    })?;
     let wanted = seek.stream.top();
     let no_start = |mode: pb::ServeMode, queue_place| pb::ServeResponse {
         mode: mode.into(),
         queue_place,
         start_gop: wanted.index,
         start_s: wanted.rendition.start_of(wanted.index).as_secs_f64(),
-        ledger,
+        ledger: Some(ledger),
         ..Default::default()
     };
     let Offer {
@@ -81,14 +70,14 @@ fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> pb::ServeResponse {
         is_counted,
     } = match served {
         Served::Play(offer) => offer,
-        Served::Queued(place) => return no_start(pb::ServeMode::Queued, place),
-        Served::Refused => return no_start(pb::ServeMode::Refused, 0),
+        Served::Queued(place) => return Ok(no_start(pb::ServeMode::Queued, place)),
+        Served::Refused => return Ok(no_start(pb::ServeMode::Refused, 0)),
     };
     if is_counted {
         hosted.histograms.record_start(&start);
     }
     let Some((fetch, timetable)) = advice else {
-        return no_start(pb::ServeMode::Unspecified, 0);
+        return Ok(no_start(pb::ServeMode::Unspecified, 0));
     };
     let rendition = &lower.as_ref().map_or(wanted, Stream::top).rendition;
     let ahead = timetable.0.iter().map(|appointment| pb::FetchAhead {
@@ -96,7 +85,7 @@ fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> pb::ServeResponse {
         fetch_in_s: appointment.fetch_in_s,
         needed_in_s: appointment.needed_in_s,
     });
-    pb::ServeResponse {
+    Ok(pb::ServeResponse {
         mode: pb::ServeMode::from(start.mode).into(),
         start_gop: start.gop,
         start_s: rendition.start_of(start.gop).as_secs_f64(),
@@ -113,12 +102,12 @@ fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> pb::ServeResponse {
         via: route.via.iter().map(ToString::to_string).collect(),
         ahead: ahead.collect(),
         buffer_bytes: timetable.buffer_bytes(),
-        ledger,
-    }
+        ledger: Some(ledger),
+    })
 }
 
-fn admit(hosted: &Hosted, now: Time, miss: Visit) -> pb::AdmitResponse {
-    let (admission, ledger) = with_mark(hosted, |cache| cache.admit(now, miss));
+fn admit(hosted: &Hosted, now: Time, miss: Visit) -> Result<pb::AdmitResponse, Status> {
+    let (admission, ledger) = hosted.decide(|cache| cache.admit(now, miss))?;
     if let Some(start) = &admission.start {
         hosted.histograms.record_start(start);
     }
@@ -137,31 +126,39 @@ fn admit(hosted: &Hosted, now: Time, miss: Visit) -> pb::AdmitResponse {
         Reason::Backlog => pb::AdmitReason::Backlog,
         Reason::Shadow => pb::AdmitReason::Shadow,
     };
-    pb::AdmitResponse {
+    Ok(pb::AdmitResponse {
         verdict: verdict.into(),
         reason: reason.into(),
         level: level.into(),
         generation,
         evictions: wire::commands(admission.evictions),
         peer: admission.peer.as_deref().unwrap_or_default().into(),
-        ledger,
-    }
+        ledger: Some(ledger),
+    })
 }
 
-fn evict(hosted: &Hosted, now: Time, target: Target) -> pb::EvictResponse {
-    let (evicted, ledger) = with_mark(hosted, |cache| cache.evict(now, target));
-    pb::EvictResponse {
+fn evict(hosted: &Hosted, now: Time, target: Target) -> Result<pb::EvictResponse, Status> {
+    let (evicted, ledger) = hosted.decide(|cache| cache.evict(now, target))?;
+    Ok(pb::EvictResponse {
         evictions: wire::commands(evicted.evictions),
         freed_bytes: evicted.freed,
-        ledger,
-    }
+        ledger: Some(ledger),
+    })
 }
 
-fn report(hosted: &Hosted, now: Time, batch_id: u64, mut events: Vec<Event>) -> pb::ReportResponse {
-    let (receipt, ledger) = with_mark(hosted, |cache| cache.report(now, batch_id, &mut events));
+fn report(
+    hosted: &Hosted,
+    now: Time,
+    batch_id: u64,
+    mut events: Vec<Event>,
+) -> Result<pb::ReportResponse, Status> {
+    let (receipt, ledger) = hosted.decide(|cache| cache.report(now, batch_id, &mut events))?;
     for start in &receipt.starts {
         hosted.histograms.record_start(start);
     }
     let evictions = wire::commands(receipt.evictions);
-    pb::ReportResponse { evictions, ledger }
+    Ok(pb::ReportResponse {
+        evictions,
+        ledger: Some(ledger),
+    })
 }

@@ -11,10 +11,9 @@ use tokio::{runtime::Handle, sync::mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::{node::Node, writer::Writer};
+use super::{Api, node::Node, writer::Writer};
 use crate::{
     engine::snapshot::Snapshot,
-    model::Video,
     store::{self, Kind, Record},
     wire::pb,
 };
@@ -25,12 +24,24 @@ const PATIENCE: Duration = Duration::from_mins(1);
 
 type Chunk = Result<pb::BackupResponse, Status>;
 
-pub async fn stream(node: &Arc<Node>) -> Result<impl Stream<Item = Chunk> + use<>, Status> {
+pub async fn stream(
+    Api { node, replica }: &Api,
+) -> Result<impl Stream<Item = Chunk> + use<>, Status> {
     let busy = |_| Status::resource_exhausted("another backup is under way");
     let permit = Arc::clone(&node.backups)
         .try_acquire_owned()
         .map_err(busy)?;
-    let records = node.write(|writer, node| Ok(records(writer, node))).await?;
+    let records: Box<dyn Iterator<Item = _> + Send> = match replica {
+        Some(replica) => {
+            let failed = |error| Status::unavailable(format!("cannot read the store: {error:#}"));
+            Box::new(replica.backup_records().await.map_err(failed)?)
+        }
+        None => Box::new(
+            node.write(|writer, node| Ok(records(writer, node)))
+                .await?
+                .map(Ok),
+        ),
+    };
     let (chunks, received) = mpsc::channel(2);
     let out = BufWriter::with_capacity(
         CHUNK_BYTES,
@@ -42,7 +53,7 @@ pub async fn stream(node: &Arc<Node>) -> Result<impl Stream<Item = Chunk> + use<
     tokio::task::spawn_blocking(move || {
         // The client finds that the file is cut short.
         if let Err(error) = store::backup::write(out, records) {
-            tracing::warn!(%error, "a backup was given up");
+            tracing::warn!(error = format!("{error:#}"), "a backup was given up");
         }
         drop(permit);
     });
@@ -52,7 +63,6 @@ pub async fn stream(node: &Arc<Node>) -> Result<impl Stream<Item = Chunk> + use<
 /// The catalogue and the settings are of this moment. Each cache's state is read when its turn
 /// comes, so a restore treats it as one after a crash.
 fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send + use<> {
-    let videos: Vec<Video> = node.catalog.read().videos_after("").cloned().collect();
     let caches = node.caches();
     let put = caches
         .iter()
@@ -67,11 +77,7 @@ fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send 
         .map(|hosted| Record::checkpoint(&hosted.name, &Snapshot::take(&mut hosted.turns())));
     [Record::meta(false, writer.last_epoch)]
         .into_iter()
-        .chain(
-            videos
-                .into_iter()
-                .map(|video| Record::video(video.to_spec())),
-        )
+        .chain(node.video_records())
         .chain(settings)
         .chain(checkpoints)
 }

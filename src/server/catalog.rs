@@ -9,7 +9,7 @@ use super::{
     parse::{self, Refusal},
 };
 use crate::{
-    model::{Change, Video, VideoSpec},
+    model::{Video, VideoSpec},
     wire::pb,
 };
 
@@ -36,20 +36,20 @@ impl pb::catalog_service_server::CatalogService for Api {
     ) -> Reply<pb::PutVideoResponse> {
         let (caller, request) = Caller::and_message(request)?;
         let given = request.video.ok_or_else(|| Refusal::required("video"))?;
-        let change = self.node.write(move |writer, node| {
-            let video = VideoSpec::try_from(given).and_then(|spec| Video::new(&spec));
-            let video = video.map_err(|invalid| invalid.within("video"))?;
-            let replaces = {
-                let catalog = node.catalog.read();
-                catalog.video(&video.id).is_some() && !catalog.has(&video)
-            };
-            caller.check_put(&video.id, replaces)?;
-            writer.put_video(node, video)
-        });
-        let outcome = match change.await? {
-            Change::Created => pb::PutOutcome::Created,
-            Change::Replaced { .. } => pb::PutOutcome::Replaced,
-            Change::Unchanged => pb::PutOutcome::Unchanged,
+        let parse = |_: &mut _| VideoSpec::try_from(given).and_then(|spec| Video::new(&spec));
+        let video = self
+            .node
+            .writer
+            .run(parse)
+            .await?
+            .map_err(|invalid| invalid.within("video"))?;
+        let outcome = match &self.replica {
+            Some(replica) => replica.put_video(caller, video).await?,
+            None => {
+                self.node
+                    .write(move |writer, node| writer.put_video(node, &caller, video))
+                    .await?
+            }
         };
         Ok(Response::new(pb::PutVideoResponse {
             outcome: outcome.into(),
@@ -100,9 +100,14 @@ impl pb::catalog_service_server::CatalogService for Api {
         request: Request<pb::DeleteVideoRequest>,
     ) -> Reply<pb::DeleteVideoResponse> {
         let id = request.into_inner().video;
-        self.node
-            .write(move |writer, node| writer.delete_video(node, &id))
-            .await?;
+        match &self.replica {
+            Some(replica) => replica.delete_video(id).await?,
+            None => {
+                self.node
+                    .write(move |writer, node| writer.delete_video(node, &id))
+                    .await?
+            }
+        }
         Ok(Response::new(pb::DeleteVideoResponse {}))
     }
 }

@@ -60,9 +60,7 @@ async fn checkpoint(node: &Arc<Node>) -> Result<(), Status> {
             (false, rest) => caches = rest,
         }
     }
-    if let Some(health) = &mut *node.store_health.lock() {
-        (health.checkpointed_at, health.checkpoint_duration) = (began, began.elapsed());
-    }
+    node.note_checkpoint(began);
     Ok(())
 }
 
@@ -84,7 +82,7 @@ fn save_some(
                 .append(&mut hosted.with(Cache::take_measured_videos));
             let saved = writer.saved_revisions.get(&hosted.name).copied();
             let revision = hosted.read(Cache::revision);
-            (saved != Some(revision) && !hosted.deleted.is_cancelled()).then(|| {
+            (saved != Some(revision) && !hosted.closed.is_cancelled()).then(|| {
                 revisions.push((Arc::clone(&hosted.name), revision));
                 let snapshot = Snapshot::take(&mut hosted.turns());
                 rows += snapshot.rows();

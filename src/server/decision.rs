@@ -1,9 +1,13 @@
 //! `DecisionService`: the questions that an edge asks while it serves viewers.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    future::ready,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures_util::{
-    StreamExt,
+    FutureExt, StreamExt,
     stream::{self, BoxStream},
 };
 use prost::Message;
@@ -16,6 +20,7 @@ use super::{
     metrics::Item,
     node::Node,
     parse, question,
+    replica::{Relay, Replica, forward},
     streams::{self, Lease},
 };
 use crate::wire::pb::{self, decide_request::Call, decide_response::Answer};
@@ -38,22 +43,63 @@ fn decide_all(
     let node = Arc::clone(node);
     items.into_iter().zip(questions).map(move |(item, asked)| {
         let began = Instant::now();
-        let (code, answer) = match asked.and_then(|asked| answer(&node, asked)) {
-            Ok(answer) => (Code::Ok, answer),
-            Err(status) => (
-                status.code(),
-                Answer::Error(pb::ItemError {
-                    code: status.code().into(),
-                    message: status.message().into(),
-                }),
-            ),
-        };
+        let answered = asked.and_then(|asked| answer(&node, asked));
+        let code = answered.as_ref().map_or_else(Status::code, |_| Code::Ok);
         node.metrics
             .record_item(item, code, reading + began.elapsed());
-        pb::DecideResponse {
-            answer: Some(answer),
-        }
+        response(answered)
     })
+}
+
+/// Sends off the questions for other replicas, and puts their answers in place among our own.
+fn decide_or_forward(
+    node: &Arc<Node>,
+    replica: &Replica,
+    relay: &mut Relay,
+    caller: &Caller,
+    requests: Vec<pb::DecideRequest>,
+) -> BoxStream<'static, pb::DecideResponse> {
+    let mut own: Vec<pb::DecideRequest> = Vec::with_capacity(requests.len());
+    let mut route = |request: pb::DecideRequest| {
+        let name = question::cache_of(&request);
+        let is_as_last = own
+            .last()
+            .is_some_and(|last| question::cache_of(last) == name);
+        let owner = name
+            .filter(|_| !is_as_last)
+            .and_then(|name| replica.owner(caller, name).transpose());
+        match (owner, request.call) {
+            (Some(Ok(owner)), Some(call)) => Some(relay.send(owner, call)),
+            (Some(Err(status)), call) => {
+                node.metrics
+                    .record_item(item(&call), status.code(), Duration::ZERO);
+                Some(ready(Err(status)).boxed())
+            }
+            (_, call) => {
+                own.push(pb::DecideRequest { call });
+                None
+            }
+        }
+    };
+    let places: Vec<_> = requests.into_iter().map(&mut route).collect();
+    let mut own = decide_all(node, caller, own);
+    let answers = stream::iter(places).filter_map(move |place| match place {
+        Some(answer) => answer.map(response).map(Some).left_future(),
+        None => ready(own.next()).right_future(),
+    });
+    answers.boxed()
+}
+
+fn response(answered: Result<Answer, Status>) -> pb::DecideResponse {
+    let refusal = |status: Status| {
+        Answer::Error(pb::ItemError {
+            code: status.code().into(),
+            message: status.message().into(),
+        })
+    };
+    pb::DecideResponse {
+        answer: Some(answered.unwrap_or_else(refusal)),
+    }
 }
 
 fn item(call: &Option<Call>) -> Item {
@@ -68,10 +114,15 @@ fn item(call: &Option<Call>) -> Item {
 
 /// A unary call is a batch of one.
 macro_rules! decide_one {
-    ($node:expr, $kind:ident, $request:expr) => {{
+    ($api:expr, $kind:ident, $method:ident, $request:expr) => {{
         let (caller, request) = Caller::and_message($request)?;
-        let mut asked = question::read_all($node, &caller, vec![Some(Call::$kind(request))]);
-        match asked.pop().map(|asked| answer($node, asked?)).transpose()? {
+        forward!($api, caller, request, decisions.$method);
+        let mut asked = question::read_all(&$api.node, &caller, vec![Some(Call::$kind(request))]);
+        match asked
+            .pop()
+            .map(|asked| answer(&$api.node, asked?))
+            .transpose()?
+        {
             Some(Answer::$kind(response)) => Ok(Response::new(response)),
             _ => Err(Status::internal("the answer is to another question")),
         }
@@ -110,34 +161,40 @@ impl pb::decision_service_server::DecisionService for Api {
     type DecideStream = BoxStream<'static, Result<pb::DecideResponse, Status>>;
 
     async fn serve(&self, request: Request<pb::ServeRequest>) -> Reply<pb::ServeResponse> {
-        decide_one!(&self.node, Serve, request)
+        decide_one!(self, Serve, serve, request)
     }
 
     async fn admit(&self, request: Request<pb::AdmitRequest>) -> Reply<pb::AdmitResponse> {
-        decide_one!(&self.node, Admit, request)
+        decide_one!(self, Admit, admit, request)
     }
 
     async fn evict(&self, request: Request<pb::EvictRequest>) -> Reply<pb::EvictResponse> {
-        decide_one!(&self.node, Evict, request)
+        decide_one!(self, Evict, evict, request)
     }
 
     async fn report(&self, request: Request<pb::ReportRequest>) -> Reply<pb::ReportResponse> {
-        decide_one!(&self.node, Report, request)
+        decide_one!(self, Report, report, request)
     }
 
     async fn decide(
         &self,
         request: Request<Streaming<pb::DecideRequest>>,
     ) -> Reply<Self::DecideStream> {
-        let node = Arc::clone(&self.node);
+        let (Api { node, replica }, mut relay) = (self.clone(), Relay::default());
         let (caller, calls) = Caller::and_message(request)?;
         let lease = Lease::new(&node, &caller)?;
         let batches = streams::in_batches(calls, BATCH_BYTES, Message::encoded_len);
-        let answers = batches.flat_map(move |batch| match batch {
-            Ok(requests) => {
+        let answers = batches.flat_map(move |batch| match (batch, &replica) {
+            (Ok(requests), None) => {
                 stream::iter(decide_all(&node, &caller, requests).map(Ok)).left_stream()
             }
-            Err(status) => stream::iter([Err(status)]).right_stream(),
+            (Ok(requests), Some(replica)) => {
+                decide_or_forward(&node, replica, &mut relay, &caller, requests)
+                    .map(Ok)
+                    .boxed()
+                    .right_stream()
+            }
+            (Err(status), _) => stream::iter([Err(status)]).boxed().right_stream(),
         });
         Ok(Response::new(lease.guard(answers)))
     }
@@ -147,6 +204,7 @@ impl pb::decision_service_server::DecisionService for Api {
         request: Request<pb::ListCuePointsRequest>,
     ) -> Reply<pb::ListCuePointsResponse> {
         let (caller, request) = Caller::and_message(request)?;
+        forward!(self, caller, request, decisions.list_cue_points);
         list_cue_points(&self.node, &caller, &request).map(Response::new)
     }
 }

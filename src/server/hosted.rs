@@ -8,15 +8,19 @@ use std::{
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
+use tonic::Status;
 
 use super::{
     background::{self, Priority},
     courteous::Courteous,
     metrics::CacheHistograms,
+    node::between_owners,
+    replica::Tenure,
 };
 use crate::{
     engine::{Cache, Overrides, PlanJob, PlanSummary, Settings, Turns},
     model::Time,
+    wire::pb,
 };
 
 pub struct Hosted {
@@ -24,7 +28,10 @@ pub struct Hosted {
     pub histograms: CacheHistograms,
     /// Set while a timed round waits for the planner, so that the timer asks only once.
     pub round_is_queued: AtomicBool,
-    pub deleted: CancellationToken,
+    /// `None` on a server with no replicas.
+    pub tenure: Option<Tenure>,
+    /// Cancelled once the cache answers no more here: it was deleted, or is for another replica.
+    pub closed: CancellationToken,
     state: Mutex<State>,
 }
 
@@ -32,6 +39,13 @@ struct State {
     cache: Cache,
     overrides: Overrides,
     watcher: Option<Arc<Watcher>>,
+    closure: Option<Closure>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Closure {
+    Deleted,
+    Moved,
 }
 
 #[derive(Default)]
@@ -46,16 +60,19 @@ impl Hosted {
         overrides: Overrides,
         cache: Cache,
         histograms: CacheHistograms,
+        tenure: Option<Tenure>,
     ) -> Self {
         Self {
             name,
             histograms,
             round_is_queued: AtomicBool::new(false),
-            deleted: CancellationToken::new(),
+            tenure,
+            closed: CancellationToken::new(),
             state: Mutex::new(State {
                 cache,
                 overrides,
                 watcher: None,
+                closure: None,
             }),
         }
     }
@@ -68,6 +85,44 @@ impl Hosted {
     /// Runs `operation` under the lock, and wakes the watcher if it left commands.
     pub fn with<T>(&self, operation: impl FnOnce(&mut Cache) -> T) -> T {
         self.state.lock().run(operation)
+    }
+
+    /// Like [`Self::with`], for all that an edge will act on.
+    pub fn decide<T>(
+        &self,
+        operation: impl FnOnce(&mut Cache) -> T,
+    ) -> Result<(T, pb::LedgerMark), Status> {
+        let mut state = self.state.lock();
+        match state.closure {
+            Some(Closure::Deleted) => Err(Status::not_found("cache: it was deleted")),
+            None if self.is_within_lease() => {
+                Ok(state.run(|cache| (operation(cache), self.mark(cache))))
+            }
+            _ => Err(between_owners()),
+        }
+    }
+
+    pub fn mark(&self, cache: &Cache) -> pb::LedgerMark {
+        pb::LedgerMark {
+            term: self.tenure.as_ref().map_or(0, |tenure| tenure.term),
+            ..cache.mark().into()
+        }
+    }
+
+    /// Once this returns, no edge hears of anything more that happens in the cache.
+    pub fn close(&self, closure: Closure) {
+        self.state.lock().closure.get_or_insert(closure);
+        self.closed.cancel();
+    }
+
+    pub fn is_answering(&self) -> bool {
+        self.is_within_lease() && !self.closed.is_cancelled()
+    }
+
+    fn is_within_lease(&self) -> bool {
+        self.tenure
+            .as_ref()
+            .is_none_or(|tenure| tenure.fence.is_open())
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Cache) -> T) -> T {

@@ -21,6 +21,7 @@ mod paging;
 mod parse;
 mod question;
 mod recovery;
+mod replica;
 mod streams;
 mod sync;
 mod timers;
@@ -42,8 +43,10 @@ use tonic_health::{
 };
 
 use self::{
-    auth::{Credentials, GateLayer},
+    auth::{Caller, Credentials, GateLayer},
     node::Node,
+    replica::{Owner, Replica},
+    writer::Writer,
 };
 use crate::wire::{
     DESCRIPTORS, VIDEO_MESSAGE_BYTES,
@@ -64,11 +67,21 @@ type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
 #[derive(Clone)]
 struct Api {
     node: Arc<Node>,
+    replica: Option<Arc<Replica>>,
+}
+
+impl Api {
+    /// The replica to forward a call to. `None` if the cache is for this server to answer.
+    fn owner(&self, caller: &Caller, cache: &str) -> Result<Option<Owner>, tonic::Status> {
+        self.replica
+            .as_ref()
+            .map_or(Ok(None), |replica| replica.owner(caller, cache))
+    }
 }
 
 /// A server that has its ports, and is ready to run.
 pub struct Server {
-    node: Arc<Node>,
+    api: Api,
     grpc: TcpListener,
     http: TcpListener,
     probes: Option<TcpListener>,
@@ -80,6 +93,9 @@ pub struct Server {
 impl Server {
     /// Checks all that can be checked without taking a port or the data folder.
     pub fn check(config: &Config) -> anyhow::Result<()> {
+        if config.store.is_some() {
+            Replica::check(config)?;
+        }
         Credentials::load(config).map(drop)
     }
 
@@ -88,7 +104,10 @@ impl Server {
             let listener = TcpListener::bind(address).await;
             listener.with_context(|| format!("cannot listen on {address} ({setting})"))
         };
-        let node = recovery::start(config).await?;
+        let node = match config.store {
+            Some(_) => Arc::new(Node::new(config, Writer::default())?),
+            None => recovery::start(config).await?,
+        };
         if config.tokens_file.is_some() && config.tls.is_none() && !config.listen.ip().is_loopback()
         {
             tracing::warn!("there is no TLS, so tokens cross the network in the clear");
@@ -99,8 +118,14 @@ impl Server {
             Some(address) => Some(bind("health_listen", address).await?),
             None => None,
         };
+        let replica = match &config.store {
+            Some(store) => {
+                Some(Replica::open(Arc::clone(&node), store, config, grpc.local_addr()?).await?)
+            }
+            None => None,
+        };
         Ok(Self {
-            node,
+            api: Api { node, replica },
             probes,
             checkpoint_interval: config.checkpoint_interval,
             address: grpc.local_addr()?,
@@ -112,8 +137,8 @@ impl Server {
 
     /// Serves until `stop` is cancelled.
     pub async fn run(self, stop: CancellationToken) -> anyhow::Result<()> {
-        let node = self.node;
-        let (health, routes) = routes(&node).await?;
+        let Api { node, replica } = self.api.clone();
+        let (health, routes) = routes(&self.api).await?;
         let credentials = Arc::clone(&node.credentials);
         let grpc = tonic::transport::Server::builder()
             .http2_keepalive_interval(Some(KEEPALIVE))
@@ -125,17 +150,27 @@ impl Server {
                 listener::incoming(self.grpc, move || credentials.tls()),
                 node.stopping.cancelled(),
             );
-        let http = axum::serve(self.http, metrics::router(Arc::clone(&node)))
+        let http = axum::serve(self.http, metrics::router(self.api))
             .with_graceful_shutdown(node.stopping.clone().cancelled_owned());
         let serving = async {
             let grpc = async { grpc.await.context("the gRPC server failed") };
             let http = async { http.await.context("the metrics server failed") };
             tokio::try_join!(grpc, http).map(drop)
         };
+        let keeping = async {
+            match &replica {
+                Some(replica) => replica.run(self.checkpoint_interval).await,
+                None => match checkpoints::run(&node, self.checkpoint_interval).await {},
+            }
+        };
+        let mut handed_over = Ok(());
         let stopping = async {
             stop.cancelled().await;
             tracing::info!("stopping");
             set_health(&health, ServingStatus::NotServing).await;
+            if let Some(replica) = &replica {
+                handed_over = replica.leave().await;
+            }
             node.stopping.cancel();
             tokio::time::sleep(STOP_GRACE).await;
             tracing::warn!("closing the connections that did not finish");
@@ -148,8 +183,11 @@ impl Server {
             failed = answer_probes(self.probes, health.clone()) => Err(failed),
             never = timers::run(&node) => match never {},
             never = timers::reload_credentials(&node) => match never {},
-            never = checkpoints::run(&node, self.checkpoint_interval) => match never {},
+            failed = keeping => Err(failed),
         };
+        if replica.is_some() {
+            return is_clean.and(handed_over);
+        }
         let saved = checkpoints::at_stop(&node, matches!(is_clean, Ok(true))).await;
         is_clean?;
         saved.map_err(|status| anyhow::anyhow!("the last checkpoint failed: {}", status.message()))
@@ -171,10 +209,7 @@ async fn answer_probes(listener: Option<TcpListener>, health: HealthReporter) ->
     std::future::pending().await
 }
 
-fn api_routes(node: &Arc<Node>) -> Routes {
-    let api = Api {
-        node: Arc::clone(node),
-    };
+fn api_routes(api: Api) -> Routes {
     Routes::new(DecisionServiceServer::new(api.clone()))
         .add_service(SyncServiceServer::new(api.clone()))
         .add_service(
@@ -183,7 +218,7 @@ fn api_routes(node: &Arc<Node>) -> Routes {
         .add_service(AdminServiceServer::new(api))
 }
 
-async fn routes(node: &Arc<Node>) -> anyhow::Result<(HealthReporter, Routes)> {
+async fn routes(api: &Api) -> anyhow::Result<(HealthReporter, Routes)> {
     let (health, health_service) = tonic_health::server::health_reporter();
     set_health(&health, ServingStatus::Serving).await;
     let reflection = || {
@@ -191,7 +226,7 @@ async fn routes(node: &Arc<Node>) -> anyhow::Result<(HealthReporter, Routes)> {
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = api_routes(node)
+    let routes = api_routes(api.clone())
         .add_service(health_service)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
@@ -212,9 +247,12 @@ async fn set_health(health: &HealthReporter, status: ServingStatus) {
 
 /// The four services with no transport and no gate, and a caller who may do anything.
 #[cfg(any(test, fuzzing))]
-pub async fn bare_routes(config: &Config) -> anyhow::Result<(Routes, auth::Caller)> {
+pub async fn bare_routes(config: &Config) -> anyhow::Result<(Routes, Caller)> {
     Ok((
-        api_routes(&recovery::start(config).await?),
-        auth::Caller::admin(),
+        api_routes(Api {
+            node: recovery::start(config).await?,
+            replica: None,
+        }),
+        Caller::admin(),
     ))
 }

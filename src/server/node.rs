@@ -2,7 +2,7 @@
 //!
 //! The catalogue, the set of caches and each cache have a lock, and no two are held at once.
 
-use std::{collections::BTreeMap, ops::Bound, sync::Arc};
+use std::{collections::BTreeMap, ops::Bound, sync::Arc, time::Instant};
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
@@ -13,22 +13,26 @@ use super::{
     Config,
     auth::{Caller, Credentials},
     clock::Clock,
-    hosted::Hosted,
+    hosted::{Closure, Hosted},
     lane::Lane,
     limits,
     metrics::Metrics,
     parse,
+    replica::Tenure,
     writer::{StoreHealth, Writer},
 };
 use crate::{
     engine::{Cache, Group, Overrides},
-    model::Catalog,
+    model::{Catalog, CatalogFull, Change, Rendition, Video},
+    store::Record,
 };
 
 pub struct Node {
     pub catalog: RwLock<Catalog>,
-    pub(super) caches: RwLock<BTreeMap<Arc<str>, Arc<Hosted>>>,
+    /// A replica has only those that it owns.
+    caches: RwLock<BTreeMap<Arc<str>, Arc<Hosted>>>,
     groups: Mutex<BTreeMap<String, Group>>,
+    is_replica: bool,
     /// Changes to the catalogue, the set of caches and the store happen one at a time.
     pub writer: Lane<Writer>,
     /// Plans are made one at a time, which leaves the other cores to requests.
@@ -40,7 +44,7 @@ pub struct Node {
     pub inventory_memory: Arc<Semaphore>,
     pub backups: Arc<Semaphore>,
     pub credentials: Arc<Credentials>,
-    /// `None` with no data folder.
+    /// `None` with no store.
     pub store_health: Mutex<Option<StoreHealth>>,
     pub clock: Clock,
     pub metrics: Metrics,
@@ -54,6 +58,7 @@ impl Node {
             catalog: RwLock::default(),
             caches: RwLock::default(),
             groups: Mutex::default(),
+            is_replica: config.store.is_some(),
             writer: Lane::new(writer),
             planner: Lane::new(()),
             reader: Lane::new(()),
@@ -72,7 +77,14 @@ impl Node {
     pub fn cache(&self, caller: &Caller, name: &str) -> Result<Arc<Hosted>, Status> {
         let name = parse::cache_name(name)?;
         caller.check_cache(name)?;
-        let missing = || Status::not_found(format!("cache: there is none called {name:?}"));
+        // A replica has made sure that the cache exists, and it has left since.
+        let missing = || {
+            if self.is_replica {
+                between_owners()
+            } else {
+                no_such_cache(name)
+            }
+        };
         self.find_cache(name).ok_or_else(missing)
     }
 
@@ -97,13 +109,38 @@ impl Node {
         self.caches.read().len()
     }
 
-    pub fn host(&self, name: &str, overrides: Overrides, cache: Cache) -> Arc<Hosted> {
+    pub fn host(
+        &self,
+        name: &str,
+        overrides: Overrides,
+        cache: Cache,
+        tenure: Option<Tenure>,
+    ) -> Arc<Hosted> {
         let name: Arc<str> = name.into();
         let histograms = self.metrics.cache_histograms(&name);
-        let hosted = Arc::new(Hosted::new(Arc::clone(&name), overrides, cache, histograms));
+        let hosted = Arc::new(Hosted::new(
+            Arc::clone(&name),
+            overrides,
+            cache,
+            histograms,
+            tenure,
+        ));
         self.seat(&hosted);
         self.caches.write().insert(name, Arc::clone(&hosted));
         hosted
+    }
+
+    /// Only the writer calls this.
+    pub fn unhost(&self, hosted: &Arc<Hosted>, closure: Closure) {
+        hosted.close(closure);
+        hosted.with(Cache::stand_alone);
+        let mut caches = self.caches.write();
+        if caches
+            .get(&hosted.name)
+            .is_some_and(|current| Arc::ptr_eq(current, hosted))
+        {
+            caches.remove(&hosted.name);
+        }
     }
 
     /// Puts a cache into the group that its settings name. Only the writer calls this.
@@ -136,6 +173,53 @@ impl Node {
             .count()
     }
 
+    /// Only the writer calls this.
+    pub fn list_video(&self, video: Video) -> Result<(), CatalogFull> {
+        let change = self.catalog.write().put(video)?;
+        if let Change::Replaced { retired } = change {
+            // A live playlist moves on, and leaves the bytes of its segments as they were.
+            self.retire(&retired, |rendition| !rendition.live);
+        }
+        Ok(())
+    }
+
+    /// Only the writer calls this.
+    pub fn unlist_video(&self, id: &str) {
+        let removed = self.catalog.write().remove(id);
+        if let Some(video) = removed {
+            self.retire(&video.renditions, |_| true);
+        }
+    }
+
+    fn retire(&self, renditions: &[Arc<Rendition>], is_outdated: fn(&Rendition) -> bool) {
+        for hosted in self.caches() {
+            for rendition in renditions {
+                let now = self.clock.now();
+                hosted.with(|cache| cache.retire(now, rendition, is_outdated(rendition)));
+            }
+        }
+    }
+
+    /// The catalogue of this moment.
+    pub fn video_records(&self) -> impl Iterator<Item = Record> + use<> {
+        let videos: Vec<Video> = self.catalog.read().videos_after("").cloned().collect();
+        videos
+            .into_iter()
+            .map(|video| Record::video(video.to_spec()))
+    }
+
+    pub fn note_write(&self, failure: Option<&anyhow::Error>) {
+        if let Some(health) = &mut *self.store_health.lock() {
+            health.note_write(failure);
+        }
+    }
+
+    pub fn note_checkpoint(&self, began: Instant) {
+        if let Some(health) = &mut *self.store_health.lock() {
+            (health.checkpointed_at, health.checkpoint_duration) = (began, began.elapsed());
+        }
+    }
+
     /// Runs a change in its turn, and to its end even if the caller goes away.
     pub async fn write<T: Send + 'static>(
         self: &Arc<Self>,
@@ -144,4 +228,12 @@ impl Node {
         let node = Arc::clone(self);
         self.writer.run(move |writer| change(writer, &node)).await?
     }
+}
+
+pub fn no_such_cache(name: &str) -> Status {
+    Status::not_found(format!("cache: there is none called {name:?}"))
+}
+
+pub fn between_owners() -> Status {
+    Status::unavailable("cache: it is moving to another replica")
 }

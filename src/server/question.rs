@@ -13,7 +13,7 @@ use super::{
 use crate::{
     engine::{Event, Seek, Target, Visit},
     model::{Catalog, Object, Time},
-    wire::pb::decide_request::Call,
+    wire::pb::{DecideRequest, decide_request::Call},
 };
 
 /// A question whose fields have all passed.
@@ -87,6 +87,10 @@ fn warm_for_misses(all: &[Result<Asked, Status>]) {
             .hosted
             .read(|cache| cache.warm(&misses, misses.len()));
     }
+}
+
+pub fn cache_of(request: &DecideRequest) -> Option<&str> {
+    request.call.as_ref().map(|call| cache_and_time(call).0)
 }
 
 fn cache_and_time(call: &Call) -> (&str, Option<f64>) {

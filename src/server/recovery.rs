@@ -1,9 +1,6 @@
 //! Starting from what the store holds and the config file says.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
     Config,
@@ -11,12 +8,12 @@ use super::{
     writer::{StoreHealth, Writer},
 };
 use crate::{
-    engine::{Cache, snapshot::Restart},
+    engine::{Cache, Overrides, snapshot::Restart},
     store::{Contents, Kind, Record, Store},
 };
 
 /// More numbers than a cache can have drawn since its last checkpoint.
-const CRASH_MARGIN: u64 = 1 << 32;
+pub const CRASH_MARGIN: u64 = 1 << 32;
 
 pub async fn start(config: &Config) -> anyhow::Result<Arc<Node>> {
     let writer = Writer {
@@ -38,13 +35,7 @@ fn recover(writer: &mut Writer, node: &Node) -> anyhow::Result<()> {
         Some(store) => store.load(now)?,
         None => Contents::default(),
     };
-    *node.store_health.lock() = writer.store.as_ref().map(|_| StoreHealth {
-        writes: 0,
-        failed_writes: 0,
-        last_write_failed: false,
-        checkpointed_at: Instant::now(),
-        checkpoint_duration: Duration::ZERO,
-    });
+    *node.store_health.lock() = writer.store.as_ref().map(|_| StoreHealth::new());
 
     let is_first_start = contents.meta.format_version == 0;
     let drawn = contents
@@ -68,14 +59,10 @@ fn recover(writer: &mut Writer, node: &Node) -> anyhow::Result<()> {
     for (name, overrides) in contents.caches {
         let (settings, now) = (overrides.resolve()?, node.clock.now());
         let cache = match contents.checkpoints.remove(&name) {
-            Some(snapshot) => {
-                let mut cache = Cache::restore(snapshot, restart);
-                cache.reconfigure(cache.now(), settings);
-                cache
-            }
+            Some(snapshot) => Cache::resume(snapshot, restart, settings),
             None => Cache::new(settings, epoch, now),
         };
-        node.host(&name, overrides, cache);
+        node.host(&name, overrides, cache, None);
     }
     match (&writer.store, is_first_start, is_clean) {
         (None, ..) => tracing::info!("there is no data folder, so a restart forgets everything"),
@@ -90,25 +77,57 @@ fn recover(writer: &mut Writer, node: &Node) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn apply_config(writer: &Writer, contents: &mut Contents) -> Vec<Record> {
+    let changes = ConfigChanges::between(&contents.configured, &writer.configured);
+    let puts = changes
+        .put
+        .iter()
+        .map(|(name, overrides)| Record::settings(Kind::Cache, name, overrides));
+    let records = puts.chain(changes.records()).collect();
+    contents.caches.extend(changes.put);
+    records
+}
+
 /// The file sets a cache only when its table has changed since the last start. So the later of an
 /// edit to the file and a call to the API wins.
-fn apply_config(writer: &Writer, contents: &mut Contents) -> Vec<Record> {
-    let dropped = contents
-        .configured
-        .keys()
-        .filter(|name| !writer.configured.contains_key(*name));
-    let mut records: Vec<Record> = dropped
-        .map(|name| Record::deleted(Kind::Configured, name))
-        .collect();
-    for (name, overrides) in &writer.configured {
-        let configured = Record::settings(Kind::Configured, name, overrides);
-        let before = contents.configured.get(name);
-        if before
-            .is_none_or(|before| Record::settings(Kind::Configured, name, before) != configured)
-        {
-            records.extend([configured, Record::settings(Kind::Cache, name, overrides)]);
-            contents.caches.insert(name.clone(), overrides.clone());
+pub struct ConfigChanges {
+    pub put: Vec<(String, Overrides)>,
+    dropped: Vec<String>,
+}
+
+impl ConfigChanges {
+    pub fn between(
+        before: &BTreeMap<String, Overrides>,
+        now: &BTreeMap<String, Overrides>,
+    ) -> Self {
+        let stored = |name, overrides| Record::settings(Kind::Configured, name, overrides);
+        let put = now.iter().filter(|(name, overrides)| {
+            before
+                .get(*name)
+                .is_none_or(|before| stored(name, before) != stored(name, overrides))
+        });
+        Self {
+            put: put
+                .map(|(name, overrides)| (name.clone(), overrides.clone()))
+                .collect(),
+            dropped: before
+                .keys()
+                .filter(|name| !now.contains_key(*name))
+                .cloned()
+                .collect(),
         }
     }
-    records
+
+    /// What the next start compares the file with.
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        let dropped = self
+            .dropped
+            .iter()
+            .map(|name| Record::deleted(Kind::Configured, name));
+        dropped.chain(
+            self.put
+                .iter()
+                .map(|(name, given)| Record::settings(Kind::Configured, name, given)),
+        )
+    }
 }

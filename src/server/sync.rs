@@ -1,6 +1,6 @@
 //! `SyncService`: commands to the edge, and the edge's own account of its disk.
 
-use std::{sync::Arc, time::Duration};
+use std::{future::ready, sync::Arc, time::Duration};
 
 use futures_util::{
     StreamExt,
@@ -16,6 +16,7 @@ use super::{
     limits,
     node::Node,
     parse,
+    replica::forward,
     streams::Lease,
 };
 use crate::{
@@ -39,22 +40,17 @@ impl Watch {
             if self.watcher.replaced.is_cancelled() {
                 return Err(Status::aborted("cache: another Watch has taken over"));
             }
-            if self.hosted.deleted.is_cancelled() {
-                return Err(Status::not_found("cache: it was deleted"));
-            }
-            let (commands, mark) = self
-                .hosted
-                .with(|cache| (cache.take_commands(), cache.mark()));
+            let (commands, mark) = self.hosted.decide(Cache::take_commands)?;
             if self.told_epoch.replace(mark.epoch) != Some(mark.epoch) || !commands.is_empty() {
                 return Ok(pb::WatchResponse {
                     commands: wire::commands(commands),
-                    ledger: Some(mark.into()),
+                    ledger: Some(mark),
                 });
             }
             tokio::select! {
                 () = self.watcher.has_news.notified() => {}
                 () = self.watcher.replaced.cancelled() => {}
-                () = self.hosted.deleted.cancelled() => {}
+                () = self.hosted.closed.cancelled() => {}
             }
         }
     }
@@ -62,8 +58,8 @@ impl Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        // At a stop the last questions must be answered as they would have been without one.
-        if !self.node.stopping.is_cancelled() {
+        // A stop or a handover must leave the cache as it would have been without one.
+        if !self.node.stopping.is_cancelled() && !self.hosted.closed.is_cancelled() {
             self.hosted
                 .detach_watcher(self.node.clock.now(), &self.watcher);
         }
@@ -144,8 +140,12 @@ impl pb::sync_service_server::SyncService for Api {
 
     async fn watch(&self, request: Request<pb::WatchRequest>) -> Reply<Self::WatchStream> {
         let (caller, request) = Caller::and_message(request)?;
-        let hosted = self.node.cache(&caller, &request.cache)?;
         let lease = Lease::new(&self.node, &caller)?;
+        if let Some(owner) = self.owner(&caller, &request.cache)? {
+            let items = owner.stream(owner.connection.sync().watch(request)).await?;
+            return Ok(Response::new(lease.guard(items)));
+        }
+        let hosted = self.node.cache(&caller, &request.cache)?;
         let watch = Watch {
             node: Arc::clone(&self.node),
             watcher: hosted.attach_watcher(self.node.clock.now()),
@@ -163,8 +163,14 @@ impl pb::sync_service_server::SyncService for Api {
         request: Request<pb::ListHeldRequest>,
     ) -> Reply<Self::ListHeldStream> {
         let (caller, request) = Caller::and_message(request)?;
-        let hosted = self.node.cache(&caller, &request.cache)?;
         let lease = Lease::new(&self.node, &caller)?;
+        if let Some(owner) = self.owner(&caller, &request.cache)? {
+            let items = owner
+                .stream(owner.connection.sync().list_held(request))
+                .await?;
+            return Ok(Response::new(lease.guard(items)));
+        }
+        let hosted = self.node.cache(&caller, &request.cache)?;
         let copies = self
             .node
             .reader
@@ -189,13 +195,25 @@ impl pb::sync_service_server::SyncService for Api {
 
     async fn ack(&self, request: Request<pb::AckRequest>) -> Reply<pb::AckResponse> {
         let (caller, request) = Caller::and_message(request)?;
+        forward!(self, caller, request, sync.ack);
         let hosted = self.node.cache(&caller, &request.cache)?;
         let sequences = parse::batch("sequences", request.sequences, Ok)?;
-        let ledger = hosted.with(|cache| {
-            cache.acknowledge(self.node.clock.now(), &sequences);
-            Some(cache.mark().into())
-        });
-        Ok(Response::new(pb::AckResponse { ledger }))
+        let ((), ledger) =
+            hosted.decide(|cache| cache.acknowledge(self.node.clock.now(), &sequences))?;
+        Ok(Response::new(pb::AckResponse {
+            ledger: Some(ledger),
+        }))
+    }
+
+    async fn locate(&self, request: Request<pb::LocateRequest>) -> Reply<pb::LocateResponse> {
+        let (caller, request) = Caller::and_message(request)?;
+        Ok(Response::new(match &self.replica {
+            Some(replica) => replica.locate(&caller, &request.cache)?,
+            None => self
+                .node
+                .cache(&caller, &request.cache)
+                .map(|_| pb::LocateResponse::default())?,
+        }))
     }
 
     async fn reconcile(
@@ -205,6 +223,15 @@ impl pb::sync_service_server::SyncService for Api {
         let (caller, mut parts) = Caller::and_message(request)?;
         let lease = Lease::new(&self.node, &caller)?;
         let mut part = next_part(&mut parts, &lease).await?;
+        if let Some(owner) = self.owner(&caller, &part.cache)? {
+            // After a failure the list just ends, and the owner finds it incomplete.
+            let parts = stream::iter([part]).chain(parts.scan((), |(), part| ready(part.ok())));
+            let mut sync = owner.connection.sync();
+            return tokio::select! {
+                reply = owner.reply(sync.reconcile(parts)) => reply,
+                status = lease.ended() => Err(status),
+            };
+        }
         let hosted = self.node.cache(&caller, &part.cache)?;
         let listing = hosted.with(|cache| cache.begin_listing());
 
@@ -229,13 +256,14 @@ impl pb::sync_service_server::SyncService for Api {
             let outcome = listing.reconcile(&mut hosted.turns(), clock.now(), copies);
             let (adopted, forgotten) = (outcome.adopted, outcome.forgotten);
             tracing::info!(cache = &*hosted.name, adopted, forgotten, "reconciled");
-            Response::new(pb::ReconcileResponse {
+            let ((), ledger) = hosted.decide(|_| ())?;
+            Ok(Response::new(pb::ReconcileResponse {
                 adopted,
                 forgotten,
                 evictions: wire::commands(outcome.evictions),
-                ledger: Some(hosted.read(Cache::mark).into()),
-            })
+                ledger: Some(ledger),
+            }))
         };
-        self.node.reader.run(adopt).await
+        self.node.reader.run(adopt).await?
     }
 }

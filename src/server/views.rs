@@ -26,12 +26,30 @@ pub fn cache(hosted: &Hosted) -> pb::Cache {
     }
 }
 
+/// One whose owner cannot be asked what it has learned.
+pub fn unhosted_cache(name: &str, overrides: &Overrides) -> pb::Cache {
+    let effective = overrides
+        .resolve()
+        .ok()
+        .map(|settings| Overrides::from(&settings));
+    pb::Cache {
+        name: name.into(),
+        settings: Some(overrides.into()),
+        effective: effective.as_ref().map(Into::into),
+    }
+}
+
 pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
     let (stats, occupancy, plan, mark) = hosted.read(|cache| {
         let plan = cache
             .plan()
             .map(|plan| plan_summary(&plan.summary, cache.now()));
-        (cache.stats().clone(), cache.occupancy(), plan, cache.mark())
+        (
+            cache.stats().clone(),
+            cache.occupancy(),
+            plan,
+            hosted.mark(cache),
+        )
     });
     let top = top_videos(engine::demand(&mut hosted.turns()), limits::TOP_VIDEOS);
     pb::GetStatsResponse {
@@ -71,7 +89,7 @@ pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
                 start_hits: stats.actual.start_hits,
                 start_misses: stats.actual.start_misses,
             }),
-        ledger: Some(mark.into()),
+        ledger: Some(mark),
     }
 }
 

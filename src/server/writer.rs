@@ -8,11 +8,18 @@ use std::{
 
 use tonic::Status;
 
-use super::{hosted::Hosted, limits, node::Node, parse};
+use super::{
+    auth::Caller,
+    hosted::{Closure, Hosted},
+    limits,
+    node::Node,
+    parse,
+};
 use crate::{
     engine::{Cache, Overrides, Settings},
-    model::{Change, Map, Rendition, Video, limits::GROUP_CACHES},
+    model::{Catalog, CatalogFull, Map, Video, limits::GROUP_CACHES},
     store::{Kind, Record, Store},
+    wire::pb,
 };
 
 #[derive(Default)]
@@ -41,6 +48,33 @@ pub struct StoreHealth {
     pub checkpoint_duration: Duration,
 }
 
+impl StoreHealth {
+    pub fn new() -> Self {
+        Self {
+            writes: 0,
+            failed_writes: 0,
+            last_write_failed: false,
+            checkpointed_at: Instant::now(),
+            checkpoint_duration: Duration::ZERO,
+        }
+    }
+
+    pub fn note_write(&mut self, failure: Option<&anyhow::Error>) {
+        self.writes += 1;
+        self.failed_writes += u64::from(failure.is_some());
+        match (
+            failure,
+            std::mem::replace(&mut self.last_write_failed, failure.is_some()),
+        ) {
+            (Some(error), false) => {
+                tracing::error!(error = format!("{error:#}"), "cannot write to the store")
+            }
+            (None, true) => tracing::info!("the store takes writes again"),
+            _ => {}
+        }
+    }
+}
+
 impl Writer {
     pub fn save(
         &mut self,
@@ -56,31 +90,10 @@ impl Writer {
         let mut all = self.overdue.clone();
         all.extend(records());
         let result = store.write(&all);
-        let failed_before = node.store_health.lock().as_mut().is_some_and(|health| {
-            health.writes += 1;
-            health.failed_writes += u64::from(result.is_err());
-            std::mem::replace(&mut health.last_write_failed, result.is_err())
-        });
-        match result {
-            Ok(()) => {
-                self.overdue.clear();
-                if failed_before {
-                    tracing::info!("the store takes writes again");
-                }
-                Ok(())
-            }
-            Err(error) => {
-                if !failed_before {
-                    tracing::error!(
-                        error = format!("{error:#}"),
-                        "cannot write to the store; decisions go on"
-                    );
-                }
-                Err(Status::unavailable(format!(
-                    "cannot write to the store: {error:#}"
-                )))
-            }
-        }
+        node.note_write(result.as_ref().err());
+        result.map_err(|error| cannot_write(&error))?;
+        self.overdue.clear();
+        Ok(())
     }
 
     pub fn new_epoch(&mut self, node: &Node) -> u64 {
@@ -95,27 +108,18 @@ impl Writer {
         overrides: Overrides,
         settings: Settings,
     ) -> Result<Arc<Hosted>, Status> {
-        if settings
+        let known = node.find_cache(name);
+        let in_group = settings
             .group
             .as_ref()
-            .is_some_and(|group| node.others_in_group(group, name) >= GROUP_CACHES)
-        {
-            return Err(Status::resource_exhausted(format!(
-                "settings.group: the limit is {GROUP_CACHES} caches"
-            )));
-        }
+            .map_or(0, |group| node.others_in_group(group, name));
+        check_cache(in_group, known.is_none().then(|| node.cache_count()))?;
         let record = Record::settings(Kind::Cache, name, &overrides);
-        if let Some(hosted) = node.find_cache(name) {
+        if let Some(hosted) = known {
             self.save(node, || vec![record])?;
             hosted.reconfigure(node.clock.now(), overrides, settings);
             node.seat(&hosted);
             return Ok(hosted);
-        }
-        if node.cache_count() >= limits::CACHES {
-            return Err(Status::resource_exhausted(format!(
-                "cache: the limit is {} caches",
-                limits::CACHES
-            )));
         }
         let epoch = self.new_epoch(node);
         self.save(node, || {
@@ -129,10 +133,11 @@ impl Writer {
             name,
             overrides,
             Cache::new(settings, epoch, node.clock.now()),
+            None,
         ))
     }
 
-    pub fn delete_cache(&mut self, node: &Node, hosted: &Hosted) -> Result<(), Status> {
+    pub fn delete_cache(&mut self, node: &Node, hosted: &Arc<Hosted>) -> Result<(), Status> {
         let name = &hosted.name;
         let last_epoch = self.last_epoch.max(hosted.read(Cache::next_number));
         let deletions = [Kind::Cache, Kind::Checkpoint].map(|kind| Record::deleted(kind, name));
@@ -141,48 +146,72 @@ impl Writer {
         })?;
         self.last_epoch = last_epoch;
         self.saved_revisions.remove(name);
-        node.caches.write().remove(name);
-        hosted.deleted.cancel();
-        hosted.with(Cache::stand_alone);
+        node.unhost(hosted, Closure::Deleted);
         Ok(())
     }
 
-    pub fn put_video(&mut self, node: &Node, video: Video) -> Result<Change, Status> {
-        let full = |full| Status::resource_exhausted(format!("video: {full}"));
-        {
-            let catalog = node.catalog.read();
-            if catalog.has(&video) {
-                return Ok(Change::Unchanged);
-            }
-            catalog.check_room_for(&video).map_err(full)?;
+    pub fn put_video(
+        &mut self,
+        node: &Node,
+        caller: &Caller,
+        video: Video,
+    ) -> Result<pb::PutOutcome, Status> {
+        let outcome = check_video(&node.catalog.read(), caller, &video)?;
+        if outcome != pb::PutOutcome::Unchanged {
+            self.save(node, || {
+                vec![Record::video(node.catalog.read().spec_after_put(&video))]
+            })?;
+            node.list_video(video).map_err(catalog_is_full)?;
         }
-        self.save(node, || {
-            vec![Record::video(node.catalog.read().spec_after_put(&video))]
-        })?;
-        let change = node.catalog.write().put(video).map_err(full)?;
-        if let Change::Replaced { retired } = &change {
-            // A live playlist moves on, and leaves the bytes of its segments as they were.
-            retire(node, retired, |rendition| !rendition.live);
-        }
-        Ok(change)
+        Ok(outcome)
     }
 
     pub fn delete_video(&mut self, node: &Node, id: &str) -> Result<(), Status> {
         parse::video(&node.catalog.read(), id)?;
         self.save(node, || vec![Record::deleted(Kind::Video, id)])?;
-        let removed = node.catalog.write().remove(id);
-        if let Some(video) = removed {
-            retire(node, &video.renditions, |_| true);
-        }
+        node.unlist_video(id);
         Ok(())
     }
 }
 
-fn retire(node: &Node, renditions: &[Arc<Rendition>], is_outdated: fn(&Rendition) -> bool) {
-    for hosted in node.caches() {
-        for rendition in renditions {
-            let now = node.clock.now();
-            hosted.with(|cache| cache.retire(now, rendition, is_outdated(rendition)));
-        }
+/// What a put would do, if the caller may make it and there is room.
+pub fn check_video(
+    catalog: &Catalog,
+    caller: &Caller,
+    video: &Video,
+) -> Result<pb::PutOutcome, Status> {
+    let outcome = match catalog.video(&video.id) {
+        None => pb::PutOutcome::Created,
+        Some(_) if catalog.has(video) => pb::PutOutcome::Unchanged,
+        Some(_) => pb::PutOutcome::Replaced,
+    };
+    caller.check_put(&video.id, outcome == pb::PutOutcome::Replaced)?;
+    if outcome != pb::PutOutcome::Unchanged {
+        catalog.check_room_for(video).map_err(catalog_is_full)?;
     }
+    Ok(outcome)
+}
+
+/// `joins` is how many caches there are already, if this one is new.
+pub fn check_cache(others_in_group: usize, joins: Option<usize>) -> Result<(), Status> {
+    let full = |field, limit| {
+        Err(Status::resource_exhausted(format!(
+            "{field}: the limit is {limit} caches"
+        )))
+    };
+    if others_in_group >= GROUP_CACHES {
+        return full("settings.group", GROUP_CACHES);
+    }
+    if joins.is_some_and(|count| count >= limits::CACHES) {
+        return full("cache", limits::CACHES);
+    }
+    Ok(())
+}
+
+pub fn cannot_write(error: &anyhow::Error) -> Status {
+    Status::unavailable(format!("cannot write to the store: {error:#}"))
+}
+
+fn catalog_is_full(full: CatalogFull) -> Status {
+    Status::resource_exhausted(format!("video: {full}"))
 }

@@ -1,6 +1,6 @@
 //! A backup file: gzip around a magic line, and records that each follow their length.
 
-use std::io::{self, BufReader, Read, Write};
+use std::io::{BufReader, Read, Write};
 
 use anyhow::{Context, ensure};
 use flate2::{Compression, bufread::GzDecoder, write::GzEncoder};
@@ -13,16 +13,19 @@ const MAGIC: &[u8; 16] = b"cuepoint backup\n";
 const END: u64 = u64::MAX;
 const BYTES_PER_COMMIT: usize = 32 << 20;
 
-pub fn write(out: impl Write, records: impl IntoIterator<Item = Record>) -> io::Result<()> {
+pub fn write(
+    out: impl Write,
+    records: impl IntoIterator<Item = anyhow::Result<Record>>,
+) -> anyhow::Result<()> {
     let mut out = GzEncoder::new(out, Compression::fast());
     out.write_all(MAGIC)?;
     for record in records {
-        let bytes = record.encode_to_vec();
+        let bytes = record?.encode_to_vec();
         out.write_all(&(bytes.len() as u64).to_le_bytes())?;
         out.write_all(&bytes)?;
     }
     out.write_all(&END.to_le_bytes())?;
-    out.finish()?.flush()
+    Ok(out.finish()?.flush()?)
 }
 
 /// Hands each record to `take`. The checksum comes last, so trust none before this returns.

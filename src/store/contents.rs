@@ -2,14 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, bail, ensure};
-use prost::Message;
+use anyhow::{Context, ensure};
 
-use super::{FORMAT_VERSION, Kind, Meta, Record, checkpoint, videos::Videos};
+use super::{Kind, Meta, Record, checkpoint, videos::Videos};
 use crate::{
     engine::{Overrides, snapshot::Snapshot},
-    model::{Catalog, Time, check_cache_name, limits},
-    wire::pb,
+    model::{Catalog, Time, check_cache_name},
 };
 
 #[derive(Debug, Default)]
@@ -20,10 +18,6 @@ pub struct Contents {
     pub configured: BTreeMap<String, Overrides>,
     pub checkpoints: BTreeMap<String, Snapshot>,
 }
-
-#[derive(Debug, thiserror::Error)]
-#[error("it has format {0}, and this release reads up to {FORMAT_VERSION}; run a newer Cuepoint")]
-pub struct NewerFormat(u32);
 
 pub struct Loader {
     contents: Contents,
@@ -55,12 +49,11 @@ impl Loader {
         if kind > Kind::Video {
             self.list_videos()?;
         }
-        let value = record.value.as_deref().unwrap_or_default();
         match kind {
-            Kind::Meta => self.add_meta(value),
+            Kind::Meta => record.to_meta().map(|meta| self.contents.meta = meta),
             Kind::Video => self.videos.add(record.clone()),
             _ => self
-                .add_named(kind, &record.name, value)
+                .add_named(kind, record)
                 .with_context(|| format!("{kind:?} {:?}", record.name)),
         }
     }
@@ -75,21 +68,7 @@ impl Loader {
         Ok(self.contents.catalog.put_all(self.videos.take()?)?)
     }
 
-    fn add_meta(&mut self, value: &[u8]) -> anyhow::Result<()> {
-        let meta = Meta::decode(value)?;
-        if meta.format_version > FORMAT_VERSION {
-            bail!(NewerFormat(meta.format_version));
-        }
-        ensure!(meta.format_version > 0, "it has no format version");
-        ensure!(
-            meta.last_epoch <= limits::NUMBER,
-            "its epoch is out of range"
-        );
-        self.contents.meta = meta;
-        Ok(())
-    }
-
-    fn add_named(&mut self, kind: Kind, name: &str, value: &[u8]) -> anyhow::Result<()> {
+    fn add_named(&mut self, kind: Kind, record: &Record) -> anyhow::Result<()> {
         let Contents {
             catalog,
             caches,
@@ -97,21 +76,16 @@ impl Loader {
             checkpoints,
             ..
         } = &mut self.contents;
-        check_cache_name(name)?;
-        if kind == Kind::Checkpoint {
+        let name = record.name.clone();
+        check_cache_name(&name)?;
+        match kind {
+            Kind::Cache => _ = caches.insert(name, record.to_settings()?),
+            Kind::Configured => _ = configured.insert(name, record.to_settings()?),
             // A delete that was reported as failed may have reached the disk, and the cache run on.
-            if caches.contains_key(name) {
-                checkpoints.insert(name.into(), checkpoint::decode(value, catalog, self.now)?);
+            _ if !caches.contains_key(&name) => {}
+            _ => {
+                _ = checkpoints.insert(name, checkpoint::decode(record.bytes(), catalog, self.now)?)
             }
-        } else {
-            let overrides = Overrides::try_from(pb::CacheSettings::decode(value)?)?;
-            overrides.resolve()?;
-            if kind == Kind::Cache {
-                caches
-            } else {
-                configured
-            }
-            .insert(name.into(), overrides);
         }
         Ok(())
     }

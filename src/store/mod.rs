@@ -1,12 +1,14 @@
-//! Durable state. It is a set of named records, kept in an embedded database or a backup file.
+//! Durable state. It is a set of named records, kept in an embedded database, in NATS or in a
+//! backup file.
 //!
 //! `docs/operations.md` describes the format. A change to it needs a new [`FORMAT_VERSION`], and a
 //! migration that passes the fixtures in `tests/fixtures`.
 
 pub mod backup;
-mod checkpoint;
+pub mod checkpoint;
 mod contents;
 mod embedded;
+pub mod nats;
 mod overlay;
 mod record;
 #[cfg(test)]
@@ -15,6 +17,6 @@ mod videos;
 
 pub use contents::{Contents, Loader};
 pub use embedded::Store;
-pub use record::{Kind, Meta, Record};
+pub use record::{Kind, Meta, NewerFormat, Record};
 
 pub const FORMAT_VERSION: u32 = 1;

@@ -1,11 +1,12 @@
-//! The records, and how each is made.
+//! The records, and how each is made and read.
 
+use anyhow::ensure;
 use prost::Message;
 
 use super::{FORMAT_VERSION, checkpoint};
 use crate::{
     engine::{Overrides, snapshot::Snapshot},
-    model::VideoSpec,
+    model::{Video, VideoSpec, limits},
     wire::pb,
 };
 
@@ -46,10 +47,18 @@ pub struct Meta {
     pub last_epoch: u64,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("it has format {0}, and this release reads up to {FORMAT_VERSION}; run a newer Cuepoint")]
+pub struct NewerFormat(u32);
+
 impl Record {
     fn new(kind: Kind, name: &str, value: &impl Message) -> Self {
+        Self::with_bytes(kind, name, value.encode_to_vec())
+    }
+
+    pub fn with_bytes(kind: Kind, name: &str, bytes: Vec<u8>) -> Self {
         Self {
-            value: Some(value.encode_to_vec()),
+            value: Some(bytes),
             ..Self::deleted(kind, name)
         }
     }
@@ -82,13 +91,40 @@ impl Record {
     }
 
     pub fn checkpoint(cache: &str, snapshot: &Snapshot) -> Self {
-        Self {
-            value: Some(checkpoint::encode(snapshot)),
-            ..Self::deleted(Kind::Checkpoint, cache)
-        }
+        Self::with_bytes(Kind::Checkpoint, cache, checkpoint::encode(snapshot))
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.value.as_deref().unwrap_or_default()
     }
 
     pub fn size(&self) -> usize {
-        self.value.as_ref().map_or(0, Vec::len)
+        self.bytes().len()
+    }
+
+    pub fn to_meta(&self) -> anyhow::Result<Meta> {
+        let meta = Meta::decode(self.bytes())?;
+        ensure!(
+            meta.format_version <= FORMAT_VERSION,
+            NewerFormat(meta.format_version)
+        );
+        ensure!(meta.format_version > 0, "it has no format version");
+        ensure!(
+            meta.last_epoch <= limits::NUMBER,
+            "its epoch is out of range"
+        );
+        Ok(meta)
+    }
+
+    pub fn to_video(&self) -> anyhow::Result<Video> {
+        let video = Video::new(&VideoSpec::try_from(pb::Video::decode(self.bytes())?)?)?;
+        ensure!(*video.id == *self.name, "it holds another video");
+        Ok(video)
+    }
+
+    pub fn to_settings(&self) -> anyhow::Result<Overrides> {
+        let overrides = Overrides::try_from(pb::CacheSettings::decode(self.bytes())?)?;
+        overrides.resolve()?;
+        Ok(overrides)
     }
 }

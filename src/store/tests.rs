@@ -159,7 +159,7 @@ fn newer_store_is_refused_as_newer() {
 #[test]
 fn backup_that_is_cut_or_changed_anywhere_restores_nothing() {
     let mut file = Vec::new();
-    backup::write(&mut file, sample::records()).unwrap();
+    backup::write(&mut file, sample::records().into_iter().map(Ok)).unwrap();
     // The first ten bytes are gzip's header, most of which means nothing.
     for offset in 10..file.len() {
         let mut changed = file.clone();

@@ -2,14 +2,10 @@
 
 use std::{mem, num::NonZero, panic, thread};
 
-use anyhow::{Context, ensure};
-use prost::Message;
+use anyhow::Context;
 
 use super::Record;
-use crate::{
-    model::{Video, VideoSpec},
-    wire::pb,
-};
+use crate::model::Video;
 
 const BATCH_BYTES: usize = 8 << 20;
 
@@ -62,14 +58,10 @@ impl Videos {
 }
 
 fn decode_all(records: &[Record]) -> anyhow::Result<Vec<Video>> {
-    let named =
-        |record: &Record| decode(record).with_context(|| format!("Video {:?}", record.name));
+    let named = |record: &Record| {
+        record
+            .to_video()
+            .with_context(|| format!("Video {:?}", record.name))
+    };
     records.iter().map(named).collect()
-}
-
-fn decode(record: &Record) -> anyhow::Result<Video> {
-    let stored = pb::Video::decode(record.value.as_deref().unwrap_or_default())?;
-    let video = Video::new(&VideoSpec::try_from(stored)?)?;
-    ensure!(*video.id == *record.name, "it holds another video");
-    Ok(video)
 }

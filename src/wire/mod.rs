@@ -27,6 +27,8 @@ pub const VIDEO_MESSAGE_BYTES: usize = 64 << 20;
 pub const BATCH_ITEMS: usize = 10_000;
 
 pub const DEFAULT_CACHE: &str = "default";
+/// Marks a call that one replica passes to another.
+pub const FORWARDED_HEADER: &str = "cuepoint-forwarded";
 
 impl From<pb::Key> for Key {
     fn from(key: pb::Key) -> Self {
@@ -79,6 +81,7 @@ impl From<Mark> for pb::LedgerMark {
         Self {
             epoch: mark.epoch,
             last_command: mark.last_command,
+            term: 0,
         }
     }
 }

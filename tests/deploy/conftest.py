@@ -1,7 +1,8 @@
+import socket
 import subprocess
 
 import pytest
-from support import BINARY, eventually, free_addresses, get
+from support import BINARY, eventually, free_addresses, free_ports, get
 
 
 @pytest.fixture
@@ -26,3 +27,16 @@ def server(spawn):
     spawn(BINARY, "serve", "--listen", address, "--metrics-listen", metrics)
     eventually(lambda: get(f"http://{metrics}/metrics"))
     return address
+
+
+@pytest.fixture
+def nats(spawn, tmp_path):
+    """Starts a NATS server with some more flags, and returns its URL."""
+
+    def start(*flags):
+        (port,) = free_ports(1)
+        spawn("nats-server", "-js", "-sd", tmp_path, "-a", "127.0.0.1", "-p", str(port), *flags)
+        eventually(lambda: socket.create_connection(("127.0.0.1", port)).close())
+        return f"nats://127.0.0.1:{port}"
+
+    return start

@@ -1,7 +1,9 @@
 """Stands in for a cluster: renders the chart, and gives a container its files in a folder."""
 
 import base64
+import functools
 import os
+import re
 
 import helm_python as helm
 import yaml
@@ -51,17 +53,21 @@ class Container:
             for file, text in files.items():
                 (folder / file).write_text(self.localised(text))
 
-        self.command = [BINARY, *map(self.localised, self.spec["args"])]
         self.env = {"PATH": os.environ["PATH"]}
         for variable in self.spec.get("env", []):
             source = variable.get("valueFrom", {})
             if secret := source.get("secretKeyRef"):
                 value = files_of(objects, "Secret", secret["name"])[secret["key"]]
+            elif source.get("fieldRef") == {"fieldPath": "metadata.name"}:
+                value = "pod"
             else:
                 value = variable["value"]
             self.env[variable["name"]] = self.localised(value)
+        expand = functools.partial(re.sub, r"\$\((\w+)\)", lambda name: self.env[name[1]])
+        self.command = [BINARY, *(self.localised(expand(one)) for one in self.spec["args"])]
 
     def localised(self, text):
         for path in self.mounts:
             text = text.replace(path, f"{self.root}{path}")
-        return text.replace("0.0.0.0", "127.0.0.1").replace("video-cuepoint.cdn.svc", "localhost")
+        text = re.sub(r"(pod\.video-cuepoint-pods|video-cuepoint)\.cdn\.svc", "localhost", text)
+        return text.replace("0.0.0.0", "127.0.0.1")

@@ -9,6 +9,7 @@ from kubelet import CHART, Container, files_of, find, render, render_files
 from support import BINARY, ROOT, eventually, free_ports, run
 
 FULL = yaml.safe_load((CHART / "ci/full-values.yaml").read_text())
+NATS = yaml.safe_load((CHART / "ci/nats-values.yaml").read_text())
 BARE = {"auth": {"enabled": False}, "persistence": {"enabled": False}}
 VALUES = pytest.mark.parametrize("values", [{}, FULL, BARE], ids=["default", "full", "bare"])
 EXAMPLE = ROOT / "examples/kubernetes"
@@ -39,7 +40,7 @@ def certificates(folder):
     return {"kind": "Secret", "metadata": {"name": "certificates"}, "data": data}
 
 
-@VALUES
+@pytest.mark.parametrize("values", [{}, FULL, BARE, NATS])
 def test_chart_lints_and_renders_valid_objects(values, tmp_path):
     report = helm.lint(CHART, values, strict=True, kube_version="v1.30.0")
     assert (report["total_charts_linted"], report["errors"]) == (1, [])
@@ -71,6 +72,28 @@ def test_rendered_pod_answers_its_probes_and_passes_its_hook(values, tmp_path, s
     assert (without_token.returncode == 0) == (values is BARE)
 
 
+def test_rendered_replicas_find_each_other(tmp_path, spawn, nats):
+    url = nats("--user", "cuepoint", "--pass", "sesame")
+    password = {"password": base64.b64encode(b"sesame")}
+    secrets = [certificates(tmp_path), {"kind": "Secret", "metadata": {"name": "nats"}, "data": password}]
+    tokens = [find(render(NATS), "Secret")]
+    hooks = []
+    for number in range(NATS["replicas"]):
+        ports = dict(zip(["grpc", "metrics", "health"], free_ports(3), strict=True))
+        objects = render({**NATS, "nats": {**NATS["nats"], "url": url}, "ports": ports})
+        assert "volumeClaimTemplates" not in find(objects, "StatefulSet")["spec"]
+        objects = [one for one in objects if one["kind"] != "Secret"] + tokens + secrets
+        server = Container(objects, pod_of(objects)["spec"], tmp_path / f"server-{number}")
+        spawn(*server.command, env=server.env)
+        hooks.append(Container(objects, find(objects, "Pod")["spec"], tmp_path / f"hook-{number}"))
+
+    def each_answers_for_the_one_cache():
+        for status in (run(*hook.command, env=hook.env) for hook in hooks):
+            assert status.count("https://localhost:") == 3 and "default: deca" in status
+
+    eventually(each_answers_for_the_one_cache)
+
+
 def test_pod_rolls_for_its_config_and_not_for_new_tokens():
     def annotations(values):
         return pod_of(render(values))["metadata"]["annotations"]
@@ -88,6 +111,7 @@ def test_pod_is_locked_down():
     ("values", "message"),
     [
         ({"replicas": 2}, "the embedded store allows one"),
+        ({"nats": {"secretKeys": {"ca": "ca.crt"}}}, "need nats.existingSecret"),
         ({"replica": 1}, "replica"),
         ({"config": {"caches": {"a": {"capacty": "1GiB"}}}}, "capacty"),
         ({"auth": {"edges": {"other": {}}}}, "no such cache"),

@@ -50,11 +50,19 @@ def edge(spawn, tmp_path, demo):
     return public, metrics
 
 
-def test_every_panel_has_data_and_every_named_metric_exists(demo, edge, spawn, tmp_path):
+@pytest.fixture
+def replica(spawn, nats):
+    """The address of a replica's metrics."""
+    address, metrics = free_addresses(2)
+    spawn(BINARY, "serve", "--store", nats(), "--listen", address, "--metrics-listen", metrics)
+    return metrics
+
+
+def test_every_panel_has_data_and_every_named_metric_exists(demo, edge, replica, spawn, tmp_path):
     config = yaml.safe_load((GRAFANA / "prometheus.yaml").read_text())
     config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
     config["rule_files"] = [str(GRAFANA / file) for file in config["rule_files"]]
-    config["scrape_configs"][0]["static_configs"] = [{"targets": [demo[1], edge[1]]}]
+    config["scrape_configs"][0]["static_configs"] = [{"targets": [demo[1], edge[1], replica]}]
     (tmp_path / "prometheus.yaml").write_text(yaml.safe_dump(config))
     (address,) = free_addresses(1)
     flags = [f"--web.listen-address={address}", f"--storage.tsdb.path={tmp_path}/tsdb"]

@@ -15,7 +15,7 @@ const DURABLE: &str =
     "data_dir = 'data'\n[caches.default]\ncapacity = 1000\norigin_rate = '800bit/s'\n";
 
 /// A video with a measured size, a second cache, both levels, a plan and an open eviction.
-async fn furnish(server: &Server) {
+pub async fn furnish(server: &Server) {
     let mut guessed = video("a", 100);
     (
         guessed.renditions[0].gops[1].size_bytes,
@@ -49,7 +49,7 @@ async fn furnish(server: &Server) {
         .unwrap();
 }
 
-async fn assert_furnished(server: &Server) {
+pub async fn assert_furnished(server: &Server) {
     let gop = &server.get("a").await.renditions[0].gops[1];
     assert_eq!((gop.size_bytes, gop.size_measured), (100, true));
     let other = server
@@ -91,7 +91,7 @@ async fn assert_furnished(server: &Server) {
     assert_eq!(paths(&first.commands), ["/a/9"]);
 }
 
-async fn epoch(server: &Server) -> u64 {
+pub async fn epoch(server: &Server) -> u64 {
     server.stats("").await.ledger.unwrap().epoch
 }
 

@@ -15,6 +15,7 @@ mod import;
 mod limits;
 mod other_tools;
 mod policies;
+mod replicas;
 mod serve;
 mod shared_data;
 mod support;

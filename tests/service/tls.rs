@@ -1,34 +1,8 @@
 use std::time::Duration;
 
 use cuepoint::{Client, Key};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 
 use crate::support::*;
-
-struct Authority(CertifiedIssuer<'static, KeyPair>);
-
-impl Authority {
-    fn new() -> Self {
-        let mut parameters = CertificateParams::default();
-        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        parameters
-            .distinguished_name
-            .push(DnType::CommonName, "authority");
-        Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
-    }
-
-    /// A certificate for 127.0.0.1, and its key.
-    fn issue(&self) -> (String, String) {
-        let (key, parameters) = (
-            KeyPair::generate().unwrap(),
-            CertificateParams::new(["127.0.0.1".into()]).unwrap(),
-        );
-        (
-            parameters.signed_by(&key, &self.0).unwrap().pem(),
-            key.serialize_pem(),
-        )
-    }
-}
 
 fn start(authority: &Authority, more: &str) -> Server {
     let (cert, key) = authority.issue();
@@ -37,14 +11,14 @@ fn start(authority: &Authority, more: &str) -> Server {
         ("cuepoint.toml", &config),
         ("cert.pem", &cert),
         ("key.pem", &key),
-        ("ca.pem", &authority.0.pem()),
+        ("ca.pem", &authority.pem()),
     ])
 }
 
 fn trusting(server: &Server, authority: &Authority) -> cuepoint::Builder {
     let builder = Client::builder(format!("https://{}", server.address));
     builder
-        .ca_certificate(authority.0.pem())
+        .ca_certificate(authority.pem())
         .deadline(Duration::from_mins(1))
 }
 

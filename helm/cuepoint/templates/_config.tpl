@@ -14,11 +14,33 @@ write a whole number from a values file as 2.0.
 {{- end }}
 {{- end }}
 
+{{- define "cuepoint.replicaConfig" }}
+store = {{ toJson .Values.nats.url }}
+replica.lease = {{ toJson .Values.nats.lease }}
+{{- if and .Values.tls.existingSecret .Values.tls.privateCa }}
+replica.ca = "/etc/cuepoint/tls/ca.crt"
+{{- end }}
+{{- range $key, $value := pick .Values.nats "copies" "user" }}
+{{- if $value }}
+nats.{{ $key }} = {{ toJson $value }}
+{{- end }}
+{{- end }}
+{{- range $setting, $file := .Values.nats.secretKeys }}
+{{- if $file }}
+nats.{{ $setting }} = {{ printf "/etc/cuepoint/nats/%s" $file | toJson }}
+{{- end }}
+{{- end }}
+{{- end }}
+
 {{- define "cuepoint.config" -}}
 listen = "0.0.0.0:{{ .Values.ports.grpc }}"
 metrics_listen = "0.0.0.0:{{ .Values.ports.metrics }}"
 health_listen = "0.0.0.0:{{ .Values.ports.health }}"
+{{- if .Values.nats.url }}
+{{- include "cuepoint.replicaConfig" . }}
+{{- else }}
 data_dir = "/var/lib/cuepoint"
+{{- end }}
 {{- if .Values.auth.enabled }}
 tokens_file = "/etc/cuepoint/tokens/tokens.toml"
 {{- else }}

@@ -1,6 +1,11 @@
-{{- if gt (int .Values.replicas) 1 }}
-{{- fail "replicas: the embedded store allows one, since each pod would have caches of its own" }}
+{{- if and (gt (int .Values.replicas) 1) (not .Values.nats.url) }}
+{{- fail "replicas: the embedded store allows one; set nats.url for more" }}
 {{- end }}
+{{- if and (values .Values.nats.secretKeys | compact) (not .Values.nats.existingSecret) }}
+{{- fail "nats.secretKeys: they need nats.existingSecret" }}
+{{- end }}
+{{- $hasData := not .Values.nats.url }}
+{{- $podName := dict "name" "POD_NAME" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.name")) }}
 {{- if and .Values.tls.requireClientCertificates (not (and .Values.tls.existingSecret .Values.tls.privateCa)) }}
 {{- fail "tls.requireClientCertificates: it needs tls.existingSecret, with a ca.crt" }}
 {{- end }}
@@ -23,14 +28,25 @@ spec:
     spec:
       {{- include "cuepoint.pod" . | nindent 6 }}
       affinity: {{ toJson .Values.affinity }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{- include "cuepoint.selector" . | nindent 14 }}
       priorityClassName: {{ .Values.priorityClassName | quote }}
       # The last checkpoint is written in this time.
       terminationGracePeriodSeconds: 120
       containers:
         - name: cuepoint
           {{- include "cuepoint.container" . | nindent 10 }}
-          args: [serve, --config, /etc/cuepoint/config/cuepoint.toml]
-          env: {{ toJson .Values.extraEnv }}
+          args:
+            - serve
+            - --config=/etc/cuepoint/config/cuepoint.toml
+            {{- if .Values.nats.url }}
+            - --advertise=$(POD_NAME).{{ include "cuepoint.name" . }}-pods.{{ .Release.Namespace }}.svc
+            {{- end }}
+          env: {{ prepend .Values.extraEnv $podName | toJson }}
           ports:
             {{- range $name, $port := .Values.ports }}
             - {name: {{ $name }}, containerPort: {{ $port }}}
@@ -51,7 +67,12 @@ spec:
           resources: {{- toYaml .Values.resources | nindent 12 }}
           volumeMounts:
             - {name: config, mountPath: /etc/cuepoint/config, readOnly: true}
+            {{- if $hasData }}
             - {name: data, mountPath: /var/lib/cuepoint}
+            {{- end }}
+            {{- if .Values.nats.existingSecret }}
+            - {name: nats, mountPath: /etc/cuepoint/nats, readOnly: true}
+            {{- end }}
             {{- if .Values.auth.enabled }}
             - {name: tokens, mountPath: /etc/cuepoint/tokens, readOnly: true}
             {{- end }}
@@ -69,11 +90,15 @@ spec:
         - name: tls
           secret: {secretName: {{ quote . }}}
         {{- end }}
-        {{- if not .Values.persistence.enabled }}
+        {{- with .Values.nats.existingSecret }}
+        - name: nats
+          secret: {secretName: {{ quote . }}}
+        {{- end }}
+        {{- if and $hasData (not .Values.persistence.enabled) }}
         - name: data
           emptyDir: {}
         {{- end }}
-  {{- if .Values.persistence.enabled }}
+  {{- if and $hasData .Values.persistence.enabled }}
   volumeClaimTemplates:
     - metadata: {name: data}
       spec:

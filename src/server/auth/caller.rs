@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use http::HeaderValue;
 use serde::Deserialize;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Status};
@@ -24,11 +25,21 @@ pub struct Rights {
 }
 
 #[derive(Debug, Clone)]
-pub struct Caller(Arc<(Rights, CancellationToken)>);
+pub struct Caller {
+    holder: Arc<(Rights, CancellationToken)>,
+    /// This call's header, for a replica to pass on.
+    pub authorization: Option<HeaderValue>,
+    /// This call came through another replica.
+    pub is_forwarded: bool,
+}
 
 impl Caller {
     pub(super) fn new(rights: Rights) -> Self {
-        Self(Arc::new((rights, CancellationToken::new())))
+        Self {
+            holder: Arc::new((rights, CancellationToken::new())),
+            authorization: None,
+            is_forwarded: false,
+        }
     }
 
     pub fn admin() -> Self {
@@ -50,11 +61,11 @@ impl Caller {
     }
 
     pub(super) fn rights(&self) -> &Rights {
-        &self.0.0
+        &self.holder.0
     }
 
     pub fn revoked(&self) -> &CancellationToken {
-        &self.0.1
+        &self.holder.1
     }
 
     pub(super) fn is_admin(&self) -> bool {

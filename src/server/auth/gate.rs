@@ -11,6 +11,7 @@ use http::{Request, Response, header::AUTHORIZATION};
 use tonic::Status;
 
 use super::{Caller, Credentials};
+use crate::wire::FORWARDED_HEADER;
 
 /// What a call asks of its caller.
 #[derive(PartialEq)]
@@ -125,8 +126,15 @@ where
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
         match self.layer.admit(&request) {
             Ok(caller) => {
-                request.headers_mut().remove(AUTHORIZATION);
-                caller.map(|caller| request.extensions_mut().insert(caller));
+                let mut authorization = request.headers_mut().remove(AUTHORIZATION);
+                authorization
+                    .iter_mut()
+                    .for_each(|header| header.set_sensitive(true));
+                if let Some(mut caller) = caller {
+                    caller.authorization = authorization;
+                    caller.is_forwarded = request.headers().contains_key(FORWARDED_HEADER);
+                    request.extensions_mut().insert(caller);
+                }
                 Either::Left(self.inner.call(request))
             }
             Err(status) => Either::Right(ready(Ok(status.into_http()))),

@@ -17,7 +17,7 @@ use anyhow::{Context, anyhow, ensure};
 use serde::Deserialize;
 
 use super::{ClockSource, limits};
-use crate::{engine::Overrides, model::check_cache_name, text, wire::DEFAULT_CACHE};
+use crate::{engine::Overrides, model::check_cache_name, store::nats, text, wire::DEFAULT_CACHE};
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -26,6 +26,9 @@ pub struct Config {
     pub metrics_listen: SocketAddr,
     pub health_listen: Option<SocketAddr>,
     pub data_dir: Option<PathBuf>,
+    pub store: Option<nats::Address>,
+    pub nats: nats::Access,
+    pub replica: ReplicaConfig,
     #[serde(deserialize_with = "cache::interval")]
     pub checkpoint_interval: Duration,
     pub tokens_file: Option<PathBuf>,
@@ -36,6 +39,27 @@ pub struct Config {
     pub log_format: LogFormat,
     #[serde(deserialize_with = "cache::tables")]
     pub caches: BTreeMap<String, Overrides>,
+}
+
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ReplicaConfig {
+    /// The host, and perhaps the port, at which others reach this replica.
+    pub advertise: Option<String>,
+    #[serde(deserialize_with = "cache::interval")]
+    pub lease: Duration,
+    /// The authority that signed the other replicas' certificates.
+    pub ca: Option<PathBuf>,
+}
+
+impl Default for ReplicaConfig {
+    fn default() -> Self {
+        Self {
+            advertise: None,
+            lease: Duration::from_secs(5),
+            ca: None,
+        }
+    }
 }
 
 /// PEM files.
@@ -73,6 +97,9 @@ impl Default for Config {
             metrics_listen: (Ipv4Addr::LOCALHOST, 9470).into(),
             health_listen: None,
             data_dir: None,
+            store: None,
+            nats: nats::Access::default(),
+            replica: ReplicaConfig::default(),
             checkpoint_interval: Duration::from_secs(30),
             tokens_file: None,
             tls: None,
@@ -113,6 +140,10 @@ impl Config {
             config.caches.len() <= limits::CACHES,
             "caches: the limit is {}",
             limits::CACHES
+        );
+        ensure!(
+            (Duration::from_secs(1)..=Duration::from_mins(10)).contains(&config.replica.lease),
+            "replica.lease: must be 1s to 10m"
         );
         for (name, overrides) in &config.caches {
             check_cache_name(name)?;

@@ -17,7 +17,7 @@ use metrics_exporter_prometheus::PrometheusRecorder;
 use tonic::Code;
 
 use self::calls::{Calls, CallsLayer};
-use super::node::Node;
+use super::Api;
 
 const METADATA: Metadata<'static> = Metadata::new("cuepoint", Level::INFO, None);
 
@@ -53,10 +53,10 @@ impl Metrics {
     }
 }
 
-pub fn router(node: Arc<Node>) -> Router {
+pub fn router(api: Api) -> Router {
     let metrics = move || async move {
-        let scraped = Arc::clone(&node);
-        let page = node.reader.run(move |()| render(&scraped)).await;
+        let scraped = api.clone();
+        let page = api.node.reader.run(move |()| render(&scraped)).await;
         let page = page.map_err(|_| http::StatusCode::SERVICE_UNAVAILABLE);
         (
             [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
@@ -66,9 +66,9 @@ pub fn router(node: Arc<Node>) -> Router {
     Router::new().route("/metrics", get(metrics))
 }
 
-fn render(node: &Node) -> String {
-    let Metrics { calls, histograms } = &node.metrics;
-    let recorders = [&scrape::read(node), &calls.recorder, histograms];
+fn render(api: &Api) -> String {
+    let Metrics { calls, histograms } = &api.node.metrics;
+    let recorders = [&scrape::read(api), &calls.recorder, histograms];
     recorders
         .map(|recorder| recorder.handle().render())
         .concat()

@@ -1,15 +1,17 @@
 //! The counters and gauges that are read from the engines at a scrape.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use metrics::{Key, Label, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::METADATA;
 use crate::{
     engine::{self, ByLevel, Cache, Stats, top_videos},
-    server::{hosted::Hosted, limits, node::Node, writer::StoreHealth},
+    server::{Api, hosted::Hosted, limits, replica::Replica, writer::StoreHealth},
 };
 
-pub fn read(node: &Node) -> PrometheusRecorder {
+pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {
     let recorder = PrometheusBuilder::new().build_recorder();
     let page = Page {
         recorder: &recorder,
@@ -32,6 +34,9 @@ pub fn read(node: &Node) -> PrometheusRecorder {
     );
     let health = *node.store_health.lock();
     health.inspect(|health| store(&page, health));
+    if let Some(replica) = replica {
+        ownership(&page, replica, node.cache_count());
+    }
 
     for hosted in node.caches() {
         let page = page.with("cache", &hosted.name);
@@ -71,6 +76,53 @@ fn store(page: &Page<'_>, health: &StoreHealth) {
         "checkpoint_duration_seconds",
         "How long the last checkpoint took.",
         duration.as_secs_f64(),
+    );
+}
+
+fn ownership(page: &Page<'_>, replica: &Replica, owned: usize) {
+    let (seen, tally) = (replica.overview(), &replica.tally);
+    page.gauge(
+        "replicas",
+        "Replicas that have a lease.",
+        seen.replicas.len() as f64,
+    );
+    page.gauge(
+        "owned_caches",
+        "Caches that this replica owns.",
+        owned as f64,
+    );
+    page.gauge(
+        "unowned_caches",
+        "Caches that no replica owns.",
+        seen.unowned_caches as f64,
+    );
+    page.gauge(
+        "nats_connected",
+        "1 while connected to a NATS server.",
+        replica.store.is_connected().into(),
+    );
+    page.gauge(
+        "lease_held",
+        "1 while this replica may decide.",
+        replica.holds_lease().into(),
+    );
+    let changes = [
+        ("claimed", &tally.claimed),
+        ("failed_over", &tally.failed_over),
+        ("handed_over", &tally.handed_over),
+        ("lost", &tally.lost),
+    ];
+    let changes = changes.map(|(change, count)| (change, count.load(Relaxed)));
+    page.counters(
+        "ownership_changes_total",
+        "Caches that came or went.",
+        "change",
+        changes,
+    );
+    page.counter(
+        "forwarded_total",
+        "Calls and questions passed on to their owners.",
+        tally.forwarded.load(Relaxed),
     );
 }
 

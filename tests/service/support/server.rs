@@ -1,10 +1,12 @@
 //! A `cuepoint serve` process on free loopback ports.
 
 use std::{
-    fs,
+    env, fs,
     ops::{Deref, DerefMut},
     process::Command,
     sync::Arc,
+    thread,
+    time::Duration,
 };
 
 use tempfile::TempDir;
@@ -52,10 +54,14 @@ impl Server {
     }
 
     pub fn spawn(mut binary: Command, folder: Arc<TempDir>, listen: &str) -> Self {
+        let store = env::var("TEST_STORE").ok();
+        let config = store.as_ref().map_or("cuepoint.toml", |url| {
+            move_to_nats(&mut binary, &folder, url)
+        });
         binary.args([
             "serve",
             "--config",
-            "cuepoint.toml",
+            config,
             "--listen",
             listen,
             "--metrics-listen",
@@ -63,12 +69,34 @@ impl Server {
         ]);
         let mut process = Daemon::spawn(binary.current_dir(folder.path()), "KILL");
         let [address, metrics_address] = process.listening();
-        Self {
+        let server = Self {
             process,
             folder,
             address,
             metrics_address,
+        };
+        if store.is_some() {
+            server.wait_until_settled();
         }
+        server
+    }
+
+    /// Until a replica has its lease, and every cache an owner that answers.
+    pub fn wait_until_settled(&self) {
+        let is_ready = |metrics: Metrics| {
+            // A replica that was killed keeps its caches until its lease runs out.
+            metrics.is_settled()
+                && (env::var_os("TEST_STORE").is_none() || metrics.sum("replicas", &[]) == 1.0)
+        };
+        let mut tries = (0..3000).inspect(|_| thread::sleep(Duration::from_millis(20)));
+        assert!(tries.any(|_| is_ready(self.metrics())), "{}", self.log());
+    }
+
+    pub async fn locate(&self, cache: &str) -> pb::LocateResponse {
+        let request = pb::LocateRequest {
+            cache: cache.into(),
+        };
+        self.sync().locate(request).await.unwrap().into_inner()
     }
 
     /// Stops the process with `signal`, and starts another in its folder, on another port.
@@ -187,6 +215,29 @@ impl Server {
     }
 }
 
+/// Gives a server a deployment of its own in place of its data folder. Returns its config file.
+fn move_to_nats(binary: &mut Command, folder: &TempDir, url: &str) -> &'static str {
+    let config = fs::read_to_string(folder.path().join("cuepoint.toml")).unwrap();
+    let name = match config.contains("data_dir") {
+        true => folder
+            .path()
+            .file_name()
+            .unwrap()
+            .to_string_lossy()
+            .replace('.', ""),
+        false => fastrand::u64(..).to_string(),
+    };
+    fs::write(
+        folder.path().join("replica.toml"),
+        config.replace("data_dir = 'data'", ""),
+    )
+    .unwrap();
+    binary
+        .env("CUEPOINT_STORE", format!("{url}/{name}"))
+        .env("CUEPOINT_REPLICA__LEASE", "2s");
+    "replica.toml"
+}
+
 impl Deref for Server {
     type Target = Daemon;
 
@@ -209,6 +260,10 @@ impl Metrics {
             .call()
             .unwrap();
         Self(response.body_mut().read_to_string().unwrap())
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.sum("lease_held", &[]) == 1.0 && self.sum("unowned_caches", &[]) == 0.0
     }
 
     /// The sum of the series of `cuepoint_<name>` that have all of `labels`. There must be one.

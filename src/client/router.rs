@@ -1,0 +1,205 @@
+//! Finding the replica that owns the cache. With a server that has no replicas, nothing happens.
+
+use std::{
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::future::join_all;
+use parking_lot::RwLock;
+use tokio::{sync::mpsc, time::timeout};
+use tokio_util::sync::CancellationToken;
+use tonic::Code;
+
+use super::{Connection, Credentials, Error, Pipeline};
+use crate::wire::pb;
+
+const LOCATE_DEADLINE: Duration = Duration::from_secs(1);
+/// Between two searches, so that edges do not crowd the replicas that are left.
+const PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Debug)]
+pub struct Router {
+    path: RwLock<Arc<Path>>,
+    /// The highest that was heard of.
+    term: AtomicU64,
+    doubts: mpsc::Sender<()>,
+}
+
+/// The way to one server.
+#[derive(Debug)]
+pub struct Path {
+    url: String,
+    pub connection: Connection,
+    pub pipeline: Pipeline,
+    pub left: CancellationToken,
+}
+
+impl Path {
+    fn new(url: &str, connection: Connection) -> Arc<Self> {
+        Arc::new(Self {
+            url: url.into(),
+            pipeline: Pipeline::spawn(connection.clone()),
+            connection,
+            left: CancellationToken::new(),
+        })
+    }
+}
+
+impl Router {
+    /// Its task ends when it is dropped.
+    pub fn spawn(url: &str, credentials: Credentials, cache: &str) -> Result<Arc<Self>, Error> {
+        let connection = Connection::new(url, &credentials)?;
+        let (doubts, received) = mpsc::channel(1);
+        let router = Arc::new(Self {
+            path: RwLock::new(Path::new(url, connection)),
+            term: AtomicU64::new(0),
+            doubts,
+        });
+        let search = Search {
+            given_url: url.into(),
+            credentials,
+            cache: cache.into(),
+            replicas: Vec::new(),
+        };
+        tokio::spawn(search.run(Arc::downgrade(&router), received));
+        Ok(router)
+    }
+
+    pub fn path(&self) -> Arc<Path> {
+        Arc::clone(&self.path.read())
+    }
+
+    /// Passes a call's outcome on. A failure may mean that the owner has changed.
+    pub fn heed<T>(&self, outcome: Result<T, impl Into<Error>>) -> Result<T, Error> {
+        outcome.map_err(Into::into).inspect_err(|error| {
+            if error.is_transient() && self.term.load(Relaxed) > 0 {
+                _ = self.doubts.try_send(());
+            }
+        })
+    }
+
+    pub fn check_term(&self, term: u64) -> Result<(), Error> {
+        // The deployment may have been restored to a single server.
+        if term == 0 {
+            return Ok(());
+        }
+        let highest = self.term.fetch_max(term, Relaxed);
+        if term != highest {
+            _ = self.doubts.try_send(());
+        }
+        if term < highest {
+            return Err(Error::new(
+                Code::Unavailable,
+                "the answer is from a replica that has lost the cache",
+            ));
+        }
+        Ok(())
+    }
+}
+
+struct Search {
+    given_url: String,
+    credentials: Credentials,
+    cache: String,
+    /// As last heard.
+    replicas: Vec<String>,
+}
+
+/// A server that answered, and what it said.
+struct Witness {
+    url: String,
+    connection: Connection,
+    located: pb::LocateResponse,
+}
+
+impl Search {
+    async fn run(mut self, router: Weak<Router>, mut doubts: mpsc::Receiver<()>) {
+        while doubts.recv().await.is_some() {
+            if let Some(router) = router.upgrade() {
+                self.redirect(&router).await;
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+    }
+
+    async fn redirect(&mut self, router: &Router) {
+        let path = router.path();
+        let Some(mut best) = self.best_witness(&path).await else {
+            return;
+        };
+        router.term.fetch_max(best.located.term, Relaxed);
+        let urls = best
+            .located
+            .replicas
+            .iter()
+            .map(|replica| replica.url.clone());
+        self.replicas = urls.filter(|url| self.is_as_safe(url)).collect();
+
+        // The owner's address may be one that this edge cannot reach. The witness then forwards.
+        let pb::LocateResponse {
+            owner_url, own_url, ..
+        } = &best.located;
+        if owner_url != own_url && self.replicas.contains(owner_url) {
+            best = self.ask(owner_url, &path).await.unwrap_or(best);
+        }
+        if best.url != path.url {
+            *router.path.write() = Path::new(&best.url, best.connection);
+            path.left.cancel();
+        }
+    }
+
+    /// Asks the server in use, the one that the client was given, and one other.
+    async fn best_witness(&self, path: &Path) -> Option<Witness> {
+        let others: Vec<&String> = self
+            .replicas
+            .iter()
+            .filter(|url| ![&path.url, &self.given_url].contains(url))
+            .collect();
+        let mut urls: Vec<&String> = fastrand::choice(others).into_iter().collect();
+        urls.extend([&self.given_url, &path.url]);
+        urls.dedup();
+        let witnesses = join_all(urls.into_iter().map(|url| self.ask(url, path))).await;
+        // Among equals this takes the last, which is the server in use.
+        witnesses
+            .into_iter()
+            .flatten()
+            .max_by_key(|witness| witness.located.term)
+    }
+
+    async fn ask(&self, url: &str, path: &Path) -> Option<Witness> {
+        let connection = match url == path.url {
+            true => path.connection.clone(),
+            false => Connection::new(url, &self.credentials).ok()?,
+        };
+        let request = pb::LocateRequest {
+            cache: self.cache.clone(),
+        };
+        let reply = timeout(LOCATE_DEADLINE, connection.sync().locate(request)).await;
+        Some(Witness {
+            url: url.into(),
+            located: reply.ok()?.ok()?.into_inner(),
+            connection,
+        })
+    }
+
+    /// Behind a proxy that ends TLS, replicas know only their plain addresses.
+    fn is_as_safe(&self, url: &str) -> bool {
+        url.starts_with("https://") || !self.given_url.starts_with("https://")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn reply_of_an_earlier_term_is_refused() {
+        let router = Router::spawn("http://127.0.0.1:0", Credentials::default(), "").unwrap();
+        let obeyed = [0, 7, 7, 9, 7, 0, 8, 9].map(|term| router.check_term(term).is_ok());
+        assert_eq!(obeyed, [true, true, true, true, false, true, false, true]);
+    }
+}

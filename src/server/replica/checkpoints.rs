@@ -1,0 +1,194 @@
+//! Saving the caches that this replica owns, and reading all for a backup.
+
+use std::{collections::BTreeSet, mem, sync::Arc, time::Instant};
+
+use anyhow::{Context, ensure};
+use tokio::runtime::Handle;
+
+use super::{Errand, Replica};
+use crate::{
+    engine::{Cache, snapshot::Snapshot},
+    server::{
+        background::{self, Priority},
+        hosted::{Closure, Hosted},
+    },
+    store::{Kind, Record, checkpoint, nats::Damaged},
+};
+
+/// The owner may replace a checkpoint while a backup reads it.
+const READ_ATTEMPTS: usize = 3;
+
+impl Replica {
+    pub(super) async fn checkpoint_all(self: &Arc<Self>) -> anyhow::Result<()> {
+        let began = Instant::now();
+        let mut outcome = Ok(());
+        for hosted in self.node.caches() {
+            outcome = outcome.and(self.checkpoint(&hosted, false).await);
+        }
+        outcome.and(self.save_measured_sizes().await)?;
+        self.node.note_checkpoint(began);
+        Ok(())
+    }
+
+    /// The last checkpoint of a tenure also frees the lease. Once another replica has the lease,
+    /// this writes nothing.
+    pub(super) async fn checkpoint(
+        &self,
+        hosted: &Arc<Hosted>,
+        is_last: bool,
+    ) -> anyhow::Result<()> {
+        let tenure = hosted.tenure.as_ref().context("the cache has no lease")?;
+        let mut saved_revision = tenure.saved_revision.lock().await;
+        let revision = Some(hosted.read(Cache::revision));
+        if !is_last && (*saved_revision == revision || hosted.closed.is_cancelled()) {
+            return Ok(());
+        }
+        ensure!(tenure.fence.is_open(), "the lease has not been renewed");
+        let measured = hosted.with(Cache::take_measured_videos);
+        self.node
+            .writer
+            .run_own(|writer| writer.measured_videos.extend(measured))
+            .await?;
+
+        let committing = async {
+            let old = self.store.leases.ownership(&hosted.name).await?;
+            if (old.value.term, old.value.owner_session) != (tenure.term, tenure.fence.session) {
+                hosted.close(Closure::Moved);
+                return Ok(());
+            }
+            let cache = Arc::clone(hosted);
+            let (next_number, bytes) =
+                tokio::task::spawn_blocking(move || encode(&cache, is_last)).await?;
+            let mut new = old.value.clone();
+            new.next_number = next_number;
+            if is_last {
+                new.owner_session = 0;
+            }
+            ensure!(
+                self.store.leases.commit(&old, new, &bytes).await?,
+                "the lease changed meanwhile"
+            );
+            Ok(())
+        };
+        let committed = committing.await;
+        self.node.note_write(committed.as_ref().err());
+        committed.map(|()| *saved_revision = revision)
+    }
+
+    /// Sizes that fills have corrected go to the catalogue, from which the other replicas take them.
+    pub(super) async fn save_measured_sizes(self: &Arc<Self>) -> anyhow::Result<()> {
+        let mut videos: BTreeSet<Arc<str>> = self
+            .node
+            .writer
+            .run_own(|writer| mem::take(&mut writer.measured_videos))
+            .await?;
+        let saving = async {
+            while let Some(id) = videos.first() {
+                let seen = self.follow().await?;
+                let video = self.node.catalog.read().video(id).cloned();
+                let is_done = match video {
+                    Some(video) => {
+                        self.store
+                            .records
+                            .write(Record::video(video.to_spec()).into(), seen)
+                            .await?
+                    }
+                    None => true,
+                };
+                if is_done {
+                    videos.pop_first();
+                }
+            }
+            Ok(())
+        };
+        let saved = saving.await;
+        self.node
+            .writer
+            .run_own(|writer| writer.measured_videos.extend(videos))
+            .await?;
+        saved
+    }
+
+    /// All replicas save their caches first. The iterator blocks while it reads the checkpoints.
+    pub async fn backup_records(
+        self: &Arc<Self>,
+    ) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Record>> + Send + use<>> {
+        let (saved, ()) = tokio::join!(
+            self.checkpoint_all(),
+            self.send_to_others(Errand::Checkpoint)
+        );
+        saved?;
+        self.follow().await?;
+        self.observe().await?;
+        let drawn = self
+            .roster
+            .read()
+            .ownerships
+            .values()
+            .map(|lease| lease.next_number)
+            .max();
+        let videos = self.node.video_records();
+        let directory = self.directory.read();
+        let put = directory
+            .caches
+            .iter()
+            .map(|(name, listing)| Record::settings(Kind::Cache, name, &listing.overrides));
+        let configured = directory
+            .configured
+            .iter()
+            .map(|(name, given)| Record::settings(Kind::Configured, name, given));
+        let settings: Vec<Record> = put.chain(configured).collect();
+
+        let (replica, runtime) = (Arc::clone(self), Handle::current());
+        let checkpoints =
+            directory
+                .caches
+                .clone()
+                .into_iter()
+                .filter_map(move |(name, listing)| {
+                    runtime
+                        .block_on(replica.stored_checkpoint(&name, listing.incarnation))
+                        .transpose()
+                });
+        let head = [Record::meta(false, drawn.unwrap_or_default())]
+            .into_iter()
+            .chain(videos)
+            .chain(settings);
+        Ok(head.map(Ok).chain(checkpoints))
+    }
+
+    async fn stored_checkpoint(
+        &self,
+        cache: &str,
+        incarnation: u64,
+    ) -> anyhow::Result<Option<Record>> {
+        let mut attempts = 1;
+        loop {
+            let ownership = self.store.leases.ownership(cache).await?.value;
+            if ownership.incarnation != incarnation {
+                return Ok(None);
+            }
+            match self.store.leases.checkpoint(&ownership).await {
+                Err(error) if error.is::<Damaged>() && attempts < READ_ATTEMPTS => attempts += 1,
+                found => {
+                    return Ok(
+                        found?.map(|bytes| Record::with_bytes(Kind::Checkpoint, cache, bytes))
+                    );
+                }
+            }
+        }
+    }
+}
+
+/// Returns the cache's next number too. Edges wait for the last checkpoint, so it does not yield.
+fn encode(hosted: &Hosted, is_last: bool) -> (u64, Vec<u8>) {
+    let snapshot = Snapshot::take(&mut hosted.turns());
+    let next_number = snapshot.next_number;
+    let bytes = match is_last {
+        true => checkpoint::encode(&snapshot),
+        false => background::run(Priority::Low, snapshot.rows(), move || {
+            checkpoint::encode(&snapshot)
+        }),
+    };
+    (next_number, bytes)
+}

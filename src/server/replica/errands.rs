@@ -1,0 +1,96 @@
+//! What replicas ask of each other over plain NATS messages. Errands only make things happen
+//! sooner: nothing goes wrong if one is lost.
+
+use std::{sync::Arc, time::Duration};
+
+use async_nats::{Message, Request};
+use bytes::Bytes;
+use futures_util::{StreamExt, future::join_all};
+
+use super::Replica;
+use crate::{server::limits, store::nats::token};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Errand {
+    /// Read what has changed in the store.
+    CatchUp,
+    /// Save every cache.
+    Checkpoint,
+}
+
+impl Errand {
+    fn word(self) -> Bytes {
+        match self {
+            Self::CatchUp => "catch-up".into(),
+            Self::Checkpoint => "checkpoint".into(),
+        }
+    }
+
+    fn patience(self) -> Duration {
+        match self {
+            Self::CatchUp => Duration::from_secs(1),
+            Self::Checkpoint => Duration::from_secs(30),
+        }
+    }
+}
+
+impl Replica {
+    /// Returns when the others have done it, or have had their time.
+    pub(super) async fn send_to_others(&self, errand: Errand) {
+        let send = |subject| {
+            let request = Request::new()
+                .payload(errand.word())
+                .timeout(Some(errand.patience()));
+            self.store.client.send_request(subject, request)
+        };
+        join_all(self.subjects_of_others().into_iter().map(send)).await;
+    }
+
+    /// Does not wait for the others.
+    pub(super) async fn announce(&self, errand: Errand) {
+        for subject in self.subjects_of_others() {
+            _ = self.store.client.publish(subject, errand.word()).await;
+        }
+    }
+
+    pub(super) async fn run_errands(self: &Arc<Self>) -> anyhow::Error {
+        match self
+            .store
+            .client
+            .subscribe(self.subject(&self.membership.url))
+            .await
+        {
+            Ok(messages) => {
+                messages
+                    .for_each_concurrent(limits::ERRANDS, |message| self.run_errand(message))
+                    .await;
+                anyhow::anyhow!("the NATS client has closed")
+            }
+            Err(error) => error.into(),
+        }
+    }
+
+    async fn run_errand(self: &Arc<Self>, message: Message) {
+        // The tasks that do the same in their own time report any failure.
+        if message.payload == Errand::Checkpoint.word() {
+            _ = self.checkpoint_all().await;
+        } else {
+            _ = tokio::join!(self.follow(), self.observe());
+        }
+        if let Some(sender) = message.reply {
+            _ = self.store.client.publish(sender, Bytes::new()).await;
+        }
+    }
+
+    fn subjects_of_others(&self) -> Vec<String> {
+        let roster = self.roster.read();
+        let others = roster
+            .sessions()
+            .filter(|session| session.url != self.membership.url);
+        others.map(|session| self.subject(&session.url)).collect()
+    }
+
+    fn subject(&self, url: &str) -> String {
+        format!("cuepoint.{}.{}", self.store.name, token(url))
+    }
+}

@@ -1,0 +1,210 @@
+//! Following the catalogue and the settings. A replica's own writes take effect this way too, so
+//! all replicas apply the same changes in the same order.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, anyhow, ensure};
+
+use super::Replica;
+use crate::{
+    engine::Overrides,
+    server::{hosted::Closure, recovery::ConfigChanges},
+    store::{
+        Kind, NewerFormat, Record,
+        nats::{Filed, Revised, TOMBSTONE_AGE},
+    },
+    trouble::Trouble,
+};
+
+/// A writer tells the others at once. This is for when that does not reach them.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// All caches of the deployment, wherever they are.
+#[derive(Default)]
+pub struct Directory {
+    pub caches: BTreeMap<String, Listing>,
+    pub configured: BTreeMap<String, Overrides>,
+    revision: u64,
+    followed_at: Option<Instant>,
+}
+
+#[derive(Clone)]
+pub struct Listing {
+    pub overrides: Overrides,
+    pub incarnation: u64,
+}
+
+impl Directory {
+    /// The caches of a group share memory, so they are placed together.
+    pub fn unit<'a>(&'a self, cache: &'a str) -> &'a str {
+        let listing = self.caches.get(cache);
+        listing
+            .and_then(|listing| listing.overrides.group.as_deref())
+            .unwrap_or(cache)
+    }
+
+    /// The record that puts a cache. One that exists stays the same cache.
+    pub fn file(&self, name: &str, overrides: &Overrides) -> Filed {
+        let known = self.caches.get(name).map(|listing| listing.incarnation);
+        Filed::new(
+            Record::settings(Kind::Cache, name, overrides),
+            known.unwrap_or_else(|| fastrand::u64(1..)),
+        )
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("NATS was out of reach for so long that deletions may have been missed; start again")]
+struct TooFarBehind;
+
+impl Replica {
+    /// Reads all there is, and then writes what has changed in the config file.
+    pub(super) async fn load(
+        self: &Arc<Self>,
+        configured: &BTreeMap<String, Overrides>,
+    ) -> anyhow::Result<()> {
+        let records = &self.store.records;
+        let is_empty = self.follow().await? == 0;
+        if is_empty {
+            records.write(Record::meta(false, 0).into(), 0).await?;
+        }
+        ensure!(records.exist().await?, "a restore to it has not finished");
+
+        let seen = self.follow().await?;
+        let changes: Vec<Filed> = {
+            let directory = self.directory.read();
+            let changes = ConfigChanges::between(&directory.configured, configured);
+            // The caches first: if the start is cut short, the next finds the same changes.
+            let puts = changes
+                .put
+                .iter()
+                .map(|(name, overrides)| directory.file(name, overrides));
+            puts.chain(changes.records().map(Filed::from)).collect()
+        };
+        // One that loses to another write has lost to a replica that starts too, or a later put.
+        for filed in changes {
+            records.write(filed, seen).await?;
+        }
+        self.follow().await.map(drop)
+    }
+
+    pub(super) async fn keep_following(self: &Arc<Self>) -> anyhow::Error {
+        let mut trouble = Trouble::new("follow the catalogue");
+        loop {
+            tokio::time::sleep(INTERVAL).await;
+            match self.follow().await {
+                Err(error) if error.is::<TooFarBehind>() || error.is::<NewerFormat>() => {
+                    return error;
+                }
+                followed => trouble.note(&followed.map(drop)),
+            }
+        }
+    }
+
+    /// Applies all that was written before the call. Returns the revision reached.
+    pub(super) async fn follow(self: &Arc<Self>) -> anyhow::Result<u64> {
+        let followed_at = self.directory.read().followed_at;
+        ensure!(
+            followed_at.is_none_or(|at| at.elapsed() < TOMBSTONE_AGE / 2),
+            TooFarBehind
+        );
+        loop {
+            let seen = self.directory.read().revision;
+            let (changes, are_last) = self.store.records.after(seen).await?;
+            if !changes.is_empty() {
+                let replica = Arc::clone(self);
+                let apply = move |_: &mut _| {
+                    changes
+                        .into_iter()
+                        .try_for_each(|change| replica.apply(change))
+                };
+                self.node.writer.run_own(apply).await??;
+            }
+            if are_last {
+                let mut directory = self.directory.write();
+                directory.followed_at = Some(Instant::now());
+                return Ok(directory.revision);
+            }
+        }
+    }
+
+    /// Runs in the writer's turn. Several calls may have fetched the same change.
+    fn apply(&self, Revised { revision, value }: Revised<Filed>) -> anyhow::Result<()> {
+        if revision <= self.directory.read().revision {
+            return Ok(());
+        }
+        let record = &value.record;
+        let applied = match Kind::try_from(record.kind)? {
+            Kind::Meta => record.to_meta().map(drop),
+            Kind::Video => self.apply_video(record),
+            Kind::Cache => self.apply_cache(record, value.incarnation),
+            Kind::Configured => self.apply_configured(record),
+            Kind::Checkpoint => Err(anyhow!("it is in the wrong bucket")),
+        };
+        applied.with_context(|| format!("{:?} {:?}", record.kind(), record.name))?;
+        self.directory.write().revision = revision;
+        Ok(())
+    }
+
+    fn apply_video(&self, record: &Record) -> anyhow::Result<()> {
+        if record.value.is_none() {
+            self.node.unlist_video(&record.name);
+            return Ok(());
+        }
+        let video = record.to_video()?;
+        self.node.catalog.read().take_measured_sizes(&video);
+        // Two replicas can each give the last place away. Stopping here would hold up all after it.
+        if let Err(full) = self.node.list_video(video) {
+            tracing::error!(video = record.name, %full, "left a video out");
+        }
+        Ok(())
+    }
+
+    fn apply_cache(&self, record: &Record, incarnation: u64) -> anyhow::Result<()> {
+        let overrides = record
+            .value
+            .as_ref()
+            .map(|_| record.to_settings())
+            .transpose()?;
+        if let Some(hosted) = self.node.find_cache(&record.name) {
+            let is_same = hosted
+                .tenure
+                .as_ref()
+                .is_some_and(|tenure| tenure.incarnation == incarnation);
+            match overrides.clone().filter(|_| is_same) {
+                Some(overrides) => {
+                    let settings = overrides.resolve()?;
+                    hosted.reconfigure(self.node.clock.now(), overrides, settings);
+                    self.node.seat(&hosted);
+                }
+                None => self.node.unhost(&hosted, Closure::Deleted),
+            }
+        }
+        let caches = &mut self.directory.write().caches;
+        match overrides {
+            Some(overrides) => caches.insert(
+                record.name.clone(),
+                Listing {
+                    overrides,
+                    incarnation,
+                },
+            ),
+            None => caches.remove(&record.name),
+        };
+        self.has_work.notify_one();
+        Ok(())
+    }
+
+    fn apply_configured(&self, record: &Record) -> anyhow::Result<()> {
+        let configured = &mut self.directory.write().configured;
+        match record.value {
+            Some(_) => configured.insert(record.name.clone(), record.to_settings()?),
+            None => configured.remove(&record.name),
+        };
+        Ok(())
+    }
+}

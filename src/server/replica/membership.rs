@@ -1,0 +1,186 @@
+//! Keeping this replica's session alive, and ending those of replicas that have gone silent.
+//!
+//! A replica trusts its session for nine tenths of a lease from when it *sent* a renewal. Others
+//! end it a whole lease after they *saw* that renewal, and only if no later one has come. So no
+//! two clocks are compared, and a cache never has two owners that decide.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use anyhow::{bail, ensure};
+use parking_lot::Mutex;
+
+use super::{Replica, tenure::Fence};
+use crate::store::nats::Session;
+
+pub struct Membership {
+    pub url: String,
+    pub lease: Duration,
+    is_leaving: AtomicBool,
+    fence: Mutex<Option<Arc<Fence>>>,
+    /// The first and last of the renewals that have followed each other with no long gap.
+    steady: Mutex<Option<(Instant, Instant)>>,
+    /// Whether the session was ended for good. Locked while the session's key is written.
+    has_left: tokio::sync::Mutex<bool>,
+}
+
+impl Membership {
+    pub fn new(url: String, lease: Duration) -> Self {
+        Self {
+            url,
+            lease,
+            is_leaving: AtomicBool::new(false),
+            fence: Mutex::default(),
+            steady: Mutex::default(),
+            has_left: tokio::sync::Mutex::default(),
+        }
+    }
+
+    /// Of the current session, if there is one.
+    pub fn fence(&self) -> Option<Arc<Fence>> {
+        self.fence.lock().clone()
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving.load(Relaxed)
+    }
+
+    pub fn begin_leaving(&self) {
+        self.is_leaving.store(true, Relaxed);
+    }
+
+    fn note_renewal(&self) {
+        let now = Instant::now();
+        let since = self.steady_since().unwrap_or(now);
+        *self.steady.lock() = Some((since, now));
+    }
+
+    /// While NATS is away nobody can renew, so silence counts against others only from here on.
+    fn steady_since(&self) -> Option<Instant> {
+        let (first, last) = (*self.steady.lock())?;
+        (last.elapsed() < self.lease / 2).then_some(first)
+    }
+}
+
+impl Replica {
+    /// Extends the session, or begins one.
+    pub(super) async fn renew(&self) -> anyhow::Result<()> {
+        let Membership { url, lease, .. } = &self.membership;
+        let has_left = self.membership.has_left.lock().await;
+        if *has_left {
+            return Ok(());
+        }
+        let stored = self.store.leases.session(url).await?;
+        let ended = self
+            .membership
+            .fence
+            .lock()
+            .take_if(|fence| fence.session != stored.value.id);
+        if let Some(fence) = ended {
+            fence.shut();
+            tracing::warn!(
+                caches = self.node.cache_count(),
+                "the lease has ended; joining again"
+            );
+            self.has_work.notify_one();
+        }
+        let fence = match self.membership.fence() {
+            Some(fence) => fence,
+            None => {
+                // It is a process that had this address before, or wrongly has it too.
+                let is_free =
+                    stored.value.id == 0 || self.roster.read().has_lapsed(url, stored.revision);
+                ensure!(
+                    is_free,
+                    "another process has the lease of {url}; waiting for it to run out"
+                );
+                let fence = Arc::new(Fence::new(fastrand::u64(2..)));
+                *self.membership.fence.lock() = Some(Arc::clone(&fence));
+                fence
+            }
+        };
+        let session = Session {
+            url: url.clone(),
+            id: fence.session,
+            lease_ms: lease.as_millis() as u64,
+            is_leaving: self.membership.is_leaving(),
+        };
+        let sent_at = Instant::now();
+        if self
+            .store
+            .leases
+            .swap_session(stored.revision, &session)
+            .await?
+            .is_none()
+        {
+            bail!("another replica wrote to it at the same moment");
+        }
+        let was_open = fence.is_open();
+        fence.open_until(sent_at + lease.mul_f64(0.9));
+        self.membership.note_renewal();
+        if !was_open {
+            self.has_work.notify_one();
+        }
+        Ok(())
+    }
+
+    pub(super) async fn end_session(&self) -> anyhow::Result<()> {
+        let mut has_left = self.membership.has_left.lock().await;
+        *has_left = true;
+        let Some(fence) = self.membership.fence() else {
+            return Ok(());
+        };
+        fence.shut();
+        let url = &self.membership.url;
+        let stored = self.store.leases.session(url).await?;
+        if stored.value.id == fence.session {
+            self.store
+                .leases
+                .swap_session(stored.revision, &Session::ended(url))
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn watch_members(&self) -> anyhow::Result<()> {
+        self.observe().await?;
+        let Some(since) = self.membership.steady_since() else {
+            return Ok(());
+        };
+        let silent = self.roster.read().silent(since);
+        for (url, revision) in silent {
+            if self
+                .store
+                .leases
+                .swap_session(revision, &Session::ended(&url))
+                .await?
+                .is_some()
+            {
+                tracing::warn!(replica = url, "a replica's lease ran out");
+            }
+            self.observe().await?;
+        }
+        Ok(())
+    }
+
+    /// Brings the roster up to date.
+    pub(super) async fn observe(&self) -> anyhow::Result<()> {
+        loop {
+            let seen = self.roster.read().revision;
+            let (changes, are_last) = self.store.leases.after(seen).await?;
+            for change in changes {
+                if self.roster.write().note(change) {
+                    self.has_work.notify_one();
+                }
+            }
+            if are_last {
+                return Ok(());
+            }
+        }
+    }
+}

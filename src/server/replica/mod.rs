@@ -1,0 +1,200 @@
+//! A server as one of several that share a store in NATS.
+//!
+//! Every replica follows the catalogue and the settings, and its [`Node`] hosts only the caches
+//! that it owns. Requests read memory alone; the tasks in [`Replica::run`] keep that up to date.
+
+mod checkpoints;
+mod dialer;
+mod errands;
+mod follower;
+mod forward;
+mod keeper;
+mod membership;
+mod roster;
+mod tenure;
+mod writes;
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
+
+use anyhow::{Context, ensure};
+pub(super) use forward::forward;
+pub use forward::{Owner, Relay};
+use parking_lot::{Mutex, RwLock};
+pub use tenure::Tenure;
+use tokio::{
+    sync::{Notify, Semaphore},
+    task::JoinSet,
+    time::Instant,
+};
+
+use self::{
+    dialer::Dialer, errands::Errand, follower::Directory, membership::Membership, roster::Roster,
+};
+use super::{Config, limits, node::Node, writer::StoreHealth};
+use crate::{
+    model::Map,
+    store::nats::{Address, Deployment},
+    trouble::Trouble,
+    wire::pb,
+};
+
+/// How long a stopping replica tries to hand its caches over.
+const LEAVING_PATIENCE: Duration = Duration::from_secs(20);
+/// How often a wait for something that other tasks bring about looks again.
+const GLANCE: Duration = Duration::from_millis(10);
+
+pub struct Replica {
+    node: Arc<Node>,
+    pub store: Deployment,
+    membership: Membership,
+    roster: RwLock<Roster>,
+    directory: RwLock<Directory>,
+    dialer: Dialer,
+    /// Wakes the keeper before its time.
+    has_work: Notify,
+    writes: Semaphore,
+    /// When each cache's checkpoint was first found damaged.
+    damaged_since: Mutex<Map<String, Instant>>,
+    pub tally: Tally,
+}
+
+/// What has happened since the start, for the metrics.
+#[derive(Default)]
+pub struct Tally {
+    pub claimed: AtomicU64,
+    pub failed_over: AtomicU64,
+    pub handed_over: AtomicU64,
+    pub lost: AtomicU64,
+    pub forwarded: AtomicU64,
+}
+
+impl Replica {
+    pub fn check(config: &Config) -> anyhow::Result<()> {
+        ensure!(
+            config.data_dir.is_none(),
+            "store and data_dir: set only one of them"
+        );
+        dialer::own_url(config, config.listen)?;
+        Dialer::new(config).credentials()?;
+        config.nats.check()
+    }
+
+    /// Loads the catalogue and the settings. It owns no cache until it runs.
+    pub async fn open(
+        node: Arc<Node>,
+        store: &Address,
+        config: &Config,
+        bound: SocketAddr,
+    ) -> anyhow::Result<Arc<Self>> {
+        Self::check(config)?;
+        *node.store_health.lock() = Some(StoreHealth::new());
+        let replica = Arc::new(Self {
+            node,
+            membership: Membership::new(dialer::own_url(config, bound)?, config.replica.lease),
+            store: Deployment::open(store, &config.nats).await?,
+            roster: RwLock::default(),
+            directory: RwLock::default(),
+            dialer: Dialer::new(config),
+            has_work: Notify::new(),
+            writes: Semaphore::new(limits::QUEUED_CALLS),
+            damaged_since: Mutex::default(),
+            tally: Tally::default(),
+        });
+        let loading = async {
+            replica.load(&config.caches).await?;
+            replica.observe().await
+        };
+        loading
+            .await
+            .with_context(|| format!("cannot load {store}"))?;
+        let (videos, caches) = (
+            replica.node.catalog.read().video_count(),
+            replica.cache_count(),
+        );
+        tracing::info!(
+            videos,
+            caches,
+            url = replica.membership.url,
+            "loaded the shared store"
+        );
+        Ok(replica)
+    }
+
+    /// Ends only if the replica cannot go on.
+    pub async fn run(self: &Arc<Self>, checkpoint_interval: Duration) -> anyhow::Error {
+        let lease = self.membership.lease;
+        // A task of its own, so that no other work can make a renewal late.
+        let (mut renewing, replica) = (JoinSet::new(), Arc::clone(self));
+        renewing
+            .spawn(async move { repeat("renew the lease", lease / 5, || replica.renew()).await });
+        tokio::select! {
+            Some(Err(error)) = renewing.join_next() => error.into(),
+            error = self.run_errands() => error,
+            error = self.keep_following() => error,
+            never = repeat("watch the other replicas", lease / 25, || self.watch_members()) => match never {},
+            never = self.keep(lease / 5) => match never {},
+            never = repeat("save the caches", checkpoint_interval, || self.checkpoint_all()) => match never {},
+        }
+    }
+
+    /// Hands every cache over. [`Self::run`] does the work, so it must go on meanwhile.
+    pub async fn leave(self: &Arc<Self>) -> anyhow::Result<()> {
+        self.membership.begin_leaving();
+        let leaving = async {
+            // If this fails, the next renewal tells the others.
+            _ = self.renew().await;
+            self.send_to_others(Errand::CatchUp).await;
+            while self.node.cache_count() > 0 {
+                self.has_work.notify_one();
+                tokio::time::sleep(GLANCE).await;
+            }
+            _ = self.save_measured_sizes().await;
+            _ = self.end_session().await;
+        };
+        let left = tokio::time::timeout(LEAVING_PATIENCE, leaving).await;
+        left.ok().with_context(|| {
+            format!(
+                "{} caches could not be handed over, and go on from their last checkpoints",
+                self.node.cache_count()
+            )
+        })
+    }
+
+    pub fn cache_count(&self) -> usize {
+        self.directory.read().caches.len()
+    }
+
+    pub fn holds_lease(&self) -> bool {
+        self.membership.fence().is_some_and(|fence| fence.is_open())
+    }
+
+    /// What the deployment looks like from here.
+    pub fn overview(&self) -> pb::LocateResponse {
+        let (caches, replicas) = (self.cache_count() as u64, self.roster.read().replicas());
+        pb::LocateResponse {
+            unowned_caches: caches
+                .saturating_sub(replicas.iter().map(|replica| replica.caches).sum()),
+            own_url: self.membership.url.clone(),
+            replicas,
+            ..Default::default()
+        }
+    }
+}
+
+/// Does `job` for ever, and logs when it begins and ceases to fail.
+async fn repeat<F: Future<Output = anyhow::Result<()>>>(
+    what: &'static str,
+    interval: Duration,
+    job: impl Fn() -> F,
+) -> std::convert::Infallible {
+    let mut trouble = Trouble::new(what);
+    loop {
+        let next = Instant::now() + interval;
+        trouble.note(&job().await);
+        tokio::time::sleep_until(next).await;
+    }
+}

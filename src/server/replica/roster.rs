@@ -1,0 +1,198 @@
+//! What this replica last saw of the leases, and where each cache belongs.
+
+use std::{collections::BTreeMap, sync::OnceLock, time::Instant};
+
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    client::Connection,
+    model::Fingerprint,
+    store::nats::{LeaseChange, Ownership, Revised, Session},
+    wire::pb,
+};
+
+#[derive(Default)]
+pub struct Roster {
+    pub revision: u64,
+    /// By URL.
+    members: BTreeMap<String, Member>,
+    pub ownerships: BTreeMap<String, Ownership>,
+}
+
+pub struct Member {
+    pub session: Session,
+    pub connection: OnceLock<Connection>,
+    /// Ends the calls forwarded to it, which a frozen process would leave hanging.
+    pub gone: CancellationToken,
+    revision: u64,
+    heard_at: Instant,
+}
+
+impl Roster {
+    /// Says whether a cache may have to move because of it.
+    pub fn note(&mut self, change: Revised<LeaseChange>) -> bool {
+        if change.revision <= self.revision {
+            return false;
+        }
+        self.revision = change.revision;
+        match change.value {
+            LeaseChange::Session(session) => self.note_session(session),
+            LeaseChange::Ownership(ownership) if ownership.incarnation == 0 => {
+                self.ownerships.remove(&ownership.cache);
+                false
+            }
+            LeaseChange::Ownership(ownership) => {
+                let is_vacant = ownership.owner_session == 0;
+                self.ownerships.insert(ownership.cache.clone(), ownership);
+                is_vacant
+            }
+        }
+    }
+
+    fn note_session(&mut self, session: Session) -> bool {
+        let (revision, heard_at) = (self.revision, Instant::now());
+        if let Some(member) = self.members.get_mut(&session.url)
+            && member.session.id == session.id
+        {
+            (member.revision, member.heard_at) = (revision, heard_at);
+            return std::mem::replace(&mut member.session, session) != member.session;
+        }
+        self.members
+            .remove(&session.url)
+            .inspect(|former| former.gone.cancel());
+        if session.id != 0 {
+            let member = Member {
+                session,
+                connection: OnceLock::new(),
+                gone: CancellationToken::new(),
+                revision,
+                heard_at,
+            };
+            self.members.insert(member.session.url.clone(), member);
+        }
+        true
+    }
+
+    /// A cache's owner and its term, unless its session has ended.
+    pub fn owner(&self, cache: &str) -> Option<(&Member, u64)> {
+        let ownership = self.ownerships.get(cache)?;
+        let member = self.members.get(&ownership.owner_url)?;
+        (member.session.id == ownership.owner_session).then_some((member, ownership.term))
+    }
+
+    /// The session that should own a cache or a group. This is rendezvous hashing: replicas agree
+    /// without a word, and one that comes or goes moves only its own share.
+    pub fn place(&self, unit: &str) -> Option<u64> {
+        self.sessions()
+            .filter(|session| !session.is_leaving)
+            .max_by_key(|session| Fingerprint::of(&[session.url.as_bytes(), unit.as_bytes()]))
+            .map(|session| session.id)
+    }
+
+    pub fn sessions(&self) -> impl Iterator<Item = &Session> {
+        self.members.values().map(|member| &member.session)
+    }
+
+    /// The URL and revision of each session not renewed for a whole lease after `since`.
+    pub fn silent(&self, since: Instant) -> Vec<(String, u64)> {
+        let members = self.members.values();
+        members
+            .filter(|member| member.heard_at.max(since).elapsed() >= member.session.lease())
+            .map(|member| (member.session.url.clone(), member.revision))
+            .collect()
+    }
+
+    /// Whether a whole lease has passed since the session at `url` was seen at `revision`.
+    pub fn has_lapsed(&self, url: &str, revision: u64) -> bool {
+        self.members.get(url).is_some_and(|member| {
+            member.revision == revision && member.heard_at.elapsed() >= member.session.lease()
+        })
+    }
+
+    pub fn replicas(&self) -> Vec<pb::Replica> {
+        let mut owned: BTreeMap<u64, u64> = BTreeMap::new();
+        for ownership in self.ownerships.values() {
+            *owned.entry(ownership.owner_session).or_default() += 1;
+        }
+        let replica = |session: &Session| pb::Replica {
+            url: session.url.clone(),
+            caches: owned.get(&session.id).copied().unwrap_or_default(),
+            leaving: session.is_leaving,
+        };
+        self.sessions().map(replica).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn session(number: u64) -> Session {
+        Session {
+            url: format!("http://replica-{number}"),
+            id: number,
+            ..Default::default()
+        }
+    }
+
+    fn note(roster: &mut Roster, session: Session) -> bool {
+        let (revision, value) = (roster.revision + 1, LeaseChange::Session(session));
+        roster.note(Revised { revision, value })
+    }
+
+    fn places(roster: &Roster) -> Vec<u64> {
+        (0..1000)
+            .map(|cache| roster.place(&format!("edge-{cache}")).unwrap())
+            .collect()
+    }
+
+    #[test]
+    fn new_replica_takes_its_share_and_nothing_else_moves() {
+        let mut roster = Roster::default();
+        for number in 1..=3 {
+            note(&mut roster, session(number));
+        }
+        let before = places(&roster);
+        note(&mut roster, session(4));
+        let after = places(&roster);
+        assert!(
+            before
+                .iter()
+                .zip(&after)
+                .all(|(old, new)| old == new || *new == 4)
+        );
+        for number in 1..=4 {
+            let share = after.iter().filter(|&&id| id == number).count();
+            assert!((200..300).contains(&share), "{share}");
+        }
+
+        note(
+            &mut roster,
+            Session {
+                is_leaving: true,
+                ..session(4)
+            },
+        );
+        assert_eq!(places(&roster), before);
+    }
+
+    #[test]
+    fn renewal_is_no_news_and_a_new_process_at_the_same_address_owns_nothing() {
+        let mut roster = Roster::default();
+        assert!(note(&mut roster, session(1)));
+        let mut ownership = Ownership::default();
+        (ownership.owner_url, ownership.owner_session) = (session(1).url, 1);
+        roster.ownerships.insert("a".into(), ownership);
+        assert!(!note(&mut roster, session(1)));
+        let gone = roster.owner("a").unwrap().0.gone.clone();
+
+        assert!(note(
+            &mut roster,
+            Session {
+                id: 9,
+                ..session(1)
+            }
+        ));
+        assert!(roster.owner("a").is_none() && gone.is_cancelled());
+    }
+}

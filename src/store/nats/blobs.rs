@@ -1,0 +1,128 @@
+//! Values too large for one NATS message. A blob counts only once a key points to it.
+
+use std::time::Duration;
+
+use anyhow::Context as _;
+use async_nats::jetstream::{
+    Context,
+    object_store::{self, GetErrorKind, ObjectStore},
+    stream::{self, Stream},
+};
+use base64::prelude::*;
+use tokio::{io::AsyncReadExt, time::timeout};
+
+use super::REQUEST_TIMEOUT;
+use crate::model::Fingerprint;
+
+/// A transfer slower than this has stalled.
+const BYTES_PER_SECOND: u64 = 2 << 20;
+
+#[derive(Clone)]
+pub struct Blobs {
+    bucket: String,
+    store: ObjectStore,
+    stream: Stream,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Pointer {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(uint64, tag = "2")]
+    size: u64,
+    #[prost(fixed64, tag = "3")]
+    fingerprint: u64,
+}
+
+/// NATS answered, but not with what was written.
+#[derive(Debug, thiserror::Error)]
+#[error("the object {0:?} is missing or has changed")]
+pub struct Damaged(String);
+
+impl Blobs {
+    pub async fn open(context: &Context, bucket: String, copies: usize) -> anyhow::Result<Self> {
+        let stream_name = format!("OBJ_{bucket}");
+        if context.get_stream(&stream_name).await.is_err() {
+            let config = object_store::Config {
+                bucket: bucket.clone(),
+                num_replicas: copies,
+                ..Default::default()
+            };
+            context.create_object_store(config).await?;
+        }
+        let stream = context.get_stream(&stream_name).await?;
+        let config = stream.cached_info().config.clone();
+        // Otherwise a follower may say that an object just written is not there.
+        if config.allow_direct {
+            context
+                .update_stream(stream::Config {
+                    allow_direct: false,
+                    ..config
+                })
+                .await?;
+        }
+        Ok(Self {
+            store: context.get_object_store(&bucket).await?,
+            bucket,
+            stream,
+        })
+    }
+
+    pub async fn put(&self, name: String, bytes: &[u8]) -> anyhow::Result<Pointer> {
+        let pointer = Pointer::to(name, bytes);
+        let mut unsent = bytes;
+        let sent = timeout(
+            pointer.patience(),
+            self.store.put(&*pointer.name, &mut unsent),
+        )
+        .await;
+        sent.context("an upload to NATS stalled")??;
+        Ok(pointer)
+    }
+
+    pub async fn get(&self, pointer: &Pointer) -> anyhow::Result<Vec<u8>> {
+        let damaged = || Damaged(pointer.name.clone());
+        let download = async {
+            let object = match self.store.get(&pointer.name).await {
+                Err(error) if error.kind() == GetErrorKind::NotFound => {
+                    return Err(damaged().into());
+                }
+                object => object?,
+            };
+            let mut bytes = Vec::new();
+            object.take(pointer.size).read_to_end(&mut bytes).await?;
+            anyhow::Ok(bytes)
+        };
+        let bytes = timeout(pointer.patience(), download)
+            .await
+            .context("a download from NATS stalled")??;
+        anyhow::ensure!(
+            Pointer::to(pointer.name.clone(), &bytes) == *pointer,
+            damaged()
+        );
+        Ok(bytes)
+    }
+
+    /// A failure costs only room, so nobody is told.
+    pub async fn remove(&self, name: &str) {
+        if self.store.delete(name).await.is_ok() {
+            // NATS would keep a mark of the deletion for ever.
+            let mark = format!("$O.{}.M.{}", self.bucket, BASE64_URL_SAFE.encode(name));
+            _ = self.stream.purge().filter(mark).await;
+        }
+    }
+}
+
+impl Pointer {
+    fn to(name: String, bytes: &[u8]) -> Self {
+        Self {
+            name,
+            size: bytes.len() as u64,
+            fingerprint: Fingerprint::of(&[bytes]).0,
+        }
+    }
+
+    fn patience(&self) -> Duration {
+        REQUEST_TIMEOUT + Duration::from_secs(1 + self.size / BYTES_PER_SECOND)
+    }
+}

@@ -1,0 +1,158 @@
+//! A key-value bucket that is read only from its leader, and written only by compare-and-set.
+//!
+//! The client's own `get` may be answered by a follower that lags. Its `watch` needs a consumer,
+//! which goes silent for many seconds when its server is lost. So neither is used.
+
+use std::time::SystemTime;
+
+use async_nats::{
+    Client,
+    jetstream::{
+        Context,
+        kv::{self, UpdateErrorKind},
+        message::StreamMessage,
+        stream::{RawMessageError, RawMessageErrorKind},
+    },
+};
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+
+use super::{Revised, TOMBSTONE_AGE, check_connection};
+
+/// The most entries that are asked for at once.
+const WINDOW: u64 = 64;
+
+pub struct Bucket {
+    client: Client,
+    store: kv::Store,
+}
+
+pub struct Entry {
+    pub key: String,
+    pub revision: u64,
+    pub value: Bytes,
+    written_at: SystemTime,
+}
+
+impl Bucket {
+    pub async fn open(context: &Context, name: String, copies: usize) -> anyhow::Result<Self> {
+        let config = kv::Config {
+            bucket: name.clone(),
+            history: 1,
+            num_replicas: copies,
+            ..Default::default()
+        };
+        let store = match context.get_key_value(name).await {
+            Ok(store) => store,
+            Err(_) => context.create_key_value(config).await?,
+        };
+        Ok(Self {
+            client: context.client(),
+            store,
+        })
+    }
+
+    /// A key that was never written has revision 0 and no bytes.
+    pub async fn get(&self, key: &str) -> anyhow::Result<Revised<Bytes>> {
+        check_connection(&self.client)?;
+        let subject = format!("{}{key}", self.store.prefix);
+        let found = self.entry(
+            self.store
+                .stream
+                .get_last_raw_message_by_subject(&subject)
+                .await,
+        )?;
+        Ok(found.map_or_else(Revised::default, |entry| Revised {
+            revision: entry.revision,
+            value: entry.value,
+        }))
+    }
+
+    /// Returns the new revision, or `None` if the key is no longer at `revision`. After an error
+    /// the value may or may not have been written.
+    pub async fn swap(
+        &self,
+        key: &str,
+        revision: u64,
+        value: Vec<u8>,
+    ) -> anyhow::Result<Option<u64>> {
+        check_connection(&self.client)?;
+        match self.store.update(key, value.into(), revision).await {
+            Ok(revision) => Ok(Some(revision)),
+            Err(error) if error.kind() == UpdateErrorKind::WrongLastRevision => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// The next entries after `revision`, in order, and whether they are the last.
+    pub async fn after(&self, mut revision: u64) -> anyhow::Result<(Vec<Entry>, bool)> {
+        let mut entries = Vec::new();
+        while (entries.len() as u64) < WINDOW {
+            // One at first, since most often there is nothing new.
+            let width = entries.len().max(1) as u64;
+            let asked = (1..=width).map(|offset| self.first_from(revision + offset));
+            for found in try_join_all(asked).await? {
+                let Some(entry) = found else {
+                    return Ok((entries, true));
+                };
+                if entry.revision > revision {
+                    revision = entry.revision;
+                    entries.push(entry);
+                }
+            }
+        }
+        Ok((entries, false))
+    }
+
+    /// Removes the mark of a deletion if it is old. Another replica may be doing the same.
+    pub async fn expire(&self, tombstone: &Entry) {
+        if tombstone
+            .written_at
+            .elapsed()
+            .is_ok_and(|age| age > TOMBSTONE_AGE)
+        {
+            _ = self.store.stream.delete_message(tombstone.revision).await;
+        }
+    }
+
+    pub async fn clear(&self) -> anyhow::Result<()> {
+        self.store.stream.purge().await?;
+        Ok(())
+    }
+
+    async fn first_from(&self, revision: u64) -> anyhow::Result<Option<Entry>> {
+        check_connection(&self.client)?;
+        let all = format!("{}>", self.store.prefix);
+        self.entry(
+            self.store
+                .stream
+                .get_first_raw_message_by_subject(all, revision)
+                .await,
+        )
+    }
+
+    fn entry(
+        &self,
+        found: Result<StreamMessage, RawMessageError>,
+    ) -> anyhow::Result<Option<Entry>> {
+        match found {
+            Ok(message) => Ok(Some(Entry {
+                key: message
+                    .subject
+                    .trim_start_matches(&self.store.prefix)
+                    .into(),
+                revision: message.sequence,
+                value: message.payload,
+                written_at: message.time.into(),
+            })),
+            Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
+            Err(error) => Err(anyhow::anyhow!("JetStream does not answer: {error}")),
+        }
+    }
+}
+
+/// Any text as one token of a key, which NATS limits to a few characters and a modest length.
+pub fn token(text: &str) -> String {
+    use base64::prelude::*;
+    BASE64_URL_SAFE_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()))
+}

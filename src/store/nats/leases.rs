@@ -1,0 +1,234 @@
+//! Which replicas are alive, which of them owns each cache, and where its checkpoint is.
+//!
+//! A cache's lease names a session, and holds for as long as that does. So a replica renews one
+//! key, however many caches it owns.
+
+use std::time::Duration;
+
+use prost::Message;
+
+use super::{
+    Revised,
+    blobs::{Blobs, Pointer},
+    bucket::{Bucket, token},
+};
+
+pub struct Leases {
+    bucket: Bucket,
+    blobs: Blobs,
+}
+
+/// One stay of a replica in the deployment. The default value says that there is none.
+#[derive(Clone, PartialEq, Message)]
+pub struct Session {
+    #[prost(string, tag = "1")]
+    pub url: String,
+    /// Random, and never 0.
+    #[prost(fixed64, tag = "2")]
+    pub id: u64,
+    #[prost(uint64, tag = "3")]
+    pub lease_ms: u64,
+    /// It hands its caches over, and takes none.
+    #[prost(bool, tag = "4")]
+    pub is_leaving: bool,
+}
+
+/// A cache's lease. A checkpoint is committed by a swap of it, which a former owner cannot win.
+#[derive(Clone, PartialEq, Message)]
+pub struct Ownership {
+    #[prost(string, tag = "1")]
+    pub cache: String,
+    /// Of the cache that the checkpoint is of. 0 once that is deleted.
+    #[prost(fixed64, tag = "2")]
+    pub incarnation: u64,
+    #[prost(string, tag = "3")]
+    pub owner_url: String,
+    /// 0 once the owner has handed the cache over, and the checkpoint holds all that happened.
+    #[prost(fixed64, tag = "4")]
+    pub owner_session: u64,
+    /// Rises with each owner.
+    #[prost(uint64, tag = "5")]
+    pub term: u64,
+    /// Above every number that the cache had drawn when this was written.
+    #[prost(uint64, tag = "6")]
+    pub next_number: u64,
+    #[prost(message, optional, tag = "7")]
+    checkpoint: Option<Pointer>,
+    /// The term in which the checkpoint was written.
+    #[prost(uint64, tag = "8")]
+    checkpoint_term: u64,
+}
+
+pub enum LeaseChange {
+    Session(Session),
+    Ownership(Ownership),
+}
+
+impl Session {
+    pub fn ended(url: &str) -> Self {
+        Self {
+            url: url.into(),
+            ..Self::default()
+        }
+    }
+
+    pub fn lease(&self) -> Duration {
+        Duration::from_millis(self.lease_ms)
+    }
+}
+
+impl Ownership {
+    pub fn without_checkpoint(self) -> Self {
+        Self {
+            checkpoint: None,
+            checkpoint_term: 0,
+            ..self
+        }
+    }
+
+    /// An owner writes to two objects in turn, so the committed one is never written to. They are
+    /// its term's own, so a former owner cannot write to them either.
+    fn slots(&self, term: u64) -> [String; 2] {
+        [0, 1].map(|slot| format!("checkpoint/{}/{term}/{slot}", self.cache))
+    }
+
+    fn points_to(&self, name: &str) -> bool {
+        self.checkpoint
+            .as_ref()
+            .is_some_and(|blob| blob.name == name)
+    }
+}
+
+impl Leases {
+    pub(super) fn new(bucket: Bucket, blobs: Blobs) -> Self {
+        Self { bucket, blobs }
+    }
+
+    /// The next changes after `revision`, and whether they are the last.
+    pub async fn after(&self, revision: u64) -> anyhow::Result<(Vec<Revised<LeaseChange>>, bool)> {
+        let (entries, are_last) = self.bucket.after(revision).await?;
+        let mut changes = Vec::new();
+        for entry in entries {
+            let (value, is_tombstone) = if entry.key.starts_with("replica.") {
+                let session = Session::decode(&*entry.value)?;
+                let has_ended = session.id == 0;
+                (LeaseChange::Session(session), has_ended)
+            } else {
+                let ownership = Ownership::decode(&*entry.value)?;
+                let is_deleted = ownership.incarnation == 0;
+                (LeaseChange::Ownership(ownership), is_deleted)
+            };
+            if is_tombstone {
+                self.bucket.expire(&entry).await;
+            }
+            changes.push(Revised {
+                revision: entry.revision,
+                value,
+            });
+        }
+        Ok((changes, are_last))
+    }
+
+    pub async fn session(&self, url: &str) -> anyhow::Result<Revised<Session>> {
+        self.get(&session_key(url)).await
+    }
+
+    /// Returns the new revision, or `None` if the key is no longer at `revision`.
+    pub async fn swap_session(
+        &self,
+        revision: u64,
+        session: &Session,
+    ) -> anyhow::Result<Option<u64>> {
+        self.bucket
+            .swap(
+                &session_key(&session.url),
+                revision,
+                session.encode_to_vec(),
+            )
+            .await
+    }
+
+    pub async fn ownership(&self, cache: &str) -> anyhow::Result<Revised<Ownership>> {
+        let mut found: Revised<Ownership> = self.get(&owner_key(cache)).await?;
+        found.value.cache = cache.into();
+        Ok(found)
+    }
+
+    /// Says whether `old` was still in force. If so, the objects that only it used are removed.
+    pub async fn swap_ownership(
+        &self,
+        old: &Revised<Ownership>,
+        new: &Ownership,
+    ) -> anyhow::Result<bool> {
+        let key = owner_key(&new.cache);
+        if self
+            .bucket
+            .swap(&key, old.revision, new.encode_to_vec())
+            .await?
+            .is_none()
+        {
+            return Ok(false);
+        }
+        let mut past_terms = vec![old.value.term, old.value.checkpoint_term];
+        past_terms.dedup();
+        past_terms.retain(|&term| term != new.term && term != 0);
+        let slots = past_terms.into_iter().flat_map(|term| new.slots(term));
+        let unused: Vec<String> = slots.filter(|name| !new.points_to(name)).collect();
+        let blobs = self.blobs.clone();
+        tokio::spawn(async move {
+            for name in unused {
+                blobs.remove(&name).await;
+            }
+        });
+        Ok(true)
+    }
+
+    /// Like [`Self::swap_ownership`], with a new checkpoint.
+    pub async fn commit(
+        &self,
+        old: &Revised<Ownership>,
+        new: Ownership,
+        checkpoint: &[u8],
+    ) -> anyhow::Result<bool> {
+        let [first, second] = new.slots(new.term);
+        let free = if old.value.points_to(&first) {
+            second
+        } else {
+            first
+        };
+        let new = Ownership {
+            checkpoint: Some(self.blobs.put(free.clone(), checkpoint).await?),
+            checkpoint_term: new.term,
+            ..new
+        };
+        let is_committed = self.swap_ownership(old, &new).await?;
+        // The swap that came first may be an earlier one of ours, which had seemed to fail.
+        if !is_committed && !self.ownership(&new.cache).await?.value.points_to(&free) {
+            self.blobs.remove(&free).await;
+        }
+        Ok(is_committed)
+    }
+
+    pub async fn checkpoint(&self, ownership: &Ownership) -> anyhow::Result<Option<Vec<u8>>> {
+        match &ownership.checkpoint {
+            Some(blob) => self.blobs.get(blob).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    async fn get<T: Message + Default>(&self, key: &str) -> anyhow::Result<Revised<T>> {
+        let Revised { revision, value } = self.bucket.get(key).await?;
+        Ok(Revised {
+            revision,
+            value: T::decode(value)?,
+        })
+    }
+}
+
+fn session_key(url: &str) -> String {
+    format!("replica.{}", token(url))
+}
+
+fn owner_key(cache: &str) -> String {
+    format!("owner.{}", token(cache))
+}

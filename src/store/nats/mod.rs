@@ -1,0 +1,93 @@
+//! The store that replicas share: two key-value buckets and an object store in NATS JetStream.
+//!
+//! `docs/replicas.md` describes the format. All agreement is JetStream's compare-and-set.
+
+mod access;
+mod blobs;
+mod bucket;
+mod leases;
+mod records;
+mod restore;
+
+use std::time::Duration;
+
+pub use access::{Access, Address};
+use anyhow::{Context, ensure};
+use async_nats::{Client, connection::State, jetstream};
+pub use blobs::Damaged;
+pub use bucket::token;
+pub use leases::{LeaseChange, Leases, Ownership, Session};
+pub use records::{Filed, Records};
+pub use restore::restore;
+use tokio::time::Instant;
+
+use self::{blobs::Blobs, bucket::Bucket};
+
+/// The mark of a deletion stays this long, for replicas that have yet to hear of it.
+pub const TOMBSTONE_AGE: Duration = Duration::from_hours(7 * 24);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+/// A NATS cluster takes connections some seconds before it has elected its leaders.
+const OPENING_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A value, and the place of its write among all writes to its bucket.
+#[derive(Debug, Clone, Default)]
+pub struct Revised<T> {
+    pub revision: u64,
+    pub value: T,
+}
+
+pub struct Deployment {
+    pub name: String,
+    pub client: Client,
+    pub records: Records,
+    pub leases: Leases,
+}
+
+impl Deployment {
+    /// Connects, and makes the buckets that are missing.
+    pub async fn open(address: &Address, access: &Access) -> anyhow::Result<Self> {
+        let client = access.connect(address).await?;
+        let info = client.server_info();
+        ensure!(info.jetstream, "{address} does not have JetStream enabled");
+        let copies = access
+            .copies
+            .unwrap_or(if info.cluster.is_some() { 3 } else { 1 });
+        let deadline = Instant::now() + OPENING_PATIENCE;
+        loop {
+            match Self::open_buckets(&client, &address.name, copies).await {
+                Err(_) if Instant::now() < deadline => {
+                    tokio::time::sleep(Duration::from_millis(250)).await
+                }
+                opened => {
+                    return opened.with_context(|| format!("cannot open the buckets of {address}"));
+                }
+            }
+        }
+    }
+
+    async fn open_buckets(client: &Client, name: &str, copies: usize) -> anyhow::Result<Self> {
+        let mut context = jetstream::new(client.clone());
+        context.set_timeout(REQUEST_TIMEOUT);
+        let blobs = Blobs::open(&context, format!("{name}_blobs"), copies).await?;
+        let bucket = async |part| Bucket::open(&context, format!("{name}_{part}"), copies).await;
+        Ok(Self {
+            name: name.into(),
+            client: client.clone(),
+            records: Records::new(bucket("records").await?, blobs.clone()),
+            leases: Leases::new(bucket("leases").await?, blobs),
+        })
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.client.connection_state() == State::Connected
+    }
+}
+
+/// The NATS client would keep a request until it had a connection again, and send it then.
+fn check_connection(client: &Client) -> anyhow::Result<()> {
+    ensure!(
+        client.connection_state() == State::Connected,
+        "no NATS server can be reached"
+    );
+    Ok(())
+}

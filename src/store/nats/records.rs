@@ -1,0 +1,132 @@
+//! The catalogue and the settings, one record to a key.
+
+use anyhow::Context;
+use prost::Message;
+
+use super::{
+    Revised,
+    blobs::{Blobs, Pointer},
+    bucket::{Bucket, token},
+};
+use crate::store::{Kind, Record};
+
+/// NATS takes 1 MiB in a message unless told otherwise, and a read adds a third to that.
+const INLINE_BYTES: usize = 256 << 10;
+
+pub struct Records {
+    bucket: Bucket,
+    blobs: Blobs,
+}
+
+#[derive(Clone, Message)]
+pub struct Filed {
+    #[prost(message, required, tag = "1")]
+    pub record: Record,
+    /// Tells a cache from an earlier one of its name. A bucket keeps only a key's last value, so
+    /// a replica may never see the deletion between the two.
+    #[prost(fixed64, tag = "2")]
+    pub incarnation: u64,
+    /// Where the record's value is, if it is large.
+    #[prost(message, optional, tag = "3")]
+    blob: Option<Pointer>,
+}
+
+impl Filed {
+    pub fn new(record: Record, incarnation: u64) -> Self {
+        Self {
+            record,
+            incarnation,
+            blob: None,
+        }
+    }
+}
+
+impl From<Record> for Filed {
+    fn from(record: Record) -> Self {
+        Self::new(record, 0)
+    }
+}
+
+impl Records {
+    pub(super) fn new(bucket: Bucket, blobs: Blobs) -> Self {
+        Self { bucket, blobs }
+    }
+
+    /// The next records after `revision`, deletions too, and whether they are the last.
+    pub async fn after(&self, revision: u64) -> anyhow::Result<(Vec<Revised<Filed>>, bool)> {
+        let (entries, are_last) = self.bucket.after(revision).await?;
+        let mut records = Vec::new();
+        for entry in entries {
+            let decoded = Filed::decode(entry.value.clone());
+            let mut filed = decoded.with_context(|| format!("the key {} is damaged", entry.key))?;
+            let is_large = filed.blob.is_some();
+            if let Some(blob) = filed.blob.take() {
+                filed.record.value = Some(self.blobs.get(&blob).await?);
+            } else if filed.record.value.is_none() {
+                self.bucket.expire(&entry).await;
+            }
+            records.push(Revised {
+                revision: entry.revision,
+                value: filed,
+            });
+            if is_large {
+                return Ok((records, false));
+            }
+        }
+        Ok((records, are_last))
+    }
+
+    /// Writes a record, unless it was written after the revision `seen`. Says whether it did.
+    pub async fn write(&self, mut filed: Filed, seen: u64) -> anyhow::Result<bool> {
+        let key = key(&filed.record);
+        let old = self.bucket.get(&key).await?;
+        if old.revision > seen {
+            return Ok(false);
+        }
+        if let Some(value) = filed
+            .record
+            .value
+            .take_if(|value| value.len() > INLINE_BYTES)
+        {
+            let name = format!("{key}/{:016x}", fastrand::u64(..));
+            filed.blob = Some(self.blobs.put(name, &value).await?);
+        }
+        let is_written = self
+            .bucket
+            .swap(&key, old.revision, filed.encode_to_vec())
+            .await?
+            .is_some();
+        let unused = match is_written {
+            true => Filed::decode(old.value).ok().and_then(|old| old.blob),
+            false => filed.blob,
+        };
+        if let Some(blob) = unused {
+            self.blobs.remove(&blob.name).await;
+        }
+        Ok(is_written)
+    }
+
+    /// Whether a server has started on this store, or a restore to it has finished.
+    pub async fn exist(&self) -> anyhow::Result<bool> {
+        let meta = self
+            .bucket
+            .get(&key(&Record::deleted(Kind::Meta, "")))
+            .await?;
+        Ok(meta.revision > 0)
+    }
+
+    pub(super) async fn clear(&self) -> anyhow::Result<()> {
+        self.bucket.clear().await
+    }
+}
+
+fn key(record: &Record) -> String {
+    let kind = match record.kind() {
+        Kind::Meta => return "meta".into(),
+        Kind::Video => "video",
+        Kind::Cache => "cache",
+        Kind::Configured => "configured",
+        Kind::Checkpoint => "checkpoint",
+    };
+    format!("{kind}.{}", token(&record.name))
+}

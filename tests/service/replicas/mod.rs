@@ -1,0 +1,5 @@
+//! Servers that share a store in NATS.
+
+mod failures;
+mod forwarding;
+mod store;

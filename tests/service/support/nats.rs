@@ -1,0 +1,82 @@
+//! Real nats-server processes on free loopback ports.
+
+use std::fs;
+
+use tempfile::TempDir;
+
+use super::{Daemon, free_addresses, tool};
+
+pub struct Nats {
+    nodes: Vec<Option<Daemon>>,
+    addresses: Vec<String>,
+    folder: TempDir,
+}
+
+impl Nats {
+    pub fn single(config: &str, files: &[(&str, &str)]) -> Self {
+        Self::start(&free_addresses::<1>(), |_| config.into(), files)
+    }
+
+    pub fn cluster() -> Self {
+        let addresses = free_addresses::<6>();
+        let (clients, peers) = addresses.split_at(3);
+        let routes: Vec<String> = peers.iter().map(|peer| format!("nats://{peer}")).collect();
+        let config = |node: usize| {
+            format!(
+                "cluster {{ name: test, listen: {:?}, routes: {routes:?} }}",
+                peers[node]
+            )
+        };
+        Self::start(clients, config, &[])
+    }
+
+    fn start(
+        addresses: &[String],
+        config: impl Fn(usize) -> String,
+        files: &[(&str, &str)],
+    ) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        for (name, text) in files {
+            fs::write(folder.path().join(name), text).unwrap();
+        }
+        let mut nats = Self {
+            nodes: addresses.iter().map(|_| None).collect(),
+            addresses: addresses.to_vec(),
+            folder,
+        };
+        for (node, address) in addresses.iter().enumerate() {
+            let config = format!(
+                "server_name: n{node}\nlisten: {address:?}\n\
+                 jetstream {{ store_dir: data{node}, sync_interval: always }}\n{}",
+                config(node)
+            );
+            fs::write(nats.folder.path().join(format!("{node}.conf")), config).unwrap();
+            nats.revive(node);
+        }
+        nats
+    }
+
+    pub fn kill(&mut self, node: usize) {
+        self.nodes[node] = None;
+    }
+
+    pub fn revive(&mut self, node: usize) {
+        let mut server = tool("nats-server", ["--config", &format!("{node}.conf")]);
+        let mut server = Daemon::spawn(server.current_dir(self.folder.path()), "KILL");
+        server.until(|log| log.contains("Server is ready").then_some(()));
+        self.nodes[node] = Some(server);
+    }
+
+    pub fn url(&self) -> String {
+        format!("nats://{}", self.addresses.join(","))
+    }
+
+    pub async fn client(&self) -> async_nats::Client {
+        async_nats::connect(&self.addresses[0]).await.unwrap()
+    }
+
+    #[allow(dead_code, reason = "for the benchmark")]
+    pub fn process_ids(&self) -> impl Iterator<Item = u32> {
+        self.nodes.iter().flatten().map(Daemon::id)
+    }
+}
