@@ -29,13 +29,19 @@ fn spread(mut values: Vec<f64>) -> [f64; 3] {
     [0, values.len() / 2, values.len() - 1].map(|index| values[index])
 }
 
-/// The replicas' CPU time and the wall time, for each question, in microseconds.
+/// For each question, in microseconds.
+struct Cost {
+    /// Of all replicas together.
+    cpu: f64,
+    wall: f64,
+}
+
 async fn cost(
     fleet: &Fleet,
     asked: usize,
     cache: &str,
     (is_unary, in_flight): (bool, usize),
-) -> (f64, f64) {
+) -> Cost {
     let connection = connect(&fleet.replicas[asked]);
     let mut line = match is_unary {
         true => Line::unary(&connection),
@@ -55,7 +61,10 @@ async fn cost(
         }
     }
     let used = cpu_microseconds(&replicas) - before;
-    (used / calls, began.elapsed().as_secs_f64() * 1e6 / calls)
+    Cost {
+        cpu: used / calls,
+        wall: began.elapsed().as_secs_f64() * 1e6 / calls,
+    }
 }
 
 async fn forwarding(fleet: &Fleet) {
@@ -72,19 +81,20 @@ async fn forwarding(fleet: &Fleet) {
                 cost(fleet, 1, &cache, manner).await,
             ]);
         }
-        let median = |figure: &dyn Fn(&[(f64, f64); 2]) -> f64| {
-            spread(rounds.iter().map(figure).collect())[1]
-        };
-        let [direct, forwarded] =
-            [0, 1].map(|way| (median(&|round| round[way].0), median(&|round| round[way].1)));
+        let median =
+            |figure: &dyn Fn(&[Cost; 2]) -> f64| spread(rounds.iter().map(figure).collect())[1];
+        let [direct, forwarded] = [0, 1].map(|way| Cost {
+            cpu: median(&|round| round[way].cpu),
+            wall: median(&|round| round[way].wall),
+        });
         println!(
             "{name}: CPU {:.1} µs direct, {:.1} forwarded ({:.1} times); wall {:.1} µs, {:.1} ({:.1} times)",
-            direct.0,
-            forwarded.0,
-            forwarded.0 / direct.0,
-            direct.1,
-            forwarded.1,
-            forwarded.1 / direct.1
+            direct.cpu,
+            forwarded.cpu,
+            forwarded.cpu / direct.cpu,
+            direct.wall,
+            forwarded.wall,
+            forwarded.wall / direct.wall
         );
     }
 }

@@ -70,9 +70,16 @@ impl Streams {
             .send(pb::DecideRequest { call: Some(call) })
             .await;
         let reply = self.answers.message().await?;
-        reply
+        match reply
             .and_then(|reply| reply.answer)
-            .ok_or_else(Error::stream_ended)
+            .ok_or_else(Error::stream_ended)?
+        {
+            // The cache is between two replicas.
+            Reply::Error(refusal) if refusal.code == Code::Unavailable as i32 => {
+                Err(Error::new(Code::Unavailable, refusal.message))
+            }
+            answer => Ok(answer),
+        }
     }
 
     async fn commands(&mut self) -> Result<Vec<pb::Command>, Error> {

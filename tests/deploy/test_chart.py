@@ -75,7 +75,10 @@ def test_rendered_pod_answers_its_probes_and_passes_its_hook(values, tmp_path, s
 def test_rendered_replicas_find_each_other(tmp_path, spawn, nats):
     url = nats("--user", "cuepoint", "--pass", "sesame")
     password = {"password": base64.b64encode(b"sesame")}
-    secrets = [certificates(tmp_path), {"kind": "Secret", "metadata": {"name": "nats"}, "data": password}]
+    secrets = [
+        certificates(tmp_path),
+        {"kind": "Secret", "metadata": {"name": "nats"}, "data": password},
+    ]
     tokens = [find(render(NATS), "Secret")]
     hooks = []
     for number in range(NATS["replicas"]):

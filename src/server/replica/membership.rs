@@ -124,6 +124,7 @@ impl Replica {
         fence.open_until(sent_at + lease.mul_f64(0.9));
         self.membership.note_renewal();
         if !was_open {
+            self.observe().await?;
             self.has_work.notify_one();
         }
         Ok(())

@@ -10,7 +10,7 @@ use crate::{
     support::*,
 };
 
-/// These are about the embedded store's own files, or about having no store.
+/// These are about the embedded store's own files.
 const EMBEDDED_ONLY: [&str; 3] = [
     "folder_in_use_or_damaged_is_refused",
     "backup_of_a_running_server_is_restored_whole",
@@ -18,9 +18,7 @@ const EMBEDDED_ONLY: [&str; 3] = [
 ];
 
 fn replica(url: &str) -> Server {
-    let server = Server::start(&format!("store = {url:?}\n{}", Server::SMALL));
-    server.wait_until_settled();
-    server
+    Server::start(&format!("store = {url:?}\n{}", Server::SMALL))
 }
 
 #[test]
@@ -30,6 +28,7 @@ fn whole_suite_passes_on_nats() {
     let mut suite = Command::new(env::current_exe().unwrap());
     suite
         .env("TEST_STORE", nats.url())
+        .arg("--quiet")
         .args(EMBEDDED_ONLY.iter().flat_map(|name| ["--skip", name]));
     let output = suite.output().unwrap();
     let report = String::from_utf8_lossy(&output.stdout);
@@ -64,6 +63,7 @@ async fn backups_move_a_deployment_to_nats_and_back() {
     );
     assert_has(&restore("--store", &nats.url()).fails(), "exists already");
     let first = replica(&nats.url());
+    first.wait_for_all_caches();
     assert_furnished(&first).await;
     assert!(epoch(&first).await > epoch(&embedded).await);
 

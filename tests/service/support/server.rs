@@ -76,20 +76,25 @@ impl Server {
             metrics_address,
         };
         if store.is_some() {
-            server.wait_until_settled();
+            server.wait_for_all_caches();
         }
         server
     }
 
-    /// Until a replica has its lease, and every cache an owner that answers.
-    pub fn wait_until_settled(&self) {
-        let is_ready = |metrics: Metrics| {
-            // A replica that was killed keeps its caches until its lease runs out.
-            metrics.is_settled()
-                && (env::var_os("TEST_STORE").is_none() || metrics.sum("replicas", &[]) == 1.0)
-        };
+    /// For the only replica of a deployment. One that was killed keeps its caches for a while.
+    pub fn wait_for_all_caches(&self) {
+        let log = self.log();
+        let loaded = log
+            .lines()
+            .find(|line| line.contains("loaded the shared store"));
+        let caches =
+            serde_json::from_str::<serde_json::Value>(loaded.unwrap()).unwrap()["caches"].as_f64();
         let mut tries = (0..3000).inspect(|_| thread::sleep(Duration::from_millis(20)));
-        assert!(tries.any(|_| is_ready(self.metrics())), "{}", self.log());
+        assert!(
+            tries.any(|_| Some(self.metrics().sum("owned_caches", &[])) == caches),
+            "{}",
+            self.log()
+        );
     }
 
     pub async fn locate(&self, cache: &str) -> pb::LocateResponse {
