@@ -1,6 +1,6 @@
 //! A channel to a server, and what can go wrong on it.
 
-use std::{error::Error as _, fmt, iter, time::Duration};
+use std::{error::Error as _, fmt, iter, sync::Arc, time::Duration};
 
 use tonic::{
     Code, Request, Status,
@@ -134,6 +134,7 @@ type Transport = InterceptedService<Channel, Bearer>;
 /// Connects when first used, and again after a failure.
 #[derive(Debug, Clone)]
 pub struct Connection {
+    endpoint: Arc<Endpoint>,
     channel: Channel,
     bearer: Bearer,
 }
@@ -174,13 +175,13 @@ impl Connection {
                 .tls_config(tls)
                 .map_err(|_| Error::invalid("a certificate or key is not valid PEM"))?;
         }
-        let channel = endpoint
+        let endpoint = endpoint
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE)
-            .keep_alive_timeout(KEEPALIVE)
-            .connect_lazy();
+            .keep_alive_timeout(KEEPALIVE);
         Ok(Self {
-            channel,
+            channel: endpoint.connect_lazy(),
+            endpoint: Arc::new(endpoint),
             bearer: Bearer::new(token.as_deref())?,
         })
     }
@@ -193,11 +194,21 @@ impl Connection {
             .iter_mut()
             .for_each(|header| header.set_sensitive(true));
         Self {
+            endpoint: Arc::clone(&self.endpoint),
             channel: self.channel.clone(),
             bearer: Bearer {
                 header,
                 is_forwarded: true,
             },
+        }
+    }
+
+    /// Another connection to the same server. A forwarded stream needs one, since many would use
+    /// up the shared one's streams, and one that is not read would use up its window.
+    pub fn separate(&self) -> Self {
+        Self {
+            channel: self.endpoint.connect_lazy(),
+            ..self.clone()
         }
     }
 

@@ -9,7 +9,7 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::Code;
@@ -39,23 +39,24 @@ pub struct Path {
 }
 
 impl Path {
-    fn new(url: &str, connection: Connection) -> Arc<Self> {
-        Arc::new(Self {
+    fn new(url: &str, credentials: &Credentials) -> Result<Arc<Self>, Error> {
+        let connection = Connection::new(url, credentials)?;
+        Ok(Arc::new(Self {
             url: url.into(),
             pipeline: Pipeline::spawn(connection.clone()),
             connection,
             left: CancellationToken::new(),
-        })
+        }))
     }
 }
 
 impl Router {
     /// Its task ends when it is dropped.
     pub fn spawn(url: &str, credentials: Credentials, cache: &str) -> Result<Arc<Self>, Error> {
-        let connection = Connection::new(url, &credentials)?;
+        let path = Path::new(url, &credentials)?;
         let (doubts, received) = mpsc::channel(1);
         let router = Arc::new(Self {
-            path: RwLock::new(Path::new(url, connection)),
+            path: RwLock::new(Arc::clone(&path)),
             term: AtomicU64::new(0),
             doubts,
         });
@@ -64,6 +65,7 @@ impl Router {
             credentials,
             cache: cache.into(),
             replicas: Vec::new(),
+            working: Mutex::new(vec![path]),
         };
         tokio::spawn(search.run(Arc::downgrade(&router), received));
         Ok(router)
@@ -107,12 +109,13 @@ struct Search {
     cache: String,
     /// As last heard.
     replicas: Vec<String>,
+    /// Kept while they answer. One that fails is made anew, so a load balancer can pick again.
+    working: Mutex<Vec<Arc<Path>>>,
 }
 
 /// A server that answered, and what it said.
 struct Witness {
-    url: String,
-    connection: Connection,
+    path: Arc<Path>,
     located: pb::LocateResponse,
 }
 
@@ -122,7 +125,7 @@ impl Search {
             if let Some(router) = router.upgrade() {
                 self.redirect(&router).await;
             }
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep(PAUSE.mul_f64(1.0 + fastrand::f64())).await;
         }
     }
 
@@ -140,16 +143,19 @@ impl Search {
         self.replicas = urls.filter(|url| self.is_as_safe(url)).collect();
 
         // The owner's address may be one that this edge cannot reach. The witness then forwards.
-        let pb::LocateResponse {
-            owner_url, own_url, ..
-        } = &best.located;
-        if owner_url != own_url && self.replicas.contains(owner_url) {
-            best = self.ask(owner_url, &path).await.unwrap_or(best);
+        let owner_url = &best.located.owner_url;
+        if *owner_url != best.path.url && self.replicas.contains(owner_url) {
+            best = self.ask(owner_url).await.unwrap_or(best);
         }
-        if best.url != path.url {
-            *router.path.write() = Path::new(&best.url, best.connection);
+        if !Arc::ptr_eq(&best.path, &path) {
+            *router.path.write() = best.path;
             path.left.cancel();
         }
+        let is_of_use =
+            |path: &Path| path.url == self.given_url || self.replicas.contains(&path.url);
+        self.working
+            .lock()
+            .retain(|path| is_of_use(path) && !path.left.is_cancelled());
     }
 
     /// Asks the server in use, the one that the client was given, and one other.
@@ -162,7 +168,7 @@ impl Search {
         let mut urls: Vec<&String> = fastrand::choice(others).into_iter().collect();
         urls.extend([&self.given_url, &path.url]);
         urls.dedup();
-        let witnesses = join_all(urls.into_iter().map(|url| self.ask(url, path))).await;
+        let witnesses = join_all(urls.into_iter().map(|url| self.ask(url))).await;
         // Among equals this takes the last, which is the server in use.
         witnesses
             .into_iter()
@@ -170,20 +176,20 @@ impl Search {
             .max_by_key(|witness| witness.located.term)
     }
 
-    async fn ask(&self, url: &str, path: &Path) -> Option<Witness> {
-        let connection = match url == path.url {
-            true => path.connection.clone(),
-            false => Connection::new(url, &self.credentials).ok()?,
-        };
+    async fn ask(&self, url: &str) -> Option<Witness> {
+        let known = self
+            .working
+            .lock()
+            .extract_if(.., |path| path.url == url)
+            .next();
+        let path = known.or_else(|| Path::new(url, &self.credentials).ok())?;
         let request = pb::LocateRequest {
             cache: self.cache.clone(),
         };
-        let reply = timeout(LOCATE_DEADLINE, connection.sync().locate(request)).await;
-        Some(Witness {
-            url: url.into(),
-            located: reply.ok()?.ok()?.into_inner(),
-            connection,
-        })
+        let reply = timeout(LOCATE_DEADLINE, path.connection.sync().locate(request)).await;
+        let located = reply.ok()?.ok()?.into_inner();
+        self.working.lock().push(Arc::clone(&path));
+        Some(Witness { path, located })
     }
 
     /// Behind a proxy that ends TLS, replicas know only their plain addresses.

@@ -142,7 +142,9 @@ impl pb::sync_service_server::SyncService for Api {
         let (caller, request) = Caller::and_message(request)?;
         let lease = Lease::new(&self.node, &caller)?;
         if let Some(owner) = self.owner(&caller, &request.cache)? {
-            let items = owner.stream(owner.connection.sync().watch(request)).await?;
+            let items = owner
+                .stream(owner.connection.separate().sync().watch(request))
+                .await?;
             return Ok(Response::new(lease.guard(items)));
         }
         let hosted = self.node.cache(&caller, &request.cache)?;
@@ -166,7 +168,7 @@ impl pb::sync_service_server::SyncService for Api {
         let lease = Lease::new(&self.node, &caller)?;
         if let Some(owner) = self.owner(&caller, &request.cache)? {
             let items = owner
-                .stream(owner.connection.sync().list_held(request))
+                .stream(owner.connection.separate().sync().list_held(request))
                 .await?;
             return Ok(Response::new(lease.guard(items)));
         }
@@ -226,7 +228,7 @@ impl pb::sync_service_server::SyncService for Api {
         if let Some(owner) = self.owner(&caller, &part.cache)? {
             // After a failure the list just ends, and the owner finds it incomplete.
             let parts = stream::iter([part]).chain(parts.scan((), |(), part| ready(part.ok())));
-            let mut sync = owner.connection.sync();
+            let mut sync = owner.connection.separate().sync();
             return tokio::select! {
                 reply = owner.reply(sync.reconcile(parts)) => reply,
                 status = lease.ended() => Err(status),

@@ -12,7 +12,10 @@ use crate::{
         background::{self, Priority},
         hosted::{Closure, Hosted},
     },
-    store::{Kind, Record, checkpoint, nats::Damaged},
+    store::{
+        Kind, Record, checkpoint,
+        nats::{Damaged, Ownership},
+    },
 };
 
 /// The owner may replace a checkpoint while a backup reads it.
@@ -51,8 +54,18 @@ impl Replica {
             .await?;
 
         let committing = async {
-            let old = self.store.leases.ownership(&hosted.name).await?;
-            if (old.value.term, old.value.owner_session) != (tenure.term, tenure.fence.session) {
+            let leases = &self.store.leases;
+            let is_ours = |lease: &Ownership| {
+                (lease.term, lease.owner_session) == (tenure.term, tenure.fence.session)
+            };
+            let mut old = leases.ownership(&hosted.name).await?;
+            // A commit that seemed to fail could still arrive, and point to the object that is about
+            // to be overwritten. Any write to the lease makes that commit fail for good.
+            if saved_revision.is_none() && is_ours(&old.value) {
+                leases.swap_ownership(&old, &old.value).await?;
+                old = leases.ownership(&hosted.name).await?;
+            }
+            if !is_ours(&old.value) {
                 hosted.close(Closure::Moved);
                 return Ok(());
             }
@@ -65,14 +78,15 @@ impl Replica {
                 new.owner_session = 0;
             }
             ensure!(
-                self.store.leases.commit(&old, new, &bytes).await?,
+                leases.commit(&old, new, &bytes).await?,
                 "the lease changed meanwhile"
             );
             Ok(())
         };
         let committed = committing.await;
         self.node.note_write(committed.as_ref().err());
-        committed.map(|()| *saved_revision = revision)
+        *saved_revision = revision.filter(|_| committed.is_ok());
+        committed
     }
 
     /// Sizes that fills have corrected go to the catalogue, from which the other replicas take them.

@@ -104,7 +104,7 @@ impl Relay {
             .iter()
             .position(|(known, _)| known.session == owner.session);
         let index = known.unwrap_or_else(|| {
-            let pipeline = Pipeline::spawn(owner.connection.clone());
+            let pipeline = Pipeline::spawn(owner.connection.separate());
             self.pipes.push((owner, pipeline));
             self.pipes.len() - 1
         });

@@ -44,6 +44,7 @@ impl Replica {
     pub(super) async fn keep(self: &Arc<Self>, interval: Duration) -> Infallible {
         let mut trouble = Trouble::new("move a cache");
         loop {
+            let round = self.moving.lock().await;
             let mut moves = stream::iter(self.moves())
                 .map(|one| self.make(one))
                 .buffer_unordered(MOVES_AT_ONCE);
@@ -51,6 +52,7 @@ impl Replica {
             while let Some(made) = moves.next().await {
                 outcome = outcome.and(made);
             }
+            drop(round);
             trouble.note(&outcome);
             _ = tokio::time::timeout(interval, self.has_work.notified()).await;
         }
@@ -237,6 +239,10 @@ impl Replica {
 
     /// If this fails the cache stays closed, since the release may yet have been written.
     async fn hand_over(self: &Arc<Self>, hosted: Arc<Hosted>) -> anyhow::Result<()> {
+        // A cache that cannot be saved is better off here.
+        if !self.membership.is_leaving() {
+            self.checkpoint(&hosted, false).await?;
+        }
         hosted.close(Closure::Moved);
         self.checkpoint(&hosted, true).await?;
         self.tally.handed_over.fetch_add(1, Relaxed);

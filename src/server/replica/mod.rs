@@ -56,6 +56,8 @@ pub struct Replica {
     dialer: Dialer,
     /// Wakes the keeper before its time.
     has_work: Notify,
+    /// Held while the keeper takes and gives up caches.
+    moving: tokio::sync::Mutex<()>,
     writes: Semaphore,
     /// When each cache's checkpoint was first found damaged.
     damaged_since: Mutex<Map<String, Instant>>,
@@ -100,6 +102,7 @@ impl Replica {
             directory: RwLock::default(),
             dialer: Dialer::new(config),
             has_work: Notify::new(),
+            moving: tokio::sync::Mutex::default(),
             writes: Semaphore::new(limits::QUEUED_CALLS),
             damaged_since: Mutex::default(),
             tally: Tally::default(),
@@ -148,8 +151,10 @@ impl Replica {
             // If this fails, the next renewal tells the others.
             _ = self.renew().await;
             self.send_to_others(Errand::CatchUp).await;
+            // A claim may be under way.
+            drop(self.moving.lock().await);
+            self.has_work.notify_one();
             while self.node.cache_count() > 0 {
-                self.has_work.notify_one();
                 tokio::time::sleep(GLANCE).await;
             }
             _ = self.save_measured_sizes().await;

@@ -1,6 +1,6 @@
 //! Values too large for one NATS message. A blob counts only once a key points to it.
 
-use std::time::Duration;
+use std::{io::ErrorKind, time::Duration};
 
 use anyhow::Context as _;
 use async_nats::jetstream::{
@@ -90,8 +90,10 @@ impl Blobs {
                 object => object?,
             };
             let mut bytes = Vec::new();
-            object.take(pointer.size).read_to_end(&mut bytes).await?;
-            anyhow::Ok(bytes)
+            match object.take(pointer.size).read_to_end(&mut bytes).await {
+                Err(error) if error.kind() == ErrorKind::InvalidData => Err(damaged().into()),
+                read => anyhow::Ok(read.map(|_| bytes)?),
+            }
         };
         let bytes = timeout(pointer.patience(), download)
             .await

@@ -3,13 +3,13 @@
 //! The client's own `get` may be answered by a follower that lags. Its `watch` needs a consumer,
 //! which goes silent for many seconds when its server is lost. So neither is used.
 
-use std::time::SystemTime;
+use std::{error::Error as _, iter, time::SystemTime};
 
 use async_nats::{
     Client,
     jetstream::{
-        Context,
-        kv::{self, UpdateErrorKind},
+        self, Context, ErrorCode,
+        kv::{self, UpdateError, UpdateErrorKind},
         message::StreamMessage,
         stream::{RawMessageError, RawMessageErrorKind},
     },
@@ -79,7 +79,7 @@ impl Bucket {
         check_connection(&self.client)?;
         match self.store.update(key, value.into(), revision).await {
             Ok(revision) => Ok(Some(revision)),
-            Err(error) if error.kind() == UpdateErrorKind::WrongLastRevision => Ok(None),
+            Err(error) if is_conflict(&error) => Ok(None),
             Err(error) => Err(error.into()),
         }
     }
@@ -149,6 +149,14 @@ impl Bucket {
             Err(error) => Err(anyhow::anyhow!("JetStream does not answer: {error}")),
         }
     }
+}
+
+/// A cluster has another code for it while the write that came first is still being copied.
+fn is_conflict(error: &UpdateError) -> bool {
+    let mut causes = iter::successors(error.source(), |&cause| cause.source());
+    let code = causes.find_map(|cause| cause.downcast_ref().map(jetstream::Error::error_code));
+    error.kind() == UpdateErrorKind::WrongLastRevision
+        || code == Some(ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT)
 }
 
 /// Any text as one token of a key, which NATS limits to a few characters and a modest length.

@@ -61,7 +61,13 @@ impl Records {
             let mut filed = decoded.with_context(|| format!("the key {} is damaged", entry.key))?;
             let is_large = filed.blob.is_some();
             if let Some(blob) = filed.blob.take() {
-                filed.record.value = Some(self.blobs.get(&blob).await?);
+                match self.blobs.get(&blob).await {
+                    // It was replaced a moment ago, and the new one is further on.
+                    Err(_) if self.bucket.get(&entry.key).await?.revision > entry.revision => {
+                        continue;
+                    }
+                    value => filed.record.value = Some(value?),
+                }
             } else if filed.record.value.is_none() {
                 self.bucket.expire(&entry).await;
             }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use cuepoint::{Client, Key};
+use tokio_stream::StreamExt;
 use tonic::Code;
 
 use crate::{
@@ -59,6 +60,25 @@ async fn plain_client_needs_no_owner() {
         Code::NotFound,
         "video",
     );
+
+    // More than one connection between the replicas could carry.
+    let (mut decisions, mut open) = ([other.decisions(), other.decisions()], Vec::new());
+    for _ in 0..300 {
+        let question = pb::DecideRequest {
+            call: Some(Call::Report(report([]))),
+        };
+        let questions = tokio_stream::once(question).chain(tokio_stream::pending());
+        let mut answers = decisions[open.len() % 2]
+            .decide(questions)
+            .await
+            .unwrap()
+            .into_inner();
+        assert!(matches!(
+            answers.message().await.unwrap().unwrap().answer,
+            Some(Answer::Report(_))
+        ));
+        open.push(answers);
+    }
 
     let mut watch = other.watch().await;
     let smaller = pb::CacheSettings {

@@ -117,7 +117,7 @@ async fn any_id_and_any_size_fit_and_leave_nothing_behind() {
 #[tokio::test]
 #[ignore = "needs nats-server"]
 async fn of_puts_at_the_same_moment_one_creates_and_all_replicas_agree() {
-    let nats = Nats::single("", &[]);
+    let nats = Nats::cluster();
     let replicas = [replica(&nats.url()), replica(&nats.url())];
     let puts = (1..=8).map(|gops| replicas[gops % 2].put(video("a", gops as u32)));
     let outcomes = join_all(puts).await;
