@@ -116,8 +116,9 @@ async fn silences(fleet: &mut Fleet, edges: &[BusyEdge], signal: &str) {
             longest = longest.max(edge.longest_silence(began));
         }
         seconds.push(longest.as_secs_f64());
+        let address = stopped.address.clone();
         drop(stopped);
-        fleet.add_replica();
+        fleet.add_replica(&address);
         fleet.settle().await;
     }
     let [least, median, most] = spread(seconds);

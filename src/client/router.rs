@@ -20,6 +20,8 @@ use crate::wire::pb;
 const LOCATE_DEADLINE: Duration = Duration::from_secs(1);
 /// Between two searches, so that edges do not crowd the replicas that are left.
 const PAUSE: Duration = Duration::from_millis(250);
+/// Otherwise an edge whose owner stays could come to know only of replicas that are long gone.
+const REFRESH: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub struct Router {
@@ -78,10 +80,14 @@ impl Router {
     /// Passes a call's outcome on. A failure may mean that the owner has changed.
     pub fn heed<T>(&self, outcome: Result<T, impl Into<Error>>) -> Result<T, Error> {
         outcome.map_err(Into::into).inspect_err(|error| {
-            if error.is_transient() && self.term.load(Relaxed) > 0 {
+            if error.is_transient() {
                 _ = self.doubts.try_send(());
             }
         })
+    }
+
+    fn has_replicas(&self) -> bool {
+        self.term.load(Relaxed) > 0
     }
 
     pub fn check_term(&self, term: u64) -> Result<(), Error> {
@@ -121,8 +127,8 @@ struct Witness {
 
 impl Search {
     async fn run(mut self, router: Weak<Router>, mut doubts: mpsc::Receiver<()>) {
-        while doubts.recv().await.is_some() {
-            if let Some(router) = router.upgrade() {
+        while timeout(REFRESH, doubts.recv()).await != Ok(None) {
+            if let Some(router) = router.upgrade().filter(|router| router.has_replicas()) {
                 self.redirect(&router).await;
             }
             tokio::time::sleep(PAUSE.mul_f64(1.0 + fastrand::f64())).await;

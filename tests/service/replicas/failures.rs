@@ -253,7 +253,7 @@ async fn no_acknowledged_write_is_lost_with_one_nats_server_or_all() {
     more_writes().await;
     writer.abort();
     // It knows only what NATS has kept.
-    fleet.add_replica();
+    fleet.add_replica("127.0.0.1:0");
     fleet.settle().await;
     let acknowledged = acknowledged.lock().clone();
     for id in &acknowledged {
@@ -285,7 +285,7 @@ async fn rolling_restart_loses_nothing() {
     for _ in 0..3 {
         let mut old = fleet.replicas.remove(0);
         assert!(old.stop("TERM").await.success());
-        fleet.add_replica();
+        fleet.add_replica(&old.address);
         fleet.settle().await;
     }
     all_answer_after(&edges, Instant::now()).await;

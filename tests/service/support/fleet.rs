@@ -31,7 +31,7 @@ impl Fleet {
             nats: Nats::cluster(),
         };
         for _ in 0..3 {
-            fleet.add_replica();
+            fleet.add_replica("127.0.0.1:0");
         }
         for id in ["a", "counted"] {
             fleet.replicas[0].put(video(id, 100)).await;
@@ -40,7 +40,7 @@ impl Fleet {
         fleet
     }
 
-    pub fn add_replica(&mut self) {
+    pub fn add_replica(&mut self, listen: &str) {
         let interval = Self::CHECKPOINT_INTERVAL.as_secs();
         let mut config = format!(
             "store = {:?}\ncheckpoint_interval = '{interval}s'\n",
@@ -52,7 +52,9 @@ impl Fleet {
                 "[caches.{name}]\ncapacity = 2000\npolicy = '{policy}'\nhalf_life = '300d'\n"
             );
         }
-        self.replicas.push(Server::start(&config));
+        let folder = Arc::new(tempfile::tempdir().unwrap());
+        std::fs::write(folder.path().join("cuepoint.toml"), config).unwrap();
+        self.replicas.push(Server::start_in(folder, listen));
     }
 
     /// Waits until all replicas own some caches, and have agreed on the owners for a second.
