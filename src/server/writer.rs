@@ -67,7 +67,10 @@ impl StoreHealth {
             std::mem::replace(&mut self.last_write_failed, failure.is_some()),
         ) {
             (Some(error), false) => {
-                tracing::error!(error = format!("{error:#}"), "cannot write to the store")
+                tracing::error!(
+                    error = format!("{error:#}"),
+                    "cannot write to the store; decisions go on"
+                )
             }
             (None, true) => tracing::info!("the store takes writes again"),
             _ => {}
