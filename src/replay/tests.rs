@@ -253,16 +253,14 @@ fn run_timed(plays: &str, ahead_s: u64) -> (Figures, figures::TimedFigures) {
         prefetch_ahead: Some(Duration::from_secs(ahead_s)),
         ..Overrides::default()
     };
-    let settings = overrides.resolve().unwrap();
-    let figures = replay_timed(
-        &workload,
-        &settings,
-        false,
-        vec![&mut Local::new(settings.clone())],
-        &mut |_| {},
-    )
-    .unwrap();
+    let figures = timed_figures(&workload, &overrides);
     (figures.clone(), figures.timed.unwrap())
+}
+
+fn timed_figures(workload: &Workload, overrides: &Overrides) -> Figures {
+    let settings = overrides.resolve().unwrap();
+    let mut service = Local::new(settings.clone());
+    replay_timed(workload, &settings, false, vec![&mut service], &mut |_| {}).unwrap()
 }
 
 #[test]
@@ -290,15 +288,7 @@ fn catalogue_may_have_layers_and_revenues() {
     let catalog = "video,rendition,gops,duration_s,bytes,Depends on,Revenue\na,lo,2,1,10,,\na,hi,2,1,30,lo,2.5\n";
     let plays = "time_s,session,video,rendition,start_s,watched_s\n0,s,a,hi,0,2";
     let workload = Workload::parse(catalog.as_bytes(), plays.as_bytes()).unwrap();
-    let settings = Overrides::default().resolve().unwrap();
-    let figures = replay_timed(
-        &workload,
-        &settings,
-        false,
-        vec![&mut Local::new(settings.clone())],
-        &mut |_| {},
-    )
-    .unwrap();
+    let figures = timed_figures(&workload, &Overrides::default());
     assert_eq!(
         (figures.requested_bytes, figures.timed.unwrap().revenue),
         (80, 2.5)

@@ -46,6 +46,11 @@ impl Clock {
         }
     }
 
+    /// The time that a loaded checkpoint is moved to. Under the request clock it keeps its own.
+    pub fn resume_at(&self) -> Option<Time> {
+        (!self.follows_requests()).then(|| self.now())
+    }
+
     /// `None` if the request has no time, or its time does not count.
     pub fn of_request(&self, time_s: Option<f64>) -> Result<Option<Time>, Invalid> {
         let time = time_s.map(|time_s| seconds("time_s", time_s)).transpose()?;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use tonic::Status;
 
 use super::limits;
@@ -25,11 +25,16 @@ impl<T: Send + 'static> Lane<T> {
         &self,
         work: impl FnOnce(&mut T) -> R + Send + 'static,
     ) -> Result<R, Status> {
+        let _place = self.place()?;
+        self.run_own(work).await
+    }
+
+    /// A caller's place in the queue, for a call that takes several turns.
+    pub fn place(&self) -> Result<SemaphorePermit<'_>, Status> {
         let busy = |_| {
             Status::resource_exhausted(format!("{} such calls wait already", limits::QUEUED_CALLS))
         };
-        let _place = self.queue.try_acquire().map_err(busy)?;
-        self.run_own(work).await
+        self.queue.try_acquire().map_err(busy)
     }
 
     /// Runs the server's own work, which callers cannot crowd out.

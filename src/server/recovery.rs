@@ -30,7 +30,7 @@ pub async fn start(config: &Config) -> anyhow::Result<Arc<Node>> {
 }
 
 fn recover(writer: &mut Writer, node: &Node) -> anyhow::Result<()> {
-    let now = (!node.clock.follows_requests()).then(|| node.clock.now());
+    let now = node.clock.resume_at();
     let mut contents = match &writer.store {
         Some(store) => store.load(now)?,
         None => Contents::default(),

@@ -211,7 +211,7 @@ impl Replica {
             return Ok(());
         };
         let settings = listing.overrides.resolve()?;
-        let now = (!node.clock.follows_requests()).then(|| node.clock.now());
+        let now = node.clock.resume_at();
         let snapshot = checkpoint.and_then(|bytes| {
             let decoded = checkpoint::decode(&bytes, &node.catalog.read(), now);
             let complain = |error: &anyhow::Error| {

@@ -25,16 +25,12 @@ pub(super) use forward::forward;
 pub use forward::{Owner, Relay};
 use parking_lot::{Mutex, RwLock};
 pub use tenure::Tenure;
-use tokio::{
-    sync::{Notify, Semaphore},
-    task::JoinSet,
-    time::Instant,
-};
+use tokio::{sync::Notify, task::JoinSet, time::Instant};
 
 use self::{
     dialer::Dialer, errands::Errand, follower::Directory, membership::Membership, roster::Roster,
 };
-use super::{Config, limits, node::Node, writer::StoreHealth};
+use super::{Config, node::Node, writer::StoreHealth};
 use crate::{
     model::Map,
     store::nats::{Address, Deployment},
@@ -58,7 +54,6 @@ pub struct Replica {
     has_work: Notify,
     /// Held while the keeper takes and gives up caches.
     moving: tokio::sync::Mutex<()>,
-    writes: Semaphore,
     /// When each cache's checkpoint was first found damaged.
     damaged_since: Mutex<Map<String, Instant>>,
     pub tally: Tally,
@@ -103,7 +98,6 @@ impl Replica {
             dialer: Dialer::new(config),
             has_work: Notify::new(),
             moving: tokio::sync::Mutex::default(),
-            writes: Semaphore::new(limits::QUEUED_CALLS),
             damaged_since: Mutex::default(),
             tally: Tally::default(),
         });

@@ -8,7 +8,7 @@ use super::{Errand, Replica};
 use crate::{
     engine::Overrides,
     model::Video,
-    server::{auth::Caller, limits, node::no_such_cache, parse, writer},
+    server::{auth::Caller, node::no_such_cache, parse, writer},
     store::{Kind, Record, nats::Filed},
     wire::pb,
 };
@@ -73,10 +73,7 @@ impl Replica {
         self: &Arc<Self>,
         decide: impl Fn(&Self) -> Result<(Option<Filed>, T), Status> + Send + Sync + 'static,
     ) -> Result<T, Status> {
-        let busy = |_| {
-            Status::resource_exhausted(format!("{} such calls wait already", limits::QUEUED_CALLS))
-        };
-        let _place = self.writes.try_acquire().map_err(busy)?;
+        let _place = self.node.writer.place()?;
         let failed = |error: anyhow::Error| {
             self.node.note_write(Some(&error));
             writer::cannot_write(&error)
