@@ -79,7 +79,7 @@ impl Inventory {
             self.insert(
                 key.clone(),
                 Stored {
-                    generation: generation.max(before),
+                    generation: generation.max(before).max(found.generation),
                     ..found
                 },
             );

@@ -174,8 +174,11 @@ sub cuepoint_take_response {
     }
     if (bereq.http.X-Cuepoint == "manifest") {
         set beresp.storage = storage.Transient;
+    } else if (bereq.http.X-Cuepoint-Generation ~ "^\d+$") {
+        # As text, since it has more than the 15 digits of Varnish's integers.
+        set beresp.http.X-Cuepoint-Generation = bereq.http.X-Cuepoint-Generation;
     } else {
-        set beresp.http.X-Cuepoint-Generation = std.integer(bereq.http.X-Cuepoint-Generation, 0);
+        set beresp.http.X-Cuepoint-Generation = "0";
     }
     return (deliver);
 }
