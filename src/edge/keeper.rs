@@ -66,10 +66,15 @@ pub struct Keeper {
     reports: Trouble,
     evictions: Trouble,
     reconciles: Trouble,
+    stop: CancellationToken,
 }
 
 impl Keeper {
-    pub fn new(sidecar: Arc<Sidecar>, reconcile_interval: Duration) -> Self {
+    pub fn new(
+        sidecar: Arc<Sidecar>,
+        reconcile_interval: Duration,
+        stop: CancellationToken,
+    ) -> Self {
         Self {
             sidecar,
             events: Vec::new(),
@@ -85,12 +90,15 @@ impl Keeper {
             reports: Trouble::new("report"),
             evictions: Trouble::new("evict"),
             reconciles: Trouble::new("reconcile"),
+            stop,
         }
     }
 
-    pub async fn run(mut self, mut queue: mpsc::Receiver<Task>, stop: &CancellationToken) {
+    /// At a stop, it sees its prefetches through: one that goes unreported holds up the plan until
+    /// it times out.
+    pub async fn run(mut self, mut queue: mpsc::Receiver<Task>) {
         let mut tasks = Vec::new();
-        while !(stop.is_cancelled() && queue.is_empty()) {
+        while !(self.stop.is_cancelled() && queue.is_empty() && self.prefetching.is_empty()) {
             _ = tokio::time::timeout(
                 RETRY_PAUSE / 4,
                 queue.recv_many(&mut tasks, TASKS_PER_REPORT),
@@ -188,6 +196,8 @@ impl Keeper {
             let is_ours = key::parse(&key::show(&command.key)).is_some();
             match command.action {
                 Action::Evict if is_ours => self.evict(command).await,
+                // Unacknowledged, it is sent again to the next sidecar.
+                Action::Prefetch if self.stop.is_cancelled() => {}
                 Action::Prefetch if is_ours => self.prefetch(command),
                 Action::Prefetch => self.note(Event::fill_failed(command.key, command.sequence)),
                 Action::Evict | Action::Unknown => self.note(Event::acknowledged(&command)),

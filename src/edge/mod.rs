@@ -150,7 +150,11 @@ pub async fn run(
         .route("/metrics", get(metrics::page))
         .with_state(Arc::clone(&sidecar));
     let questions = questions.tap_io(|socket| _ = socket.set_nodelay(true));
-    let keeper = Keeper::new(Arc::clone(&sidecar), options.reconcile_interval);
+    let keeper = Keeper::new(
+        Arc::clone(&sidecar),
+        options.reconcile_interval,
+        stop.clone(),
+    );
 
     tracing::info!(%address, metrics = %metrics_address, "listening");
     tokio::select! {
@@ -158,7 +162,7 @@ pub async fn run(
         result = axum::serve(scrapes, metrics) => result.context("the metrics listener failed"),
         never = watch::run(&sidecar) => match never {},
         () = catalog::register(&sidecar, sightings) => Ok(()),
-        () = keeper.run(queue, &stop) => Ok(()),
+        () = keeper.run(queue) => Ok(()),
         () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),
     }
 }

@@ -28,6 +28,8 @@ macro_rules! on_both_edges {
 
 on_both_edges!(
     bodies_are_right_and_the_ledger_matches_through_restarts,
+    restart_of_the_sidecar_costs_no_object_that_was_admitted,
+    stopping_sidecar_finishes_its_prefetches,
     viewers_are_served_while_the_service_or_the_sidecar_is_away,
     ten_viewers_share_one_fill_and_do_not_queue_for_a_pass,
     keys_drop_signatures_and_keep_versions_and_hosts,

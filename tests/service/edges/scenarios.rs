@@ -139,6 +139,22 @@ async fn wait_until_held(rig: &Rig, objects: u64) {
     eventually(&format!("{objects} objects are held"), is_held).await;
 }
 
+pub async fn restart_of_the_sidecar_costs_no_object_that_was_admitted(kind: EdgeKind) {
+    let folder = numbered_files(2, 100);
+    let mut rig = Rig::start(kind, Origin::serve(folder.path()), "", &[]).await;
+    rig.viewer.get("/0.ts", &[]);
+    wait_until_held(&rig, 1).await;
+    rig.sidecar.take().unwrap().stop("TERM").await;
+    rig.viewer.get("/1.ts", &[]);
+    rig.start_sidecar().await;
+
+    let keys = [0, 1].map(|number| format!("{HOST}/{number}.ts"));
+    assert_agree(&rig, &keys, "after the restart").await;
+    // Varnish cannot list what it stored undecided, so that has to go.
+    let kept = if kind == EdgeKind::Nginx { 2 } else { 1 };
+    assert!(rig.ledger().await.keys().eq(&keys[..kept]));
+}
+
 pub async fn viewers_are_served_while_the_service_or_the_sidecar_is_away(kind: EdgeKind) {
     let folder = numbered_files(200, 1000);
     let mut rig = Rig::start(kind, Origin::serve(folder.path()), "", &[]).await;
@@ -311,7 +327,11 @@ fn playlist(segments: u8) -> String {
 }
 
 /// A rig whose sidecar has registered a master playlist, with segments 4 and 5 held.
-async fn rig_with_a_video(kind: EdgeKind, cache: &str) -> (Rig, tempfile::TempDir) {
+async fn rig_with_a_video(
+    kind: EdgeKind,
+    cache: &str,
+    origin_latency: Duration,
+) -> (Rig, tempfile::TempDir) {
     let folder = numbered_files(20, 1000);
     fs::write(
         folder.path().join("a.m3u8"),
@@ -319,7 +339,8 @@ async fn rig_with_a_video(kind: EdgeKind, cache: &str) -> (Rig, tempfile::TempDi
     )
     .unwrap();
     fs::write(folder.path().join("low.m3u8"), playlist(20)).unwrap();
-    let rig = Rig::start(kind, Origin::serve(folder.path()), cache, &[]).await;
+    let origin = Origin::throttled(folder.path(), origin_latency, f64::INFINITY);
+    let rig = Rig::start(kind, origin, cache, &[]).await;
     rig.viewer.get("/a.m3u8?token=x", &[]);
     rig.viewer.get("/low.m3u8", &[]);
     eventually("the video", async || {
@@ -337,7 +358,7 @@ async fn rig_with_a_video(kind: EdgeKind, cache: &str) -> (Rig, tempfile::TempDi
 }
 
 pub async fn manifests_register_videos_and_a_change_evicts(kind: EdgeKind) {
-    let (rig, folder) = rig_with_a_video(kind, "").await;
+    let (rig, folder) = rig_with_a_video(kind, "", Duration::ZERO).await;
     let gops = rig
         .server
         .popularity(&format!("{HOST}/a.m3u8"))
@@ -367,8 +388,33 @@ pub async fn manifests_register_videos_and_a_change_evicts(kind: EdgeKind) {
     );
 }
 
+pub async fn stopping_sidecar_finishes_its_prefetches(kind: EdgeKind) {
+    let (mut rig, _folder) = rig_with_a_video(kind, "", Duration::from_millis(400)).await;
+    let fetches = rig.origin.requests().len();
+    rig.server
+        .admin()
+        .replan(pb::ReplanRequest::default())
+        .await
+        .unwrap();
+    let has_begun = async || (rig.origin.requests().len() > fetches).then_some(());
+    eventually("a prefetch", has_begun).await;
+    rig.sidecar.take().unwrap().stop("TERM").await;
+
+    let prefetches = rig.origin.requests().len() - fetches;
+    let occupancy = rig.server.stats("").await.occupancy.unwrap();
+    assert_eq!(occupancy.objects, 2 + prefetches as u64);
+
+    // What it did not begin goes to the next one.
+    rig.start_sidecar().await;
+    let keys: Vec<_> = (0..20)
+        .map(|number| format!("{HOST}/{number}.ts?v=1"))
+        .collect();
+    assert_agree(&rig, &keys, "after the restart").await;
+}
+
 pub async fn player_routes_snap_a_seek_and_fail_open(kind: EdgeKind) {
-    let (mut rig, _folder) = rig_with_a_video(kind, "origin_rate = '4kbit/s'").await;
+    let (mut rig, _folder) =
+        rig_with_a_video(kind, "origin_rate = '4kbit/s'", Duration::ZERO).await;
     let viewer = rig.viewer.clone();
     let ask = |route: &str, query: &str| {
         let reply = viewer.get(
