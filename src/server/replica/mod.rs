@@ -40,6 +40,7 @@ use crate::{
 
 /// How long a stopping replica tries to hand its caches over.
 const LEAVING_PATIENCE: Duration = Duration::from_secs(20);
+const SWEEP_INTERVAL: Duration = Duration::from_hours(1);
 /// How often a wait for something that other tasks bring about looks again.
 const GLANCE: Duration = Duration::from_millis(10);
 
@@ -135,6 +136,7 @@ impl Replica {
             never = repeat("watch the other replicas", lease / 25, || self.watch_members()) => match never {},
             never = self.keep(lease / 5) => match never {},
             never = repeat("save the caches", checkpoint_interval, || self.checkpoint_all()) => match never {},
+            never = repeat("sweep the store", SWEEP_INTERVAL, || self.store.sweep()) => match never {},
         }
     }
 

@@ -1,17 +1,22 @@
 //! Values too large for one NATS message. A blob counts only once a key points to it.
 
-use std::{io::ErrorKind, time::Duration};
+use std::{
+    io::ErrorKind,
+    time::{Duration, SystemTime},
+};
 
 use anyhow::Context as _;
 use async_nats::jetstream::{
     Context,
-    object_store::{self, GetErrorKind, ObjectStore},
+    object_store::{self, GetErrorKind, ObjectInfo, ObjectStore},
     stream::{self, Stream},
 };
 use base64::prelude::*;
+use foldhash::HashSet;
+use futures_util::TryStreamExt;
 use tokio::{io::AsyncReadExt, time::timeout};
 
-use super::REQUEST_TIMEOUT;
+use super::{REQUEST_TIMEOUT, bucket::found};
 use crate::model::Fingerprint;
 
 /// A transfer slower than this has stalled.
@@ -89,6 +94,15 @@ impl Blobs {
                 }
                 object => object?,
             };
+            // The client would wait for them for ever.
+            let mut chunks = self
+                .stream
+                .info_with_subjects(self.chunks(&object.info.nuid))
+                .await?;
+            anyhow::ensure!(
+                pointer.size == 0 || chunks.try_next().await?.is_some(),
+                damaged()
+            );
             let mut bytes = Vec::new();
             match object.take(pointer.size).read_to_end(&mut bytes).await {
                 Err(error) if error.kind() == ErrorKind::InvalidData => Err(damaged().into()),
@@ -109,9 +123,46 @@ impl Blobs {
     pub async fn remove(&self, name: &str) {
         if self.store.delete(name).await.is_ok() {
             // NATS would keep a mark of the deletion for ever.
-            let mark = format!("$O.{}.M.{}", self.bucket, BASE64_URL_SAFE.encode(name));
+            let mark = self.description(&BASE64_URL_SAFE.encode(name));
             _ = self.stream.purge().filter(mark).await;
         }
+    }
+
+    /// The names of the blobs written before `cutoff`. Uploads that broke off before then have no
+    /// name, and are removed on the way.
+    pub async fn settled_before(&self, cutoff: SystemTime) -> anyhow::Result<Vec<String>> {
+        let uploads = self.stream.info_with_subjects(self.chunks("*")).await?;
+        let mut unfinished: HashSet<String> =
+            uploads.map_ok(|(subject, _)| subject).try_collect().await?;
+        let (mut names, mut next) = (Vec::new(), 1);
+        // By sequence, since a paged list could skip one, whose chunks would then seem abandoned.
+        while let Some(message) = found(
+            self.stream
+                .get_first_raw_message_by_subject(self.description("*"), next)
+                .await,
+        )? {
+            let object: ObjectInfo = serde_json::from_slice(&message.payload)?;
+            unfinished.remove(&self.chunks(&object.nuid));
+            if SystemTime::from(message.time) < cutoff {
+                names.push(object.name);
+            }
+            next = message.sequence + 1;
+        }
+        for subject in unfinished {
+            let last = found(self.stream.get_last_raw_message_by_subject(&subject).await)?;
+            if last.is_some_and(|chunk| SystemTime::from(chunk.time) < cutoff) {
+                self.stream.purge().filter(subject).await?;
+            }
+        }
+        Ok(names)
+    }
+
+    fn chunks(&self, upload: &str) -> String {
+        format!("$O.{}.C.{upload}", self.bucket)
+    }
+
+    fn description(&self, encoded_name: &str) -> String {
+        format!("$O.{}.M.{encoded_name}", self.bucket)
     }
 }
 

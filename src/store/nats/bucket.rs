@@ -3,7 +3,7 @@
 //! The client's own `get` may be answered by a follower that lags. Its `watch` needs a consumer,
 //! which goes silent for many seconds when its server is lost. So neither is used.
 
-use std::{error::Error as _, iter, time::SystemTime};
+use std::{collections::BTreeMap, error::Error as _, iter, time::SystemTime};
 
 use async_nats::{
     Client,
@@ -16,15 +16,20 @@ use async_nats::{
 };
 use bytes::Bytes;
 use futures_util::future::try_join_all;
+use parking_lot::Mutex;
 
-use super::{Revised, TOMBSTONE_AGE, check_connection};
+use super::{Revised, check_connection};
 
 /// The most entries that are asked for at once.
 const WINDOW: u64 = 64;
+/// Any more are left to a replica that starts later.
+const NOTED_TOMBSTONES: usize = 1 << 18;
 
 pub struct Bucket {
     client: Client,
     store: kv::Store,
+    /// The revision and time of each mark of a deletion, by its key.
+    tombstones: Mutex<BTreeMap<String, (u64, SystemTime)>>,
 }
 
 pub struct Entry {
@@ -49,6 +54,7 @@ impl Bucket {
         Ok(Self {
             client: context.client(),
             store,
+            tombstones: Mutex::default(),
         })
     }
 
@@ -104,15 +110,33 @@ impl Bucket {
         Ok((entries, false))
     }
 
-    /// Removes the mark of a deletion if it is old. Another replica may be doing the same.
-    pub async fn expire(&self, tombstone: &Entry) {
-        if tombstone
-            .written_at
-            .elapsed()
-            .is_ok_and(|age| age > TOMBSTONE_AGE)
-        {
-            _ = self.store.stream.delete_message(tombstone.revision).await;
+    pub fn note_tombstone(&self, entry: &Entry) {
+        let mut tombstones = self.tombstones.lock();
+        if tombstones.len() < NOTED_TOMBSTONES {
+            tombstones.insert(entry.key.clone(), (entry.revision, entry.written_at));
         }
+    }
+
+    /// Removes those noted that were written before `cutoff`.
+    pub async fn remove_tombstones(&self, cutoff: SystemTime) -> anyhow::Result<()> {
+        let is_old = |_: &String, (_, written_at): &mut (u64, SystemTime)| *written_at < cutoff;
+        let old: Vec<_> = self.tombstones.lock().extract_if(.., is_old).collect();
+        for (key, (revision, _)) in old {
+            // A bucket's stream forbids deleting one message. This spares any later write to the key.
+            let purge = self
+                .store
+                .stream
+                .purge()
+                .filter(format!("{}{key}", self.store.prefix));
+            purge.sequence(revision + 1).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn last_written_at(&self) -> anyhow::Result<SystemTime> {
+        check_connection(&self.client)?;
+        let info = self.store.stream.get_info().await?;
+        Ok(info.state.last_timestamp.into())
     }
 
     pub async fn clear(&self) -> anyhow::Result<()> {
@@ -133,21 +157,27 @@ impl Bucket {
 
     fn entry(
         &self,
-        found: Result<StreamMessage, RawMessageError>,
+        reply: Result<StreamMessage, RawMessageError>,
     ) -> anyhow::Result<Option<Entry>> {
-        match found {
-            Ok(message) => Ok(Some(Entry {
-                key: message
-                    .subject
-                    .trim_start_matches(&self.store.prefix)
-                    .into(),
-                revision: message.sequence,
-                value: message.payload,
-                written_at: message.time.into(),
-            })),
-            Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
-            Err(error) => Err(anyhow::anyhow!("JetStream does not answer: {error}")),
-        }
+        Ok(found(reply)?.map(|message| Entry {
+            key: message
+                .subject
+                .trim_start_matches(&self.store.prefix)
+                .into(),
+            revision: message.sequence,
+            value: message.payload,
+            written_at: message.time.into(),
+        }))
+    }
+}
+
+pub fn found(
+    reply: Result<StreamMessage, RawMessageError>,
+) -> anyhow::Result<Option<StreamMessage>> {
+    match reply {
+        Ok(message) => Ok(Some(message)),
+        Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
+        Err(error) => Err(anyhow::anyhow!("JetStream does not answer: {error}")),
     }
 }
 

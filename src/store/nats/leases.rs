@@ -14,7 +14,7 @@ use super::{
 };
 
 pub struct Leases {
-    bucket: Bucket,
+    pub(super) bucket: Bucket,
     blobs: Blobs,
 }
 
@@ -119,7 +119,7 @@ impl Leases {
                 (LeaseChange::Ownership(ownership), is_deleted)
             };
             if is_tombstone {
-                self.bucket.expire(&entry).await;
+                self.bucket.note_tombstone(&entry);
             }
             changes.push(Revised {
                 revision: entry.revision,
@@ -214,6 +214,18 @@ impl Leases {
             Some(blob) => self.blobs.get(blob).await.map(Some),
             None => Ok(None),
         }
+    }
+
+    /// Whether a blob is a cache's checkpoint, or its owner may write to it. `None` if it is not
+    /// named as a checkpoint is.
+    pub(super) async fn uses(&self, blob: &str) -> anyhow::Result<Option<bool>> {
+        let place = blob.strip_prefix("checkpoint/");
+        let Some(cache) = place.and_then(|place| place.rsplitn(3, '/').nth(2)) else {
+            return Ok(None);
+        };
+        let lease = self.ownership(cache).await?.value;
+        let is_in_term = lease.slots(lease.term).iter().any(|slot| slot == blob);
+        Ok(Some(is_in_term || lease.points_to(blob)))
     }
 
     async fn get<T: Message + Default>(&self, key: &str) -> anyhow::Result<Revised<T>> {

@@ -8,6 +8,9 @@ mod bucket;
 mod leases;
 mod records;
 mod restore;
+mod sweep;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
@@ -41,6 +44,7 @@ pub struct Deployment {
     pub client: Client,
     pub records: Records,
     pub leases: Leases,
+    blobs: Blobs,
 }
 
 impl Deployment {
@@ -74,7 +78,8 @@ impl Deployment {
             name: name.into(),
             client: client.clone(),
             records: Records::new(bucket("records").await?, blobs.clone()),
-            leases: Leases::new(bucket("leases").await?, blobs),
+            leases: Leases::new(bucket("leases").await?, blobs.clone()),
+            blobs,
         })
     }
 

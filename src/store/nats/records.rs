@@ -1,20 +1,24 @@
 //! The catalogue and the settings, one record to a key.
 
+use std::time::Duration;
+
 use anyhow::Context;
 use prost::Message;
 
 use super::{
     Revised,
-    blobs::{Blobs, Pointer},
+    blobs::{Blobs, Damaged, Pointer},
     bucket::{Bucket, token},
 };
 use crate::store::{Kind, Record};
 
 /// NATS takes 1 MiB in a message unless told otherwise, and a read adds a third to that.
 const INLINE_BYTES: usize = 256 << 10;
+/// A blob that seems lost is looked for once more after this, in case NATS was electing a leader.
+const SECOND_LOOK: Duration = Duration::from_secs(2);
 
 pub struct Records {
-    bucket: Bucket,
+    pub(super) bucket: Bucket,
     blobs: Blobs,
 }
 
@@ -61,15 +65,20 @@ impl Records {
             let mut filed = decoded.with_context(|| format!("the key {} is damaged", entry.key))?;
             let is_large = filed.blob.is_some();
             if let Some(blob) = filed.blob.take() {
-                match self.blobs.get(&blob).await {
-                    // It was replaced a moment ago, and the new one is further on.
-                    Err(_) if self.bucket.get(&entry.key).await?.revision > entry.revision => {
-                        continue;
-                    }
-                    value => filed.record.value = Some(value?),
+                let fetched = self.blobs.get(&blob).await;
+                // It was replaced a moment ago, and the new one is further on.
+                if fetched.is_err() && self.bucket.get(&entry.key).await?.revision > entry.revision
+                {
+                    continue;
                 }
+                filed.record.value = match fetched {
+                    Err(error) if error.is::<Damaged>() && filed.record.kind() == Kind::Video => {
+                        self.look_again(&filed.record.name, &blob).await?
+                    }
+                    fetched => Some(fetched?),
+                };
             } else if filed.record.value.is_none() {
-                self.bucket.expire(&entry).await;
+                self.bucket.note_tombstone(&entry);
             }
             records.push(Revised {
                 revision: entry.revision,
@@ -80,6 +89,19 @@ impl Records {
             }
         }
         Ok((records, are_last))
+    }
+
+    /// A lost video counts as deleted. An error would stop every replica here, and with them the
+    /// put that could mend it.
+    async fn look_again(&self, video: &str, blob: &Pointer) -> anyhow::Result<Option<Vec<u8>>> {
+        tokio::time::sleep(SECOND_LOOK).await;
+        match self.blobs.get(blob).await {
+            Err(error) if error.is::<Damaged>() => {
+                tracing::error!(video, %error, "a video is lost from NATS; put it again");
+                Ok(None)
+            }
+            fetched => fetched.map(Some),
+        }
     }
 
     /// Writes a record, unless it was written after the revision `seen`. Says whether it did.
@@ -119,6 +141,13 @@ impl Records {
             .get(&key(&Record::deleted(Kind::Meta, "")))
             .await?;
         Ok(meta.revision > 0)
+    }
+
+    /// Whether a record points to a blob.
+    pub(super) async fn uses(&self, blob: &str) -> anyhow::Result<bool> {
+        let key = blob.split('/').next().unwrap_or_default();
+        let filed = Filed::decode(self.bucket.get(key).await?.value)?;
+        Ok(filed.blob.is_some_and(|pointer| pointer.name == blob))
     }
 
     pub(super) async fn clear(&self) -> anyhow::Result<()> {
