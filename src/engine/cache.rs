@@ -105,7 +105,12 @@ impl Cache {
         let (revision, next_number) = (self.revision, self.outbox.next_number());
         self.advance(now);
         self.finish();
-        if self.outbox.next_number() == next_number {
+        // A checkpoint has the time that each booking has left, so that counts as a change.
+        let had_bookings = self
+            .ledger
+            .member()
+            .is_some_and(|member| member.expire(self.now));
+        if self.outbox.next_number() == next_number && !had_bookings {
             self.revision = revision;
         }
     }

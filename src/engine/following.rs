@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Cache, Session, Stream, Timetable};
+use super::{Cache, Session, Stream, Timetable, stream::lane_of};
 use crate::model::{Fingerprint, Part, Start, Time};
 
 /// Orders go out this long before their time, for the server's tick and the way to the edge.
@@ -50,15 +50,6 @@ impl Followers {
     fn remove_due(&mut self, now: Time) -> Option<(Lane, Follower)> {
         let &(_, lane) = self.by_due.first().filter(|&&(due, _)| due <= now)?;
         Some((lane, self.remove(lane)?))
-    }
-}
-
-fn lane_of(gop: &Part) -> Fingerprint {
-    let rendition = &gop.rendition;
-    if rendition.depends_on.is_some() {
-        rendition.content
-    } else {
-        rendition.track
     }
 }
 
@@ -105,7 +96,7 @@ impl Cache {
         let Some(lane) = session
             .0
             .filter(|_| is_on)
-            .map(|session| (session, lane_of(gop)))
+            .map(|session| (session, lane_of(&gop.rendition)))
         else {
             return;
         };
@@ -144,7 +135,12 @@ impl Cache {
             return;
         };
         let is_meant = |lane: &Lane| {
-            stream.is_none_or(|stream| stream.layers().iter().any(|layer| lane_of(layer) == lane.1))
+            stream.is_none_or(|stream| {
+                stream
+                    .layers()
+                    .iter()
+                    .any(|layer| lane_of(&layer.rendition) == lane.1)
+            })
         };
         let lanes = self
             .followers
@@ -166,7 +162,7 @@ impl Cache {
 
     pub(super) fn order_ahead(&mut self) {
         while let Some((lane, mut follower)) = self.followers.remove_due(self.now) {
-            match self.serve_follower(&mut follower) {
+            match self.serve_follower(Session(Some(lane.0)), &mut follower) {
                 Some(due) => self.followers.insert(lane, Follower { due, ..follower }),
                 None => follower.ordered.iter().for_each(|part| self.release(part)),
             }
@@ -178,7 +174,7 @@ impl Cache {
     }
 
     /// Orders what is due. Returns when to look again, or `None` if the viewer is gone.
-    fn serve_follower(&mut self, follower: &mut Follower) -> Option<Time> {
+    fn serve_follower(&mut self, session: Session, follower: &mut Follower) -> Option<Time> {
         let (gop, now) = (follower.gop.clone(), self.now);
         let gone_at = follower.asked_at
             + gop.rendition.duration_of(gop.index)
@@ -211,6 +207,7 @@ impl Cache {
                 return Some(now + RETRY);
             }
             follower.link_free_at = self.after_fetching(&part, follower.link_free_at);
+            self.keep_booked(session, &part);
             self.order_prefetch(part.clone(), true);
             follower.ordered.push(part);
         }

@@ -190,10 +190,13 @@ impl Cache {
             Object::Listed(part) if part.is_gop() && !part.rendition.is_retired() => part,
             _ => return (false, None),
         };
-        let step = self.viewers.request(self.now, visit.session, gop);
+        let (step, switches) = self.viewers.request(self.now, visit.session, gop);
         self.keep_booked(visit.session, gop);
         self.follow(visit.session, gop);
         self.count_start(gop, step);
+        if switches {
+            self.teach(gop, Demanded::Switch);
+        }
         if step != Step::Repeat {
             self.popularity.count_play(self.now, gop);
             self.teach(

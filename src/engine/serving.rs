@@ -57,10 +57,10 @@ impl Cache {
         let wanted = seek.stream.top();
         self.stats.serve_calls += 1;
         self.stop_following(seek.session, Some(&seek.stream));
-        let step = self.viewers.announce(self.now, seek.session, wanted);
+        let step = self.viewers.announce(self.now, seek.session, &seek.stream);
         let is_counted = step != Step::Repeat && !wanted.rendition.is_retired();
         let ticket = self.ticket(seek);
-        let asks_again = ticket.is_some_and(|ticket| ticket.was_queued);
+        let asks_again = ticket.as_ref().is_some_and(Ticket::was_queued);
         if is_counted && !asks_again {
             seek.stream
                 .layers()
@@ -68,8 +68,8 @@ impl Cache {
                 .for_each(|layer| self.count_start(layer, step));
         }
 
-        let Some((lower, route)) = self.negotiate(seek, ticket) else {
-            let place = ticket.and_then(|ticket| self.enqueue(seek, ticket));
+        let Some((lower, route)) = self.negotiate(seek, ticket.as_ref()) else {
+            let place = ticket.and_then(|ticket| self.enqueue(seek, &ticket));
             self.stats.queued_starts += u64::from(place.is_some() && !asks_again);
             self.stats.refused_starts += u64::from(place.is_none());
             return place.map_or(Served::Refused, Served::Queued);
@@ -133,7 +133,7 @@ impl Cache {
     }
 
     /// Finds a route for the wanted stream or a lower one. `None` if the links are full.
-    fn negotiate(&self, seek: &Seek, ticket: Option<Ticket>) -> Option<(Option<Stream>, Route)> {
+    fn negotiate(&self, seek: &Seek, ticket: Option<&Ticket>) -> Option<(Option<Stream>, Route)> {
         let (Some(member), Some(ticket)) = (self.ledger.member(), ticket) else {
             // With no limit to bandwidth, all that a lower quality can save is the wait.
             let waits =
@@ -148,7 +148,7 @@ impl Cache {
         let book = |stream: &Stream| {
             member.book(
                 ticket,
-                &stream.need(&self.ledger),
+                &self.need(stream),
                 self.booked_until(seek.session, stream.top()),
             )
         };
@@ -177,17 +177,19 @@ impl Cache {
     }
 
     /// A viewer with no session could not be recognised when it asks again.
-    fn enqueue(&self, seek: &Seek, ticket: Ticket) -> Option<u32> {
+    fn enqueue(&self, seek: &Seek, ticket: &Ticket) -> Option<u32> {
         let (member, until) = (
             seek.session.0.and(self.ledger.member())?,
             self.now + self.settings.reservation_timeout,
         );
-        member.enqueue(
-            ticket,
-            &seek.stream.need(&self.ledger),
-            until,
-            self.settings.queue_limit as usize,
-        )
+        let limit = self.settings.queue_limit as usize;
+        let enqueue = |stream: &Stream| member.enqueue(ticket, &self.need(stream), until, limit);
+        // What is wanted may be too fast for the links even when they are idle.
+        enqueue(&seek.stream).or_else(|| seek.stream.lower(&seek.ladder).iter().find_map(enqueue))
+    }
+
+    fn need(&self, stream: &Stream) -> Need {
+        stream.need(&self.ledger, self.settings.rules.prefix_gops)
     }
 
     /// A player may be silent while it plays a window and a GOP. One with no session is never heard
@@ -205,7 +207,8 @@ impl Cache {
     }
 
     /// A miss is on the link whatever Serve said, so its stream is booked even if there is no room.
-    /// That covers a viewer who has paused for long, changed its quality, or never asked.
+    /// That covers a viewer who has paused for long, changed its quality, lost its peer, or never
+    /// asked. A hit changes the booking only if that is for a rendition which the viewer has left.
     pub(super) fn keep_booked(&self, viewer: Session, gop: &Part) {
         let (Some(member), Some(session)) = (self.ledger.member(), viewer.0) else {
             return;
@@ -217,19 +220,25 @@ impl Cache {
             },
             self.booked_until(viewer, gop),
         );
-        let booked_bps = member.extend(self.now, stream, until);
-        let rate_bps = if self.holds(gop) {
-            0
-        } else {
-            stream::rate_bps(&gop.rendition)
-        };
-        if rate_bps > booked_bps {
-            let need = Need {
-                rate_bps,
+        let (mut shares, is_supplied) = member
+            .extend(self.now, stream, until, gop.fingerprint())
+            .unwrap_or_default();
+        let lane = stream::lane_of(&gop.rendition);
+        let booked = shares.iter().find(|share| share.lane == lane);
+        let is_same = booked.map(|share| share.rendition == gop.rendition.content);
+        let mut need = match (self.holds(gop), is_same) {
+            (true, Some(false)) => self.need(&Stream::new(gop.clone(), &[])),
+            (true, _) => return,
+            (false, Some(true)) if is_supplied => return,
+            (false, _) => Need {
+                shares: [stream::share(&gop.rendition)].into(),
                 objects: vec![gop.fingerprint()],
-            };
-            member.overbook(member.ticket(self.now, stream), &need, until);
-        }
+            },
+        };
+        shares.retain(|share| share.lane != lane);
+        need.shares
+            .extend(shares.into_iter().take(stream::MAX_LAYERS - 1));
+        member.overbook(&member.ticket(self.now, stream), &need, until);
     }
 
     /// Takes a seat in the group that the settings name. Says whether there was one.

@@ -9,8 +9,9 @@ pub use super::{
     fills::Fill,
     ledger::Held,
     link::LinkEstimate,
-    network::{Booking, Hop, StreamId},
+    network::{Booking, Hop, Share, StreamId},
     planning::Schedule,
+    stream::MAX_LAYERS,
     viewers::{LastRequest, Playhead, Viewer},
 };
 pub use crate::policy::popularity::{Curve, Drift};

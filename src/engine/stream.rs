@@ -4,13 +4,16 @@ use std::{ops::Range, sync::Arc};
 
 use smallvec::{SmallVec, smallvec};
 
-use super::{ledger::Ledger, network::Need};
-use crate::model::{Bytes, MediaKind, Part, Rendition, Start, StartRules, limits};
+use super::{
+    ledger::Ledger,
+    network::{Need, Share},
+};
+use crate::model::{Bytes, Fingerprint, MediaKind, Part, Rendition, Start, StartRules, limits};
 
 /// A rendition, or the rest of one, is judged by this many of its GOPs.
 const SAMPLED_GOPS: usize = 64;
 /// These bound the work of one start. Layers and renditions past them are left out.
-const MAX_LAYERS: usize = 16;
+pub const MAX_LAYERS: usize = 16;
 const MAX_QUALITIES: usize = 32;
 
 /// The first GOP of each layer, from the top one down.
@@ -70,18 +73,26 @@ impl Stream {
     }
 
     /// A layer that is not held to its end needs its whole bit rate, since it will at some point.
-    pub(super) fn need(&self, ledger: &Ledger) -> Need {
+    pub(super) fn need(&self, ledger: &Ledger, prefix_gops: u32) -> Need {
         let mut need = Need::default();
-        for layer in &self.0 {
+        for Part {
+            rendition, index, ..
+        } in &self.0
+        {
+            // The beginning is looked at more closely, since most policies evict it first or last.
+            let window = rendition.window(*index, prefix_gops);
+            let gops = [*index]
+                .into_iter()
+                .chain(sample(window))
+                .chain(sample(*index..rendition.gop_count()));
             let (objects, before) = (
-                sample(layer.index..layer.rendition.gop_count())
-                    .map(|gop| layer.rendition.fingerprint(gop)),
+                gops.map(|gop| rendition.fingerprint(gop)),
                 need.objects.len(),
             );
             need.objects
                 .extend(objects.filter(|&object| !ledger.holds(object)));
             if need.objects.len() > before {
-                need.rate_bps += rate_bps(&layer.rendition);
+                need.shares.push(share(rendition));
             }
         }
         need
@@ -118,6 +129,23 @@ impl Stream {
     }
 }
 
+/// A viewer plays one rendition of a lane at a time. Each upper layer is a lane of its own.
+pub(super) fn lane_of(rendition: &Rendition) -> Fingerprint {
+    if rendition.depends_on.is_some() {
+        rendition.content
+    } else {
+        rendition.track
+    }
+}
+
+pub(super) fn share(rendition: &Rendition) -> Share {
+    Share {
+        lane: lane_of(rendition),
+        rendition: rendition.content,
+        rate_bps: rate_bps(rendition),
+    }
+}
+
 fn same_moment(rendition: &Rendition, gop: u32, other: &Rendition) -> Option<u32> {
     other.gop_at(rendition.start_of(gop))
 }
@@ -129,7 +157,7 @@ fn sample(gops: Range<u32>) -> impl Iterator<Item = u32> + Clone {
 }
 
 /// Of the whole rendition, so that a seek does not change what a stream needs.
-pub(super) fn rate_bps(rendition: &Rendition) -> u64 {
+fn rate_bps(rendition: &Rendition) -> u64 {
     let gops = sample(rendition.gops());
     let seconds: f64 = gops
         .clone()

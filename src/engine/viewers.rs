@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::Stream;
 use crate::{
     collections::{Keyed, Line, warm},
     model::{Fingerprint, Part, Time},
@@ -43,10 +44,19 @@ pub struct Playhead {
     pub track: Fingerprint,
     /// The viewer calls Serve for this track, so none of its starts is inferred.
     pub announces: bool,
+    /// A bit for each rendition in which the viewer has been counted.
+    pub renditions: u32,
     pub last: Option<LastRequest>,
 }
 
 impl Playhead {
+    /// Says whether the viewer is new to this rendition.
+    fn enter(&mut self, gop: &Part) -> bool {
+        let (before, bit) = (self.renditions, 1 << (gop.rendition.ordinal % 32));
+        self.renditions |= bit;
+        before & bit == 0
+    }
+
     fn is_new(&self, session: Session) -> bool {
         session.0.is_none() || (self.last.is_none() && !self.announces)
     }
@@ -137,9 +147,16 @@ impl Viewers {
     }
 
     /// Notes a Serve call. It repeats a start that was inferred from a request that came first.
-    pub fn announce(&mut self, now: Time, session: Session, gop: &Part) -> Step {
+    pub fn announce(&mut self, now: Time, session: Session, stream: &Stream) -> Step {
+        let gop = stream.top();
         let playhead = self.playhead(now, session, gop);
         let arrives = playhead.is_new(session);
+        if arrives {
+            stream
+                .layers()
+                .iter()
+                .for_each(|layer| _ = playhead.enter(layer));
+        }
         playhead.announces = true;
         let last = playhead.last.take();
         if last.is_some_and(|last| last.was_start && last.is_same(now, gop)) {
@@ -149,12 +166,13 @@ impl Viewers {
         }
     }
 
-    pub fn request(&mut self, now: Time, session: Session, gop: &Part) -> Step {
+    /// Also says whether the viewer has switched to a rendition that it had not played.
+    pub fn request(&mut self, now: Time, session: Session, gop: &Part) -> (Step, bool) {
         let playhead = self.playhead(now, session, gop);
         let position_micros = gop.rendition.micros_at(gop.index);
         let jumped = match (session.0, playhead.last) {
             (None, _) => gop.index == 0,
-            (_, Some(last)) if last.is_same(now, gop) => return Step::Repeat,
+            (_, Some(last)) if last.is_same(now, gop) => return (Step::Repeat, false),
             (_, last) => !last.is_some_and(|last| last.leads_to(position_micros)),
         };
         let step = match playhead.last {
@@ -164,6 +182,7 @@ impl Viewers {
             None if playhead.announces => Step::Announced,
             _ => Step::Play,
         };
+        let switches = playhead.enter(gop) && !playhead.is_new(session);
         playhead.last = Some(LastRequest {
             at: now,
             object: gop.fingerprint(),
@@ -171,7 +190,7 @@ impl Viewers {
             duration_micros: gop.rendition.micros_at(gop.index + 1) - position_micros,
             was_start: matches!(step, Step::Start { .. }),
         });
-        step
+        (step, switches)
     }
 
     pub fn leave(&mut self, session: Session) {
@@ -209,6 +228,7 @@ impl Viewers {
             playheads.push(Playhead {
                 track,
                 announces: false,
+                renditions: 0,
                 last: None,
             });
             playheads.len() - 1

@@ -131,6 +131,8 @@ pub struct Rendition {
     pub kind: MediaKind,
     pub live: bool,
     retired: AtomicBool,
+    /// Its place among the video's renditions, modulo 256.
+    pub ordinal: u8,
     /// Differs whenever the description does, bar sizes that are not exact. It is stored.
     pub content: Fingerprint,
     /// Shared by the renditions that a player switches between.
@@ -162,7 +164,8 @@ const ESTIMATED: u64 = 1 << 63;
 const MEASURED: u64 = 1 << 62;
 
 impl Rendition {
-    pub(super) fn new(video: Arc<str>, of: &VideoSpec, spec: &RenditionSpec) -> Self {
+    pub(super) fn new(video: Arc<str>, of: &VideoSpec, ordinal: usize) -> Self {
+        let spec = &of.renditions[ordinal];
         let mut boundaries = vec![spec.start.as_micros() as u64];
         for (index, gop) in spec.gops.iter().enumerate() {
             boundaries.push(boundaries[index] + gop.duration.as_micros() as u64);
@@ -197,6 +200,7 @@ impl Rendition {
             id: spec.id.as_str().into(),
             kind: spec.kind,
             live: of.live,
+            ordinal: ordinal as u8,
             bandwidth_bps: spec.bandwidth_bps,
             depends_on: spec.depends_on.as_deref().map(Box::from),
             revenue: AtomicU64::new(spec.revenue.unwrap_or(f64::NAN).to_bits()),

@@ -64,9 +64,9 @@ impl Video {
     pub fn new(spec: &VideoSpec) -> Result<Self, Invalid> {
         spec.check()?;
         let id: Arc<str> = spec.id.as_str().into();
-        let build = |rendition| Arc::new(Rendition::new(id.clone(), spec, rendition));
+        let build = |ordinal| Arc::new(Rendition::new(id.clone(), spec, ordinal));
         Ok(Self {
-            renditions: spec.renditions.iter().map(build).collect(),
+            renditions: (0..spec.renditions.len()).map(build).collect(),
             id,
             version: spec.version.as_str().into(),
             live: spec.live,

@@ -53,6 +53,8 @@ pub enum Demanded {
     /// The first start of this viewer in this video.
     Arrival,
     Seek,
+    /// A viewer who arrived in another rendition plays this one for the first time.
+    Switch,
     Play {
         session: Option<Fingerprint>,
     },

@@ -5,11 +5,11 @@ use prost::Message;
 use super::*;
 use crate::{
     engine::{
-        Cache, demand,
+        Cache, Overrides, Seek, Session, demand,
         snapshot::{Restart, Snapshot},
     },
     fuzzing::sample,
-    model::{Catalog, Time},
+    model::{Catalog, Part, Time, fixtures::rendition},
 };
 
 fn load(records: &[Record], now: Option<Time>) -> Contents {
@@ -183,5 +183,25 @@ fn backup_that_is_cut_or_changed_anywhere_restores_nothing() {
     assert_eq!(
         first_video(&store.load(None).unwrap().catalog),
         first_video(&load(&sample::records(), None).catalog)
+    );
+}
+
+#[test]
+fn bookings_of_one_instant_keep_their_order_and_their_shares() {
+    let overrides = Overrides {
+        origin_capacity: Some(800),
+        queue_limit: Some(3),
+        ..Overrides::default()
+    };
+    let mut cache = Cache::new(overrides.resolve().unwrap(), 1, Time::ZERO);
+    let gop = Part::new(&rendition("a", &[100; 10]), 0);
+    for viewer in ["ann", "bob", "cy", "di"] {
+        cache.serve(Time::ZERO, &Seek::new(gop.clone(), Session::named(viewer)));
+    }
+    let bytes = checkpoint::encode(&Snapshot::take(&mut cache));
+    let decoded = checkpoint::decode(&bytes, &Catalog::default(), None).unwrap();
+    assert_eq!(
+        (decoded.bookings.len(), decoded.bookings),
+        (4, cache.bookings())
     );
 }

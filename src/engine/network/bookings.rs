@@ -25,15 +25,37 @@ pub struct StreamId {
     pub track: Fingerprint,
 }
 
+/// What one layer of a stream takes.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Share {
+    pub lane: Fingerprint,
+    pub rendition: Fingerprint,
+    pub rate_bps: u64,
+}
+
+pub type Shares = smallvec::SmallVec<[Share; 1]>;
+
+pub fn total_bps(shares: &[Share]) -> u64 {
+    shares.iter().map(|share| share.rate_bps).sum()
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct Booking {
     pub stream: StreamId,
-    pub rate_bps: u64,
+    pub shares: Shares,
+    /// A peer, or [`Hop::ORIGIN`].
+    pub source: Fingerprint,
     pub hops: Vec<Hop>,
     /// When the viewer first asked. It is its place in the queue, and a seek keeps it.
     pub since: Time,
     pub until: Time,
     pub is_queued: bool,
+}
+
+impl Booking {
+    pub fn rate_bps(&self) -> u64 {
+        total_bps(&self.shares)
+    }
 }
 
 /// A stream at the cache with this seat.
@@ -77,7 +99,7 @@ impl Bookings {
             self.queue.insert((booking.since, id));
         } else {
             booking.hops.iter().for_each(|&hop| {
-                *self.loads.entry(hop).or_default() += u128::from(booking.rate_bps)
+                *self.loads.entry(hop).or_default() += u128::from(booking.rate_bps())
             });
         }
         self.all.insert(id, booking);
@@ -88,7 +110,7 @@ impl Bookings {
         self.by_end.remove(&(booking.until, id));
         if !self.queue.remove(&(booking.since, id)) {
             for &hop in &booking.hops {
-                match self.load(hop) - u128::from(booking.rate_bps) {
+                match self.load(hop) - u128::from(booking.rate_bps()) {
                     0 => self.loads.remove(&hop),
                     rest => self.loads.insert(hop, rest),
                 };
@@ -103,13 +125,13 @@ impl Bookings {
         }
     }
 
-    /// Returns the rate of a stream that is running.
-    pub fn extend(&mut self, id: Id, until: Time) -> Option<u64> {
+    /// Only of a stream that is running.
+    pub fn extend(&mut self, id: Id, until: Time) -> Option<&Booking> {
         let booking = self.all.get_mut(&id).filter(|booking| !booking.is_queued)?;
         self.by_end.remove(&(booking.until, id));
         booking.until = booking.until.max(until);
         self.by_end.insert((booking.until, id));
-        Some(booking.rate_bps)
+        Some(booking)
     }
 
     pub fn expire(&mut self, now: Time) {

@@ -8,7 +8,7 @@ mod topology;
 
 use std::{collections::hash_map::Entry, sync::Arc, time::Duration};
 
-pub use bookings::{Booking, Hop, StreamId};
+pub use bookings::{Booking, Hop, Share, Shares, StreamId, total_bps};
 use parking_lot::Mutex;
 pub use topology::Route;
 
@@ -38,17 +38,32 @@ impl Group {
 /// What a stream needs that its cache does not hold.
 #[derive(Debug, Default)]
 pub struct Need {
-    pub rate_bps: u64,
+    pub shares: Shares,
     /// Some of the missing objects. A peer must hold all of these to be its source.
     pub objects: Vec<Fingerprint>,
 }
 
 /// A viewer's request for bandwidth.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug)]
 pub struct Ticket {
-    pub stream: StreamId,
-    pub since: Time,
-    pub was_queued: bool,
+    stream: StreamId,
+    since: Time,
+    before: Option<Booking>,
+}
+
+impl Ticket {
+    pub fn was_queued(&self) -> bool {
+        self.before.as_ref().is_some_and(|before| before.is_queued)
+    }
+
+    /// Whether the stream was running on this link, and needs no more of it than it had.
+    fn has_right_to(&self, hop: Hop, need: &Need) -> bool {
+        self.before.as_ref().is_some_and(|before| {
+            !before.is_queued
+                && before.hops.contains(&hop)
+                && total_bps(&need.shares) <= before.rate_bps()
+        })
+    }
 }
 
 /// A cache's seat in its group. Dropping it gives the seat up.
@@ -132,13 +147,13 @@ impl Member {
         Ticket {
             stream,
             since: old.as_ref().map_or(behind_all, |old| old.since),
-            was_queued: old.is_some_and(|old| old.is_queued),
+            before: old,
         }
     }
 
     /// Reserves a route, if one has room beside the running streams and those that queued earlier.
-    pub fn book(&self, ticket: Ticket, need: &Need, until: Time) -> Option<Route> {
-        if need.rate_bps == 0 {
+    pub fn book(&self, ticket: &Ticket, need: &Need, until: Time) -> Option<Route> {
+        if need.shares.is_empty() {
             return Some(Route::default());
         }
         let mut shared = self.group.0.lock();
@@ -147,25 +162,32 @@ impl Member {
             earlier
                 .hops
                 .iter()
-                .for_each(|&hop| *claims.entry(hop).or_default() += u128::from(earlier.rate_bps));
+                .for_each(|&hop| *claims.entry(hop).or_default() += u128::from(earlier.rate_bps()));
         }
-        let taken = |hop| shared.bookings.load(hop) + claims.get(&hop).unwrap_or(&0);
+        let taken = |hop| match ticket.has_right_to(hop, need) {
+            true => 0,
+            false => shared.bookings.load(hop) + claims.get(&hop).unwrap_or(&0),
+        };
         let route = shared.route(self.seat, need, taken)?;
         shared.reserve(self.seat, booking(ticket, need, &route, until));
         Some(route)
     }
 
-    /// Reserves a route, however busy it is.
-    pub fn overbook(&self, ticket: Ticket, need: &Need, until: Time) {
+    /// Reserves a route, however busy it is, and even one that is too slow if there is no other.
+    pub fn overbook(&self, ticket: &Ticket, need: &Need, until: Time) {
         let mut shared = self.group.0.lock();
-        if let Some(route) = shared.route(self.seat, need, |_| 0) {
+        let any = || {
+            let holders = shared.holders_of(&need.objects);
+            shared.topology.route(self.seat, holders, |_, _| true)
+        };
+        if let Some(route) = shared.route(self.seat, need, |_| 0).or_else(any) {
             shared.reserve(self.seat, booking(ticket, need, &route, until));
         }
     }
 
     /// Returns the place in the queue, from 1. `None` if this cache has `limit` viewers waiting, or
     /// no route could carry the stream even when idle.
-    pub fn enqueue(&self, ticket: Ticket, need: &Need, until: Time, limit: usize) -> Option<u32> {
+    pub fn enqueue(&self, ticket: &Ticket, need: &Need, until: Time, limit: usize) -> Option<u32> {
         let mut shared = self.group.0.lock();
         let waiting = shared
             .bookings
@@ -187,13 +209,32 @@ impl Member {
         Some(place)
     }
 
-    /// Returns the rate that the stream has reserved, or 0.
-    pub fn extend(&self, now: Time, stream: StreamId, until: Time) -> u64 {
+    /// Returns what a running stream has reserved, and whether its source can give it `object`.
+    pub fn extend(
+        &self,
+        now: Time,
+        stream: StreamId,
+        until: Time,
+        object: Fingerprint,
+    ) -> Option<(Shares, bool)> {
+        let mut shared = self.group.0.lock();
+        shared.bookings.expire(now);
+        let booking = shared.bookings.extend((self.seat, stream), until)?;
+        let (shares, source) = (booking.shares.clone(), booking.source);
+        let is_supplier =
+            |node: &Node| node.id == source && shared.holders_of(&[object]) & node.seat != 0;
+        Some((
+            shares,
+            source == Hop::ORIGIN || shared.topology.nodes().iter().any(is_supplier),
+        ))
+    }
+
+    /// Drops the bookings that have run out. Says whether this cache had any before.
+    pub fn expire(&self, now: Time) -> bool {
         let bookings = &mut self.group.0.lock().bookings;
+        let had_any = bookings.of(self.seat, None).next().is_some();
         bookings.expire(now);
-        bookings
-            .extend((self.seat, stream), until)
-            .unwrap_or_default()
+        had_any
     }
 
     pub fn leave(&self, session: Fingerprint) {
@@ -244,7 +285,8 @@ impl Drop for Member {
 impl Shared {
     /// Past the bound a stream runs unbooked, since a full table must not cost a viewer its video.
     fn reserve(&mut self, seat: Seats, booking: Booking) {
-        if !booking.hops.is_empty() && self.bookings.len() < limits::BOOKINGS {
+        let takes_room = !booking.hops.is_empty() && !booking.shares.is_empty();
+        if takes_room && self.bookings.len() < limits::BOOKINGS {
             self.bookings.insert(seat, booking);
         }
     }
@@ -256,23 +298,25 @@ impl Shared {
             .fold(Seats::MAX, |seats, object| seats & holders(object))
     }
 
-    fn queued_before(&self, ticket: Ticket) -> impl Iterator<Item = &Booking> {
+    fn queued_before(&self, ticket: &Ticket) -> impl Iterator<Item = &Booking> {
         let queue = self.bookings.queue().map(|(_, booking)| booking);
-        queue.take_while(move |booking| booking.since < ticket.since)
+        let since = ticket.since;
+        queue.take_while(move |booking| booking.since < since)
     }
 
     fn route(&self, seat: Seats, need: &Need, taken: impl Fn(Hop) -> u128) -> Option<Route> {
-        let has_room =
-            |hop, capacity: u64| taken(hop) + u128::from(need.rate_bps) <= capacity.into();
+        let rate_bps = u128::from(total_bps(&need.shares));
+        let has_room = |hop, capacity: u64| taken(hop) + rate_bps <= capacity.into();
         self.topology
             .route(seat, self.holders_of(&need.objects), has_room)
     }
 }
 
-fn booking(ticket: Ticket, need: &Need, route: &Route, until: Time) -> Booking {
+fn booking(ticket: &Ticket, need: &Need, route: &Route, until: Time) -> Booking {
     Booking {
         stream: ticket.stream,
-        rate_bps: need.rate_bps,
+        shares: need.shares.clone(),
+        source: route.peer.as_deref().map_or(Hop::ORIGIN, Node::id_of),
         hops: route.hops.clone(),
         since: ticket.since,
         until,

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    engine::snapshot::Restart,
+    engine::snapshot::{Hop, Restart},
     model::{Mode, RenditionSpec, Video, fixtures::video_spec},
     policy::Utility,
 };
@@ -56,6 +56,14 @@ impl Scene {
             Served::Queued(place) => format!("queued {place}"),
             Served::Refused => "refused".into(),
         }
+    }
+
+    fn booked_bps(&self) -> u64 {
+        self.cache
+            .bookings()
+            .iter()
+            .map(|booking| booking.rate_bps())
+            .sum()
     }
 
     fn leave(&mut self, session: &str) {
@@ -129,7 +137,7 @@ fn stream_waits_for_every_layer_and_reserves_only_the_missing() {
         ["/v/r0/0", "/v/r1/0", "/v/r0/1", "/v/r1/1"]
     );
     assert_eq!(
-        (start.wait_s, scene.cache.bookings()[0].rate_bps),
+        (start.wait_s, scene.cache.bookings()[0].rate_bps()),
         (3.0, 1200)
     );
 
@@ -137,7 +145,7 @@ fn stream_waits_for_every_layer_and_reserves_only_the_missing() {
     scene.store(0..10);
     let start = offer(scene.ask("ann", &layers, false)).start;
     assert_eq!(
-        (start.wait_s, scene.cache.bookings()[0].rate_bps),
+        (start.wait_s, scene.cache.bookings()[0].rate_bps()),
         (1.0, 400)
     );
 }
@@ -311,4 +319,118 @@ fn misses_are_booked_whatever_serve_said_and_bookings_outlast_joining_a_group() 
     assert_eq!(scene.answer("bob"), "refused");
     scene.leave("ann");
     assert_eq!(scene.answer("bob"), "play");
+}
+
+#[test]
+fn booking_follows_the_viewer_up_past_the_link_and_down_to_what_is_held() {
+    let ladder = video(
+        "v",
+        &[(50, 1.0, false), (100, 1.0, false), (300, 1.0, false)],
+    );
+    let mut scene = limited(1000, 0);
+    scene.video = ladder[0].clone();
+    scene.store(0..10);
+    let booked = [(1, 0), (2, 1), (1, 2), (0, 3)].map(|(rendition, gop)| {
+        scene.video = ladder[rendition].clone();
+        scene.play("ann", [gop]);
+        scene.booked_bps()
+    });
+    assert_eq!(booked, [800, 2400, 800, 0]);
+}
+
+#[test]
+fn layers_that_are_missed_add_up() {
+    let mut scene = limited(1600, 0);
+    for layer in video("v", &[(100, 1.0, false), (50, 1.0, true)]) {
+        scene.video = layer;
+        scene.play("ann", 0..2);
+    }
+    assert_eq!(scene.booked_bps(), 1200);
+}
+
+#[test]
+fn viewer_who_only_hits_is_booked_for_what_is_prefetched() {
+    let mut scene = Scene::with(Settings {
+        prefetch_ahead: Duration::from_secs(30),
+        ..limited(800, 0).cache.settings.clone()
+    });
+    scene.store(0..2);
+    scene.cache.set_watched(scene.now, true);
+    scene.hit("ann", 0);
+    scene.wait(Duration::from_secs(1));
+    assert_eq!(scene.answer("bob"), "refused");
+}
+
+#[test]
+fn seek_keeps_its_reservation_on_an_overbooked_link() {
+    let mut scene = limited(800, 0);
+    assert_eq!(scene.answer("ann"), "play");
+    scene.play("bob", [50]);
+    assert_eq!(
+        ["ann", "cy"].map(|who| scene.answer(who)),
+        ["play", "refused"]
+    );
+    assert_eq!(scene.booked_bps(), 1600);
+}
+
+#[test]
+fn viewer_queues_for_a_lower_quality_if_the_wanted_could_never_fit() {
+    let ladder = video("v", &[(100, 1.0, false), (300, 1.0, false)]);
+    let mut scene = limited(1000, 5);
+    assert_eq!(scene.answer("ann"), "play");
+    assert!(matches!(scene.ask("bob", &ladder, false), Served::Refused));
+    assert!(matches!(scene.ask("bob", &ladder, true), Served::Queued(1)));
+    scene.leave("ann");
+    assert_eq!(lower(scene.ask("bob", &ladder, true)).unwrap(), "r0");
+}
+
+#[test]
+fn stream_that_lacks_only_its_beginning_needs_the_link() {
+    let mut scene = Scene::with(Settings {
+        origin_capacity: Some(1),
+        ..settings(Policy::Lru, 100_000)
+    });
+    scene.video = rendition("long", &[100; 1000]);
+    scene.store(1..1000);
+    assert_eq!(scene.answer("ann"), "refused");
+    scene.store([0]);
+    assert_eq!(scene.answer("ann"), "play");
+}
+
+#[test]
+fn booking_moves_to_the_origin_when_its_peer_loses_the_video_or_goes() {
+    for peer_stays in [true, false] {
+        let [mut a, mut b, _] = chain(Policy::DynSimple);
+        a.watch_whole("v");
+        (b.now, b.video) = (a.now, a.video.clone());
+        let settings = Settings {
+            origin_capacity: Some(800),
+            ..b.cache.settings.clone()
+        };
+        b.cache.reconfigure(b.now, settings);
+        assert_eq!(b.answer("ann"), "a");
+        b.play("ann", [0]);
+        assert_ne!(b.cache.bookings()[0].source, Hop::ORIGIN);
+
+        if peer_stays {
+            a.cache
+                .evict(a.now, Target::Renditions(vec![a.video.clone()]));
+        } else {
+            drop(a);
+        }
+        b.play("ann", [1]);
+        assert_eq!(b.cache.bookings()[0].hops[0].from, Hop::ORIGIN);
+    }
+}
+
+#[test]
+fn idle_cache_is_worth_saving_until_its_bookings_have_run_out() {
+    let mut scene = limited(800, 0);
+    assert_eq!(scene.answer(""), "play");
+    let has_changed = [(); 3].map(|()| {
+        let revision = scene.cache.revision();
+        scene.wait(Duration::from_mins(1));
+        scene.cache.revision() != revision
+    });
+    assert_eq!(has_changed, [true, true, false]);
 }

@@ -1,6 +1,7 @@
 //! The policies that value whole renditions. A video has 16 GOPs, and a prefix is two.
 
 use super::*;
+use crate::model::{Video, fixtures::video_spec};
 
 fn scene(policy: Policy, capacity: Bytes, prefix_share: f64) -> Scene {
     Scene::with(Settings {
@@ -193,4 +194,45 @@ fn buffer_takes_no_room_from_what_is_playing() {
     scene.play("ann", [0]);
     scene.wait(Duration::from_secs(5));
     assert_eq!(scene.lengths(["a"]), [16]);
+}
+
+/// Two renditions of 16 GOPs.
+fn ladder() -> Vec<Arc<Rendition>> {
+    let mut spec = video_spec("v", &[100; 16]);
+    let mut high = video_spec("v/high", &[100; 16]).renditions.remove(0);
+    high.id = "high".into();
+    spec.renditions.push(high);
+    Video::new(&spec).unwrap().renditions
+}
+
+impl Scene {
+    /// A new viewer begins low and goes up, and wavers once more.
+    fn watch_adaptively(&mut self, session: &str, ladder: &[Arc<Rendition>]) {
+        self.wait(Duration::from_mins(1));
+        for (rendition, gops) in [(0, 0..1), (1, 1..2), (0, 2..3), (1, 3..16)] {
+            self.video = ladder[rendition].clone();
+            self.play(session, gops);
+        }
+    }
+}
+
+#[test]
+fn viewer_who_switches_to_a_rendition_earns_it_one_segment() {
+    let (mut scene, ladder) = (Scene::new(Policy::Lrlfu, 10_000), ladder());
+    let last_held = ["ann", "bob", "cy", "di"].map(|session| {
+        scene.watch_adaptively(session, &ladder);
+        scene.held_in(Level::L1).pop().unwrap()
+    });
+    assert_eq!(last_held, [1, 3, 7, 15]);
+}
+
+#[test]
+fn dynsimple_counts_the_viewers_who_switched() {
+    let (mut scene, ladder) = (Scene::new(Policy::DynSimple, 3200), ladder());
+    for session in ["ann", "bob", "cy"] {
+        scene.watch_adaptively(session, &ladder);
+    }
+    scene.watch("once", 16);
+    scene.watch("new", 16);
+    assert_eq!(scene.lengths(["once", "new"]), [0, 16]);
 }

@@ -177,7 +177,8 @@ impl Learner for Balanced {
     }
 
     fn observe(&mut self, gop: &Part, demanded: Demanded) {
-        if gop.rendition.live {
+        // A switch is no start, and its request comes as a play too.
+        if gop.rendition.live || matches!(demanded, Demanded::Switch) {
             return;
         }
         self.shape.observe(gop, demanded);
@@ -187,7 +188,7 @@ impl Learner for Balanced {
             .get_or_insert(content.0, || Audience::of(content));
         match demanded {
             // A viewer's own seeks go to other places, and are no sign of more viewers to come.
-            Demanded::Seek => {}
+            Demanded::Seek | Demanded::Switch => {}
             Demanded::Arrival => self.arrivals.observe(&mut audience.echoes, self.now),
             Demanded::Play { session } => audience.playheads.observe(gop, session, self.now),
         }

@@ -29,11 +29,11 @@ impl Rule for DynSimple {
                 .last_kept()
                 .map(|gop| title.rendition.fingerprint(gop));
             let is_unique = !last_kept.is_some_and(outlook.is_duplicate);
-            let starts = outlook
-                .popularity
-                .of_rendition(now, &title.rendition)
-                .starts;
-            (is_unique.into(), starts / title.size as f64)
+            let demand = outlook.popularity.of_rendition(now, &title.rendition);
+            // A switch is a request too. They are taken to have faded as the plays have.
+            let unfaded = demand.plays / title.history.plays.max(1) as f64;
+            let requests = demand.starts + title.history.switches as f64 * unfaded.min(1.0);
+            (is_unique.into(), requests / title.size as f64)
         };
         Some(shelf.weakest(Among::All, appraise)?.0)
     }

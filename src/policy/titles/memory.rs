@@ -24,6 +24,7 @@ pub fn write(shelf: &Shelf, page: usize) -> Option<Vec<(u64, u64)>> {
             age(now, history.first_at),
             age(now, history.last_at),
             history.plays,
+            history.switches,
             notes.bid.to_bits(),
             notes.turns.into(),
             notes.segment_gops.into(),
@@ -43,11 +44,11 @@ pub fn write(shelf: &Shelf, page: usize) -> Option<Vec<(u64, u64)>> {
 
 pub fn read(shelf: &mut Shelf, words: &[u64], popularity: &Popularity) {
     let mut places = [Vec::new(), Vec::new()];
-    for words in words.chunks_exact(14) {
+    for words in words.chunks_exact(15) {
         let Some(title) = read_title(shelf, Reader::new(words, shelf.now), popularity) else {
             continue;
         };
-        for (places, &position) in places.iter_mut().zip(&words[12..]) {
+        for (places, &position) in places.iter_mut().zip(&words[13..]) {
             places.extend((position > 0).then_some((position, title)));
         }
     }
@@ -70,6 +71,7 @@ fn read_title(
         first_at: reader.time()?,
         last_at: reader.time()?,
         plays: reader.word()?.min(limits::NUMBER),
+        switches: reader.word()?.min(limits::NUMBER),
     };
     let notes = Notes {
         bid: reader.count()?,

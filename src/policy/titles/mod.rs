@@ -140,10 +140,12 @@ impl<R: Rule> Learner for ByTitle<R> {
         }
         let (now, shelf) = (self.shelf.now, &mut self.shelf);
         let title = shelf.title_of(&gop.rendition);
-        // A viewer that switches to this rendition plays it with no start.
-        if matches!(demanded, Demanded::Arrival) || shelf[title].history.requests == 0 {
+        let switches = matches!(demanded, Demanded::Switch);
+        // The first may be a viewer with no session, whose switch cannot be seen.
+        if switches || matches!(demanded, Demanded::Arrival) || shelf[title].history.requests == 0 {
             self.rule.arrive(shelf, title);
             shelf[title].history.count_request(now);
+            shelf[title].history.switches += u64::from(switches);
         }
         shelf.keep_playing(title, gop.index);
         if let Demanded::Play { .. } = demanded {

@@ -31,6 +31,8 @@ pub struct History {
     pub last_at: Time,
     /// Of GOPs.
     pub plays: u64,
+    /// The requests of viewers who came from another rendition.
+    pub switches: u64,
 }
 
 impl History {

@@ -309,7 +309,9 @@ fn state(page: &Page<'_>, hosted: &Hosted) {
         "Viewers that wait for bandwidth.",
         queued.len() as f64,
     );
-    let rates = running.iter().map(|booking| booking.rate_bps as f64 / 8.0);
+    let rates = running
+        .iter()
+        .map(|booking| booking.rate_bps() as f64 / 8.0);
     page.gauge(
         "reserved_bytes_per_second",
         "The bandwidth that streams have reserved.",

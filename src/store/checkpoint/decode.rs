@@ -14,8 +14,8 @@ use crate::{
     engine::{
         Action, Command, Counts, Overrides, Plan, PlanSummary,
         snapshot::{
-            Booking, Curve, Drift, Fill, Held, Hop, LastRequest, LinkEstimate, Playhead, Schedule,
-            Snapshot, StreamId, Viewer,
+            Booking, Curve, Drift, Fill, Held, Hop, LastRequest, LinkEstimate, MAX_LAYERS,
+            Playhead, Schedule, Share, Snapshot, StreamId, Viewer,
         },
     },
     model::{Bytes, Catalog, Fingerprint, Key, Object, Part, Time, limits},
@@ -255,21 +255,29 @@ impl Decoder<'_> {
     }
 
     fn booking(&self, booking: &format::Booking) -> anyhow::Result<Booking> {
-        let is_possible = (1..=limits::RATE_BPS).contains(&booking.rate_bps)
+        let is_rate = |share: &format::Share| (1..=limits::RATE_BPS).contains(&share.rate_bps);
+        let is_possible = (1..=MAX_LAYERS).contains(&booking.shares.len())
+            && booking.shares.iter().all(is_rate)
             && booking.hops.len() <= 2 * limits::GROUP_CACHES;
         ensure!(is_possible, "it has a stream that no link could carry");
         let hop = |&[from, to]: &[u64; 2]| Hop {
             from: Fingerprint(from),
             to: Fingerprint(to),
         };
+        let shares = booking.shares.iter().map(|share| Share {
+            lane: Fingerprint(share.lane),
+            rendition: Fingerprint(share.rendition),
+            rate_bps: share.rate_bps,
+        });
         Ok(Booking {
             stream: StreamId {
                 session: Fingerprint(booking.session),
                 track: Fingerprint(booking.track),
             },
-            rate_bps: booking.rate_bps,
+            shares: shares.collect(),
+            source: Fingerprint(booking.source),
             hops: booking.hops.as_chunks().0.iter().map(hop).collect(),
-            since: self.time(booking.age),
+            since: Time(self.now.0.saturating_sub(booking.age)),
             until: self.now + Duration::from_micros(booking.ends_in),
             is_queued: booking.is_queued,
         })
@@ -279,6 +287,7 @@ impl Decoder<'_> {
         let playheads = viewer.playheads.into_iter().map(|playhead| Playhead {
             track: Fingerprint(playhead.track),
             announces: playhead.announces,
+            renditions: playhead.renditions,
             last: playhead.last.map(|last| LastRequest {
                 at: self.time(last.age),
                 object: Fingerprint(last.object),

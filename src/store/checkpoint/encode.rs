@@ -119,16 +119,22 @@ impl Encoder {
     }
 
     fn booking(&self, booking: &Booking) -> format::Booking {
+        let shares = booking.shares.iter().map(|share| format::Share {
+            lane: share.lane.0,
+            rendition: share.rendition.0,
+            rate_bps: share.rate_bps,
+        });
         format::Booking {
             session: booking.stream.session.0,
             track: booking.stream.track.0,
-            rate_bps: booking.rate_bps,
+            shares: shares.collect(),
+            source: booking.source.0,
             hops: booking
                 .hops
                 .iter()
                 .flat_map(|hop| [hop.from.0, hop.to.0])
                 .collect(),
-            age: self.age(booking.since),
+            age: self.now.0.saturating_sub(booking.since.0),
             ends_in: micros(booking.until.since(self.now)),
             is_queued: booking.is_queued,
         }
@@ -162,6 +168,7 @@ impl Encoder {
         format::Playhead {
             track: playhead.track.0,
             announces: playhead.announces,
+            renditions: playhead.renditions,
             last: playhead.last.map(|last| format::LastRequest {
                 age: self.age(last.at),
                 object: last.object.0,

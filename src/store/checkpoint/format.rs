@@ -52,17 +52,30 @@ pub struct Booking {
     pub session: u64,
     #[prost(fixed64, tag = "2")]
     pub track: u64,
-    #[prost(uint64, tag = "3")]
-    pub rate_bps: u64,
+    #[prost(message, repeated, tag = "3")]
+    pub shares: Vec<Share>,
     /// Two for each link: where it comes from, and where it leads.
     #[prost(fixed64, repeated, tag = "4")]
     pub hops: Vec<u64>,
-    #[prost(uint64, tag = "5")]
-    pub age: u64,
+    /// Below zero for those that asked in one instant, and were given later times to tell them apart.
+    #[prost(sint64, tag = "5")]
+    pub age: i64,
     #[prost(uint64, tag = "6")]
     pub ends_in: u64,
     #[prost(bool, tag = "7")]
     pub is_queued: bool,
+    #[prost(fixed64, tag = "8")]
+    pub source: u64,
+}
+
+#[derive(Message)]
+pub struct Share {
+    #[prost(fixed64, tag = "1")]
+    pub lane: u64,
+    #[prost(fixed64, tag = "2")]
+    pub rendition: u64,
+    #[prost(uint64, tag = "3")]
+    pub rate_bps: u64,
 }
 
 /// Some of a checkpoint's objects. Appended to an encoded checkpoint, they become part of it.
@@ -196,6 +209,8 @@ pub struct Playhead {
     pub announces: bool,
     #[prost(message, optional, tag = "3")]
     pub last: Option<LastRequest>,
+    #[prost(uint32, tag = "4")]
+    pub renditions: u32,
 }
 
 #[derive(Message)]
