@@ -1,7 +1,7 @@
 use std::{
     collections::BTreeMap,
     env, fs,
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -229,10 +229,7 @@ async fn fixtures_of_every_format_open_whole() {
         )
         .unwrap();
     }
-    let fixtures = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap();
-    let fixtures: Vec<_> = fixtures.map(|entry| entry.unwrap().path()).collect();
-    assert!(!fixtures.is_empty());
-    for (fixture, from_backup) in fixtures
+    for (fixture, from_backup) in fixtures()
         .iter()
         .flat_map(|fixture| [(fixture, false), (fixture, true)])
     {
@@ -484,4 +481,12 @@ async fn kill_under_load_loses_no_acknowledged_write() {
     println!(
         "{rounds} rounds; with a checkpoint every 200ms, at most {longest_loss:?} of starts were lost"
     );
+}
+
+/// A folder for each version of the format.
+pub fn fixtures() -> Vec<PathBuf> {
+    let folders = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap();
+    let folders: Vec<_> = folders.map(|entry| entry.unwrap().path()).collect();
+    assert!(!folders.is_empty());
+    folders
 }

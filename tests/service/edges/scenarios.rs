@@ -5,32 +5,6 @@ use serde_json::{Value, json};
 use super::library::{HOST, Library, Segment, all_keys};
 use crate::{other_tools::assert_promtool_accepts, pb, support::*};
 
-/// Waits until nothing is under way, and ledger and edge have the same objects with the same sizes.
-async fn assert_agree(rig: &Rig, candidates: &[String], when: &str) -> u64 {
-    let mut last = Default::default();
-    for _ in 0..150 {
-        let occupancy = rig.server.stats("").await.occupancy.unwrap();
-        last = (rig.ledger().await, rig.held(candidates));
-        if last.0 == last.1 && occupancy.reserved_bytes + occupancy.backlog == 0 {
-            return last.0.values().sum();
-        }
-        tokio::time::sleep(Duration::from_millis(200)).await;
-    }
-    let (ledger, edge): (Vec<_>, Vec<_>) =
-        (last.0.into_iter().collect(), last.1.into_iter().collect());
-    let only = |a: &[(String, u64)], b: &[(String, u64)]| {
-        a.iter()
-            .filter(|held| !b.contains(held))
-            .cloned()
-            .collect::<Vec<_>>()
-    };
-    panic!(
-        "{when}: only the ledger has {:?}, only the edge {:?}",
-        only(&ledger, &edge),
-        only(&edge, &ledger)
-    );
-}
-
 pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: EdgeKind) {
     const CAPACITY: u64 = 2_000_000;
     let library = Library::encode();
@@ -69,18 +43,19 @@ pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: Edge
             }
             _ => {}
         }
-        assert_agree(&rig, &keys, &format!("just after restarting {restarted}")).await;
+        rig.assert_agree(&keys, &format!("just after restarting {restarted}"))
+            .await;
 
         let mut peak = 0;
         let bytes = library.watch(&viewer, &renditions, seed, 25, || {
             peak = rig.held(&keys).values().sum::<u64>().max(peak)
         });
-        let held = assert_agree(
-            &rig,
-            &keys,
-            &format!("after a run that followed restarting {restarted}"),
-        )
-        .await;
+        let held = rig
+            .assert_agree(
+                &keys,
+                &format!("after a run that followed restarting {restarted}"),
+            )
+            .await;
         println!(
             "{kind:?}, {restarted} restarted: served {bytes}, held {held}, at most {peak}, capacity {CAPACITY}"
         );
@@ -149,7 +124,7 @@ pub async fn restart_of_the_sidecar_costs_no_object_that_was_admitted(kind: Edge
     rig.start_sidecar().await;
 
     let keys = [0, 1].map(|number| format!("{HOST}/{number}.ts"));
-    assert_agree(&rig, &keys, "after the restart").await;
+    rig.assert_agree(&keys, "after the restart").await;
     // Varnish cannot list what it stored undecided, so that has to go.
     let kept = if kind == EdgeKind::Nginx { 2 } else { 1 };
     assert!(rig.ledger().await.keys().eq(&keys[..kept]));
@@ -315,7 +290,7 @@ pub async fn keys_drop_signatures_and_keep_versions_and_hosts(kind: EdgeKind) {
     ]
     .map(String::from);
     wait_until_held(&rig, 4).await;
-    assert_agree(&rig, &keys, "after the requests").await;
+    rig.assert_agree(&keys, "after the requests").await;
     assert!(rig.ledger().await.keys().eq(&keys));
 }
 
@@ -409,7 +384,7 @@ pub async fn stopping_sidecar_finishes_its_prefetches(kind: EdgeKind) {
     let keys: Vec<_> = (0..20)
         .map(|number| format!("{HOST}/{number}.ts?v=1"))
         .collect();
-    assert_agree(&rig, &keys, "after the restart").await;
+    rig.assert_agree(&keys, "after the restart").await;
 }
 
 pub async fn player_routes_snap_a_seek_and_fail_open(kind: EdgeKind) {
@@ -477,6 +452,6 @@ pub async fn object_that_the_edge_drops_by_itself_leaves_the_ledger(kind: EdgeKi
     let keys: Vec<_> = segments.iter().map(Segment::key).collect();
     assert!(
         (50_000_000..70_000_000)
-            .contains(&assert_agree(&rig, &keys, "after the edge made room").await)
+            .contains(&rig.assert_agree(&keys, "after the edge made room").await)
     );
 }

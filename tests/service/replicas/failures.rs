@@ -270,6 +270,32 @@ async fn no_acknowledged_write_is_lost_with_one_nats_server_or_all() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs nats-server"]
+async fn frozen_nats_server_is_left_behind() {
+    let fleet = Fleet::start().await;
+    let mut edges = fleet.edges();
+    sleep(WARM_UP).await;
+    let began = Instant::now();
+    for node in 0..3 {
+        fleet.nats.signal(node, "STOP");
+        sleep(Duration::from_secs(15)).await;
+        all_answer_after(&edges, Instant::now()).await;
+        let id = format!("written-{node}");
+        fleet.replicas[node].put(video(&id, 2)).await;
+        fleet.nats.signal(node, "CONT");
+        fleet.settle().await;
+    }
+    let silence = edges
+        .iter()
+        .map(|edge| edge.longest_silence(began))
+        .max()
+        .unwrap();
+    println!("a frozen NATS server silenced a cache for at most {silence:.1?}");
+    fleet.check_ledgers(&mut edges).await;
+    assert_no_start_is_lost(&fleet, &edges).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nats-server"]
 async fn rolling_restart_loses_nothing() {
     let mut fleet = Fleet::start().await;
     let mut edges = fleet.edges();

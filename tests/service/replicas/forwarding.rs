@@ -1,6 +1,6 @@
-//! Calls that reach a replica which does not own their cache.
+//! Calls that reach a replica which does not own their cache, and clients that find the owner.
 
-use std::time::Duration;
+use std::{fs, mem, time::Duration};
 
 use cuepoint::{Client, Key};
 use tokio_stream::StreamExt;
@@ -231,4 +231,67 @@ async fn client_goes_direct_after_a_call_forwarded_with_its_token_over_mutual_tl
     .await;
     // The Watch has moved too, and begins again with an empty message.
     assert!(commands.next().await.unwrap().is_empty());
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn client_comes_to_know_a_replica_that_joins_and_outlives_the_one_it_was_given() {
+    let nats = Nats::single("", &[]);
+    let names = (0..24).map(|number| format!("c{number}"));
+    let caches: String = names
+        .clone()
+        .map(|name| format!("[caches.{name}]\n"))
+        .collect();
+    let config = format!("store = {:?}\n{caches}", nats.url());
+    let mut first = Server::start(&config);
+    first.wait_for_all_caches();
+    let client = |cache| Client::builder(first.url()).cache(cache).build().unwrap();
+    let clients: Vec<_> = names.map(client).collect();
+    let all_are_answered = async || {
+        for client in &clients {
+            let is_answered = async || client.admit(&Key::new("/x"), "").await.error.is_none();
+            eventually("an answer", async || is_answered().await.then_some(())).await;
+        }
+    };
+    all_are_answered().await;
+    // Longer than the search that the first answer sets off.
+    tokio::time::sleep(Duration::from_secs(1)).await;
+
+    // A client that asks nothing has no failure to learn from. It looks every ten seconds.
+    let _second = Server::start(&config);
+    tokio::time::sleep(Duration::from_secs(12)).await;
+    assert!(first.stop("TERM").await.success());
+    all_are_answered().await;
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server and nginx"]
+async fn sidecar_follows_its_cache_when_the_owner_is_killed() {
+    let (nats, files) = (Nats::single("", &[]), tempfile::tempdir().unwrap());
+    for number in 0..20 {
+        fs::write(files.path().join(format!("{number}.ts")), [number; 100]).unwrap();
+    }
+    let (owner, other) = pair(&nats).await;
+    let mut rig = Rig::start_on(owner, EdgeKind::Nginx, Origin::serve(files.path()), &[]).await;
+    let viewer = rig.viewer.clone();
+    let watch = |numbers: std::ops::Range<u8>| {
+        for number in numbers {
+            assert_eq!(
+                viewer.get(&format!("/{number}.ts"), &[]).body,
+                [number; 100]
+            );
+        }
+    };
+    watch(0..5);
+    assert_eq!(rig.assert_agree(&[], "before the kill").await, 500);
+
+    let reconciles = rig.reconciles();
+    let mut killed = mem::replace(&mut rig.server, other);
+    // The edge's files are in it.
+    rig.server.folder = killed.folder.clone();
+    killed.stop("KILL").await;
+    watch(5..20);
+    let has_reconciled = async || (rig.reconciles() > reconciles).then_some(());
+    eventually("a reconcile with the new owner", has_reconciled).await;
+    assert_eq!(rig.assert_agree(&[], "after the kill").await, 1000);
 }

@@ -1,11 +1,14 @@
 //! NATS as a store.
 
-use std::{env, fs, process::Command, sync::Arc};
+use std::{env, fs, path::Path, process::Command, sync::Arc};
 
+use base64::prelude::*;
 use futures_util::{StreamExt, future::join_all};
+use nkeys::KeyPair;
+use serde_json::{Value, json};
 
 use crate::{
-    durability::{assert_furnished, epoch, furnish},
+    durability::{assert_furnished, epoch, fixtures, furnish},
     pb,
     support::*,
 };
@@ -77,6 +80,32 @@ async fn backups_move_a_deployment_to_nats_and_back() {
     .unwrap();
     restore("--data-dir", folder.path().join("data").to_str().unwrap()).succeeds();
     assert_furnished(&Server::start_in(folder, "127.0.0.1:0")).await;
+}
+
+/// `NEW_FIXTURE=tests/fixtures/format-N` first writes what this version stores.
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn nats_fixtures_of_every_format_open_whole() {
+    const ARCHIVE: &str = "nats.tar.gz";
+    let large = video("large", 12_000);
+    if let Some(new) = env::var_os("NEW_FIXTURE") {
+        let mut nats = Nats::single("", &[]);
+        let mut server = replica(&nats.url());
+        server.wait_for_all_caches();
+        furnish(&server).await;
+        server.put(large.clone()).await;
+        assert!(server.stop("TERM").await.success());
+        let archive = std::path::absolute(Path::new(&new).join(ARCHIVE)).unwrap();
+        nats.tar("--create", &archive).await;
+    }
+    for fixture in fixtures() {
+        let mut nats = Nats::single("", &[]);
+        nats.tar("--extract", &fixture.join(ARCHIVE)).await;
+        let server = replica(&nats.url());
+        server.wait_for_all_caches();
+        assert_furnished(&server).await;
+        assert_eq!(server.put(large.clone()).await, pb::PutOutcome::Unchanged);
+    }
 }
 
 #[tokio::test]
@@ -171,6 +200,68 @@ async fn nats_is_entered_with_a_password_over_mutual_tls() {
         error.contains("authorization violation") && !error.contains("barley"),
         "{error}"
     );
+}
+
+/// A NATS claim about `subject`, signed by `issuer`.
+fn jwt(issuer: &KeyPair, subject: &KeyPair, nats: Value) -> String {
+    let claims = json!({ "iss": issuer.public_key(), "sub": subject.public_key(), "nats": nats });
+    let parts = [json!({ "typ": "JWT", "alg": "ed25519-nkey" }), claims];
+    let signed = parts
+        .map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()))
+        .join(".");
+    let signature = BASE64_URL_SAFE_NO_PAD.encode(issuer.sign(signed.as_bytes()).unwrap());
+    format!("{signed}.{signature}")
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn nats_is_entered_with_a_creds_file_that_has_only_the_documented_rights() {
+    let (operator, user) = (KeyPair::new_operator(), KeyPair::new_user());
+    let (system, account) = (KeyPair::new_account(), KeyPair::new_account());
+    let limits = json!({ "subs": -1, "conn": -1, "data": -1, "payload": -1, "disk_storage": -1, "streams": -1, "consumer": -1 });
+    let nats = Nats::single(
+        &format!(
+            "operator: {}\nsystem_account: {system_key}\nresolver: MEMORY\n\
+             resolver_preload {{ {system_key}: {:?}, {}: {:?} }}",
+            jwt(
+                &operator,
+                &operator,
+                json!({ "type": "operator", "version": 2 })
+            ),
+            jwt(
+                &operator,
+                &system,
+                json!({ "type": "account", "version": 2 })
+            ),
+            account.public_key(),
+            jwt(
+                &operator,
+                &account,
+                json!({ "type": "account", "version": 2, "limits": limits })
+            ),
+            system_key = system.public_key(),
+        ),
+        &[],
+    );
+    let rights = json!({
+        "type": "user", "version": 2, "subs": -1, "data": -1, "payload": -1,
+        "pub": { "allow": ["$JS.API.>", "$KV.cuepoint_records.>", "$KV.cuepoint_leases.>", "$O.cuepoint_blobs.>", "$JS.FC.>", "cuepoint.cuepoint.*", "_INBOX.>"] },
+        "sub": { "allow": ["cuepoint.cuepoint.*", "_INBOX.>"] },
+    });
+    let creds = format!(
+        "-----BEGIN NATS USER JWT-----\n{}\n------END NATS USER JWT------\n\n\
+         -----BEGIN USER NKEY SEED-----\n{}\n------END USER NKEY SEED------\n",
+        jwt(&account, &user, rights),
+        user.seed().unwrap()
+    );
+    let config = format!(
+        "store = {:?}\n[nats]\ncredentials_file = 'user.creds'",
+        nats.url()
+    );
+    let start = || Server::with_files(&[("cuepoint.toml", &config), ("user.creds", &creds)]);
+    let (writer, large) = (start(), video("large", 80_000));
+    writer.put(large.clone()).await;
+    assert_eq!(start().put(large).await, pb::PutOutcome::Unchanged);
 }
 
 #[test]

@@ -1,10 +1,10 @@
 //! Real nats-server processes on free loopback ports.
 
-use std::fs;
+use std::{fs, path::Path};
 
 use tempfile::TempDir;
 
-use super::{Daemon, free_addresses, tool};
+use super::{Daemon, Run, free_addresses, tool};
 
 pub struct Nats {
     nodes: Vec<Option<Daemon>>,
@@ -65,6 +65,21 @@ impl Nats {
         let mut server = Daemon::spawn(server.current_dir(self.folder.path()), "KILL");
         server.until(|log| log.contains("Server is ready").then_some(()));
         self.nodes[node] = Some(server);
+    }
+
+    pub fn signal(&self, node: usize, name: &str) {
+        self.nodes[node].as_ref().unwrap().signal(name);
+    }
+
+    /// Runs `tar` in the first server's folder, while that is stopped.
+    pub async fn tar(&mut self, mode: &str, archive: &Path) {
+        self.nodes[0].take().unwrap().stop("TERM").await;
+        let mut tar = tool("tar", [mode, "--gzip", "--owner=0", "--group=0", "--file"]);
+        tar.arg(archive)
+            .arg("data0")
+            .current_dir(self.folder.path())
+            .succeeds();
+        self.revive(0);
     }
 
     pub fn url(&self) -> String {

@@ -131,6 +131,15 @@ impl Rig {
     /// `cache` is the default cache's table in the server's config.
     pub async fn start(kind: EdgeKind, origin: Origin, cache: &str, more_flags: &[&str]) -> Self {
         let server = Server::start(&format!("data_dir = 'data'\n[caches.default]\n{cache}"));
+        Self::start_on(server, kind, origin, more_flags).await
+    }
+
+    pub async fn start_on(
+        server: Server,
+        kind: EdgeKind,
+        origin: Origin,
+        more_flags: &[&str],
+    ) -> Self {
         let (folder, [public, door, listen]) = (server.folder.path().display(), free_addresses());
         let own_flags = match kind {
             EdgeKind::Nginx => format!(
@@ -249,6 +258,32 @@ impl Rig {
             }
         }
         ledger
+    }
+
+    /// Waits until nothing is under way, and ledger and edge have the same objects with the same sizes.
+    pub async fn assert_agree(&self, candidates: &[String], when: &str) -> u64 {
+        let mut last = Default::default();
+        for _ in 0..150 {
+            let occupancy = self.server.stats("").await.occupancy.unwrap();
+            last = (self.ledger().await, self.held(candidates));
+            if last.0 == last.1 && occupancy.reserved_bytes + occupancy.backlog == 0 {
+                return last.0.values().sum();
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+        let (ledger, edge): (Vec<_>, Vec<_>) =
+            (last.0.into_iter().collect(), last.1.into_iter().collect());
+        let only = |a: &[(String, u64)], b: &[(String, u64)]| {
+            a.iter()
+                .filter(|held| !b.contains(held))
+                .cloned()
+                .collect::<Vec<_>>()
+        };
+        panic!(
+            "{when}: only the ledger has {:?}, only the edge {:?}",
+            only(&ledger, &edge),
+            only(&edge, &ledger)
+        );
     }
 
     /// What the edge holds, found without the sidecar: on nginx's disk, or by asking Varnish about
