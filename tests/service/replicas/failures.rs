@@ -23,6 +23,11 @@ async fn all_answer_after(edges: &[BusyEdge], moment: Instant) -> Duration {
     longest
 }
 
+fn longest_silence(edges: &[BusyEdge], since: Instant) -> Duration {
+    let silences = edges.iter().map(|edge| edge.longest_silence(since));
+    silences.max().unwrap()
+}
+
 async fn assert_no_start_is_lost(fleet: &Fleet, edges: &[BusyEdge]) {
     for edge in edges {
         let (known, answered) = (fleet.starts(&edge.cache).await, edge.answers().len());
@@ -214,11 +219,7 @@ async fn no_acknowledged_write_is_lost_with_one_nats_server_or_all() {
         fleet.nats.revive(node);
         fleet.settle().await;
     }
-    let silence = edges
-        .iter()
-        .map(|edge| edge.longest_silence(began))
-        .max()
-        .unwrap();
+    let silence = longest_silence(&edges, began);
 
     (0..3).for_each(|node| fleet.nats.kill(node));
     let refusal = fleet.replicas[0]
@@ -273,22 +274,24 @@ async fn no_acknowledged_write_is_lost_with_one_nats_server_or_all() {
 async fn frozen_nats_server_is_left_behind() {
     let fleet = Fleet::start().await;
     let mut edges = fleet.edges();
-    sleep(WARM_UP).await;
+    all_answer_after(&edges, Instant::now()).await;
     let began = Instant::now();
-    for node in 0..3 {
+    for (node, replica) in fleet.replicas.iter().enumerate() {
         fleet.nats.signal(node, "STOP");
-        sleep(Duration::from_secs(15)).await;
-        all_answer_after(&edges, Instant::now()).await;
-        let id = format!("written-{node}");
-        fleet.replicas[node].put(video(&id, 2)).await;
+        // After a whole lease, only a replica that has renewed it still answers.
+        all_answer_after(&edges, Instant::now() + Duration::from_secs(5)).await;
+        let video = Some(video(&format!("written-{node}"), 2));
+        let put = async || {
+            let request = pb::PutVideoRequest {
+                video: video.clone(),
+            };
+            replica.catalog().put_video(request).await.ok()
+        };
+        eventually("a write", put).await;
         fleet.nats.signal(node, "CONT");
         fleet.settle().await;
     }
-    let silence = edges
-        .iter()
-        .map(|edge| edge.longest_silence(began))
-        .max()
-        .unwrap();
+    let silence = longest_silence(&edges, began);
     println!("a frozen NATS server silenced a cache for at most {silence:.1?}");
     fleet.check_ledgers(&mut edges).await;
     assert_no_start_is_lost(&fleet, &edges).await;
@@ -318,11 +321,7 @@ async fn rolling_restart_loses_nothing() {
     assert_eq!(epochs(&edges), before);
     fleet.check_ledgers(&mut edges).await;
     assert_no_start_is_lost(&fleet, &edges).await;
-    let silence = edges
-        .iter()
-        .map(|edge| edge.longest_silence(began))
-        .max()
-        .unwrap();
+    let silence = longest_silence(&edges, began);
     let starts: usize = edges.iter().map(|edge| edge.answers().len()).sum();
     println!("all {starts} starts were kept; the longest silence was {silence:.1?}");
 }
