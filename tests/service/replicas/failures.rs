@@ -23,6 +23,10 @@ async fn all_answer_after(edges: &[BusyEdge], moment: Instant) -> Duration {
     longest
 }
 
+fn epochs(edges: &[BusyEdge]) -> Vec<Option<u64>> {
+    edges.iter().map(|edge| edge.client.epoch()).collect()
+}
+
 fn longest_silence(edges: &[BusyEdge], since: Instant) -> Duration {
     let silences = edges.iter().map(|edge| edge.longest_silence(since));
     silences.max().unwrap()
@@ -45,7 +49,7 @@ async fn caches_of_a_killed_replica_go_on_from_their_checkpoints() {
     let mut fleet = Fleet::start().await;
     let (orphans, mut edges) = (fleet.caches_of(0).await, fleet.edges());
     sleep(WARM_UP).await;
-    let epochs: Vec<_> = edges.iter().map(|edge| edge.client.epoch()).collect();
+    let epochs = epochs(&edges);
 
     drop(fleet.replicas.remove(0));
     let killed_at = Instant::now();
@@ -275,7 +279,7 @@ async fn frozen_nats_server_is_left_behind() {
     let fleet = Fleet::start().await;
     let mut edges = fleet.edges();
     all_answer_after(&edges, Instant::now()).await;
-    let began = Instant::now();
+    let (epochs, began) = (epochs(&edges), Instant::now());
     for (node, replica) in fleet.replicas.iter().enumerate() {
         fleet.nats.signal(node, "STOP");
         // After a whole lease, only a replica that has renewed it still answers.
@@ -294,6 +298,15 @@ async fn frozen_nats_server_is_left_behind() {
     let silence = longest_silence(&edges, began);
     println!("a frozen NATS server silenced a cache for at most {silence:.1?}");
     fleet.check_ledgers(&mut edges).await;
+    for node in 0..3 {
+        let id = format!("written-{node}");
+        assert_eq!(fleet.replicas[0].get(&id).await.id, id);
+    }
+    // A replica that was connected to the frozen server may have lost its lease. Its caches then
+    // went on from their checkpoints, and must have told their edges so.
+    let mut epochs = epochs.into_iter();
+    edges.retain(|edge| epochs.next() == Some(edge.client.epoch()));
+    println!("{} caches kept their epochs", edges.len());
     assert_no_start_is_lost(&fleet, &edges).await;
 }
 
@@ -303,12 +316,6 @@ async fn rolling_restart_loses_nothing() {
     let mut fleet = Fleet::start().await;
     let mut edges = fleet.edges();
     sleep(WARM_UP).await;
-    let epochs = |edges: &[BusyEdge]| {
-        edges
-            .iter()
-            .map(|edge| edge.client.epoch())
-            .collect::<Vec<_>>()
-    };
     let (before, began) = (epochs(&edges), Instant::now());
 
     for _ in 0..3 {
