@@ -11,6 +11,7 @@ mod collections;
 mod crypto;
 mod edge;
 mod engine;
+mod failure_log;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -21,7 +22,6 @@ mod replay;
 mod server;
 mod store;
 mod text;
-mod trouble;
 mod wire;
 
 pub use client::{

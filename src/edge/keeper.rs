@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::{Sidecar, door::Timing, inventory::Stored, key, listing};
-use crate::trouble::Trouble;
+use crate::failure_log::FailureLog;
 use crate::{
     client::{Action, Batch, Command, Error, Event},
     model::Key,
@@ -63,9 +63,9 @@ pub struct Keeper {
     reconciled_epoch: Option<u64>,
     is_listing: bool,
     had_gap: bool,
-    reports: Trouble,
-    evictions: Trouble,
-    reconciles: Trouble,
+    reports: FailureLog,
+    evictions: FailureLog,
+    reconciles: FailureLog,
     stop: CancellationToken,
 }
 
@@ -87,9 +87,9 @@ impl Keeper {
             reconciled_epoch: None,
             is_listing: false,
             had_gap: true,
-            reports: Trouble::new("report"),
-            evictions: Trouble::new("evict"),
-            reconciles: Trouble::new("reconcile"),
+            reports: FailureLog::new("report"),
+            evictions: FailureLog::new("evict"),
+            reconciles: FailureLog::new("reconcile"),
             stop,
         }
     }

@@ -6,14 +6,14 @@ use super::{
     Sidecar,
     keeper::{RETRY_PAUSE, Task},
 };
-use crate::{client::Error, trouble::Trouble};
+use crate::{client::Error, failure_log::FailureLog};
 
 pub async fn run(sidecar: &Sidecar) -> Infallible {
-    let mut trouble = Trouble::new("get commands from the service");
+    let mut failures = FailureLog::new("get commands from the service");
     loop {
         let follow = async {
             let mut commands = sidecar.client.watch().await?;
-            trouble.note(&Ok(()));
+            failures.note(&Ok(()));
             sidecar.metrics.connected.set(1);
             loop {
                 _ = sidecar
@@ -24,7 +24,7 @@ pub async fn run(sidecar: &Sidecar) -> Infallible {
         };
         let Err::<Infallible, Error>(error) = follow.await;
         sidecar.metrics.connected.set(0);
-        trouble.note(&Err(error.into()));
+        failures.note::<()>(&Err(error.into()));
         tokio::time::sleep(RETRY_PAUSE).await;
     }
 }

@@ -12,12 +12,12 @@ use anyhow::{Context, anyhow, ensure};
 use super::Replica;
 use crate::{
     engine::Overrides,
+    failure_log::FailureLog,
     server::{hosted::Closure, recovery::ConfigChanges},
     store::{
         Kind, NewerFormat, Record,
         nats::{Filed, Revised, TOMBSTONE_AGE},
     },
-    trouble::Trouble,
 };
 
 /// A writer tells the others at once. This is for when that does not reach them.
@@ -93,14 +93,14 @@ impl Replica {
     }
 
     pub(super) async fn keep_following(self: &Arc<Self>) -> anyhow::Error {
-        let mut trouble = Trouble::new("follow the catalogue");
+        let mut failures = FailureLog::new("follow the catalogue");
         loop {
             tokio::time::sleep(INTERVAL).await;
             match self.follow().await {
                 Err(error) if error.is::<TooFarBehind>() || error.is::<NewerFormat>() => {
                     return error;
                 }
-                followed => trouble.note(&followed.map(drop)),
+                followed => failures.note(&followed.map(drop)),
             }
         }
     }

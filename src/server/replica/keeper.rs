@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     engine::{Cache, snapshot::Restart},
+    failure_log::FailureLog,
     server::{
         hosted::{Closure, Hosted},
         recovery::CRASH_MARGIN,
@@ -23,7 +24,6 @@ use crate::{
         checkpoint,
         nats::{Damaged, Ownership},
     },
-    trouble::Trouble,
 };
 
 /// Each holds a checkpoint in memory, and its cache answers nothing meanwhile.
@@ -42,7 +42,7 @@ enum Move {
 
 impl Replica {
     pub(super) async fn keep(self: &Arc<Self>, interval: Duration) -> Infallible {
-        let mut trouble = Trouble::new("move a cache");
+        let mut failures = FailureLog::new("move a cache");
         loop {
             let round = self.moving.lock().await;
             let mut moves = stream::iter(self.moves())
@@ -53,7 +53,7 @@ impl Replica {
                 outcome = outcome.and(made);
             }
             drop(round);
-            trouble.note(&outcome);
+            failures.note(&outcome);
             _ = tokio::time::timeout(interval, self.has_work.notified()).await;
         }
     }

@@ -32,9 +32,9 @@ use self::{
 };
 use super::{Config, node::Node, writer::StoreHealth};
 use crate::{
+    failure_log::FailureLog,
     model::Map,
     store::nats::{Address, Deployment},
-    trouble::Trouble,
     wire::pb,
 };
 
@@ -192,10 +192,10 @@ async fn repeat<F: Future<Output = anyhow::Result<()>>>(
     interval: Duration,
     job: impl Fn() -> F,
 ) -> std::convert::Infallible {
-    let mut trouble = Trouble::new(what);
+    let mut failures = FailureLog::new(what);
     loop {
         let next = Instant::now() + interval;
-        trouble.note(&job().await);
+        failures.note(&job().await);
         tokio::time::sleep_until(next).await;
     }
 }
