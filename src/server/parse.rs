@@ -195,12 +195,23 @@ pub fn held(catalog: &Catalog, held: pb::HeldObject, highest: u64) -> Result<Sto
 }
 
 pub fn target(catalog: &Catalog, target: Option<pb::evict_request::Target>) -> Result<Target> {
-    use pb::evict_request::Target::{FreeBytes, Object, Video};
+    use pb::evict_request::Target::{FreeBytes, Object, Video, VideoOf};
     match target.ok_or_else(|| Refusal::required("target"))? {
         FreeBytes(0) => Err(Invalid::new("free_bytes", "must be above 0").into()),
         FreeBytes(bytes) => Ok(Target::Bytes(bytes)),
         Video(id) => Ok(Target::Renditions(video(catalog, &id)?.renditions.clone())),
         Object(name) => Ok(Target::Object(object(catalog, Some(name))?)),
+        VideoOf(name) => {
+            let mut object = object(catalog, Some(name))?;
+            catalog.resolve_all(std::iter::once(&mut object));
+            let video = object
+                .part()
+                .and_then(|part| catalog.video(&part.rendition.video));
+            Ok(match video {
+                Some(video) => Target::Renditions(video.renditions.clone()),
+                None => Target::Object(object),
+            })
+        }
     }
 }
 

@@ -268,3 +268,21 @@ async fn bad_requests_name_the_field_and_change_nothing() {
         3.0
     );
 }
+
+#[tokio::test]
+async fn eviction_by_one_object_takes_its_whole_video() {
+    let server = Server::with_video().await;
+    server.store([1, 2, 7]).await;
+    let evict_video_of = async |path| {
+        let request = pb::EvictRequest {
+            target: named(path).map(pb::evict_request::Target::VideoOf),
+            ..Default::default()
+        };
+        let reply = server.decisions().evict(request).await.unwrap();
+        reply.into_inner()
+    };
+
+    let unlisted = evict_video_of("/other").await;
+    assert_eq!(paths(&unlisted.evictions), ["/other"]);
+    assert_eq!(evict_video_of("/a/5").await.freed_bytes, 300);
+}
