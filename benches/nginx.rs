@@ -249,13 +249,7 @@ fn run_cuepoint(log: &Log, origin: Origin, capacity: u64, policy: &str, snaps: b
         "{policy}, {} player",
         if snaps { "snapping" } else { "unchanged" }
     );
-    log.play(
-        name,
-        &rig.viewer,
-        &rig.origin,
-        &rig.server.folder.path().join("objects"),
-        snaps,
-    );
+    log.play(name, &rig.viewer, &rig.origin, &rig.cache_folder(), snaps);
 }
 
 fn main() {

@@ -10,6 +10,6 @@ backend origin {
     .port = "8000";
 }
 
-# Your own vcl_recv goes here, so that its access rules come first.
-
 include "./cuepoint.vcl";
+
+# Your own subroutines go here. They still decide what is cached, and for whom.

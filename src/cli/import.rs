@@ -178,7 +178,7 @@ impl Import {
             site: &Site {
                 root,
                 key_prefix: self.key_prefix.clone(),
-                edge_keys: None,
+                keys_have_host: false,
             },
             default_rate_bps: self.default_bitrate,
         };

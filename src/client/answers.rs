@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use super::Error;
-use crate::{model::Key, wire::pb};
+use crate::{
+    model::Key,
+    wire::pb::{self, decide_response::Answer},
+};
 
 /// How to begin playback.
 #[derive(Debug, Clone)]
@@ -121,7 +124,17 @@ pub enum Verdict {
 }
 
 impl Admission {
-    pub(super) fn decided(answer: pb::AdmitResponse) -> Self {
+    pub(super) fn from_answer(answer: Result<Answer, Error>) -> Self {
+        match answer {
+            Ok(Answer::Admit(answer)) => Self::decided(answer),
+            other => Self {
+                error: Some(Error::instead_of_answer(other)),
+                ..Self::decided(pb::AdmitResponse::default())
+            },
+        }
+    }
+
+    fn decided(answer: pb::AdmitResponse) -> Self {
         let verdict = match answer.verdict() {
             pb::Verdict::Store => Verdict::Store {
                 generation: answer.generation,
@@ -134,13 +147,6 @@ impl Admission {
             evictions: Command::all(answer.evictions),
             peer: unless_empty(answer.peer),
             error: None,
-        }
-    }
-
-    pub(super) fn undecided(error: Error) -> Self {
-        Self {
-            error: Some(error),
-            ..Self::decided(pb::AdmitResponse::default())
         }
     }
 }

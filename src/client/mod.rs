@@ -19,6 +19,7 @@ pub use answers::{Action, Admission, Command, ServeMode, Start, Verdict};
 pub use connection::Error;
 pub(crate) use connection::{Connection, Credentials};
 pub use events::{Batch, Event, HeldObject, Seek};
+use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 use tonic::Streaming;
 
@@ -156,16 +157,8 @@ impl Client {
 
     /// Asks whether to store an object that the viewer with this session just missed.
     pub async fn admit(&self, key: &Key, session: &str) -> Admission {
-        let call = Call::Admit(pb::AdmitRequest {
-            cache: self.cache.clone(),
-            object: Some(key.clone().into()),
-            session: session.into(),
-            ..Default::default()
-        });
-        match self.ask(call, self.deadline).await {
-            Ok(Answer::Admit(answer)) => Admission::decided(answer),
-            other => Admission::undecided(Error::instead_of_answer(other)),
-        }
+        let call = self.admit_call(key, session, 0);
+        Admission::from_answer(self.ask(call, self.deadline).await)
     }
 
     /// Reports what happened, and returns evictions to carry out.
@@ -174,10 +167,7 @@ impl Client {
     /// If the batch was refused or got no answer. Sending the same batch again is safe.
     pub async fn report(&self, batch: &Batch) -> Result<Vec<Command>, Error> {
         let call = Call::Report(batch.to_request(self.cache.clone()));
-        match self.ask(call, REPORT_DEADLINE).await {
-            Ok(Answer::Report(answer)) => Ok(Command::all(answer.evictions)),
-            other => Err(Error::instead_of_answer(other)),
-        }
+        evictions_of_report(self.ask(call, REPORT_DEADLINE).await)
     }
 
     /// Opens the stream of commands. The server orders prefetches only while it is open.
@@ -251,8 +241,69 @@ impl Client {
         &self.cache
     }
 
+    /// Like [`Self::admit`], but the request joins the stream before this returns. The service
+    /// therefore sees enqueued requests in the order of the calls.
+    pub(crate) fn enqueue_admit(
+        &self,
+        key: &Key,
+        session: &str,
+        size_bytes: u64,
+    ) -> impl Future<Output = Admission> + use<> {
+        self.enqueue(self.admit_call(key, session, size_bytes), self.deadline)
+            .map(Admission::from_answer)
+    }
+
+    /// Like [`Self::report`], but the request joins the stream before this returns.
+    pub(crate) fn enqueue_report(
+        &self,
+        batch: &Batch,
+    ) -> impl Future<Output = Result<Vec<Command>, Error>> + use<> {
+        let call = Call::Report(batch.to_request(self.cache.clone()));
+        self.enqueue(call, REPORT_DEADLINE).map(evictions_of_report)
+    }
+
+    /// Orders objects out, and returns the first of the evictions to carry out.
+    pub(crate) async fn evict(
+        &self,
+        target: pb::evict_request::Target,
+    ) -> Result<Vec<Command>, Error> {
+        let call = Call::Evict(pb::EvictRequest {
+            cache: self.cache.clone(),
+            target: Some(target),
+            time_s: None,
+        });
+        match self.ask(call, REPORT_DEADLINE).await {
+            Ok(Answer::Evict(answer)) => Ok(Command::all(answer.evictions)),
+            other => Err(Error::instead_of_answer(other)),
+        }
+    }
+
+    fn admit_call(&self, key: &Key, session: &str, size_bytes: u64) -> Call {
+        Call::Admit(pb::AdmitRequest {
+            cache: self.cache.clone(),
+            object: Some(key.clone().into()),
+            session: session.into(),
+            size_bytes,
+            ..Default::default()
+        })
+    }
+
+    fn enqueue(
+        &self,
+        call: Call,
+        deadline: Duration,
+    ) -> impl Future<Output = Result<Answer, Error>> + use<> {
+        let client = self.clone();
+        let answer = self.router.path().pipeline.ask(call, deadline);
+        answer.map(move |answer| client.accept(answer))
+    }
+
     async fn ask(&self, call: Call, deadline: Duration) -> Result<Answer, Error> {
-        let answer = self.router.path().pipeline.ask(call, deadline).await;
+        self.accept(self.router.path().pipeline.ask(call, deadline).await)
+    }
+
+    /// Follows a move of the cache, and refuses an answer from its former owner.
+    fn accept(&self, answer: Result<Answer, Error>) -> Result<Answer, Error> {
         let mark = match self.router.heed(answer.as_ref().map_err(Error::clone))? {
             Answer::Serve(answer) => answer.ledger,
             Answer::Admit(answer) => answer.ledger,
@@ -269,6 +320,13 @@ impl Client {
         self.router.check_term(mark.term)?;
         self.epoch.store(mark.epoch, Relaxed);
         Ok(())
+    }
+}
+
+fn evictions_of_report(answer: Result<Answer, Error>) -> Result<Vec<Command>, Error> {
+    match answer {
+        Ok(Answer::Report(answer)) => Ok(Command::all(answer.evictions)),
+        other => Err(Error::instead_of_answer(other)),
     }
 }
 

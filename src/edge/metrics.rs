@@ -1,15 +1,14 @@
 //! The sidecar's own metrics.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use axum::{extract::State, response::IntoResponse};
 use metrics::{Counter, Gauge, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::Sidecar;
+use super::{Sidecar, intake::Decision};
 
 const METADATA: Metadata<'static> = Metadata::new("cuepoint", Level::INFO, None);
-const VERDICTS: [&str; 3] = ["store", "pass", "undecided"];
 
 pub struct Metrics {
     recorder: PrometheusRecorder,
@@ -21,7 +20,8 @@ pub struct Metrics {
     pub manifests: Outcomes,
     pub dropped: Counter,
     pub unreadable: Counter,
-    pub connected: Gauge,
+    pub lost_lines: Counter,
+    connected: Gauge,
     objects: Gauge,
 }
 
@@ -71,15 +71,24 @@ impl Metrics {
         };
         Self {
             hits: counter("hits_total", "Hits in the edge's log.", None),
-            misses: VERDICTS.map(misses),
+            misses: Decision::ALL.map(Decision::word).map(misses),
             evictions: outcomes("evictions_total", "Evictions carried out."),
             prefetches: outcomes("prefetches_total", "Prefetches carried out."),
             reconciles: outcomes("reconciles_total", "Reconciles with the service."),
             manifests: outcomes("manifests_total", "Manifests read for the catalogue."),
-            dropped: counter("dropped_events_total", "Events lost to a full queue.", None),
+            dropped: counter(
+                "dropped_events_total",
+                "Events lost to a full queue or a failed report.",
+                None,
+            ),
             unreadable: counter(
                 "unreadable_lines_total",
                 "Log lines that were cut short, or had a key that is not managed.",
+                None,
+            ),
+            lost_lines: counter(
+                "lost_lines_total",
+                "Log lines that never reached the sidecar. An overrun of Varnish's log counts once.",
                 None,
             ),
             connected: gauge("connected", "1 while the service's commands arrive."),
@@ -88,19 +97,22 @@ impl Metrics {
         }
     }
 
-    pub fn count_miss(&self, verdict: &str) {
-        if let Some(index) = VERDICTS.iter().position(|known| *known == verdict) {
-            self.misses[index].increment(1);
-        }
+    pub fn render(&self) -> String {
+        self.recorder.handle().render()
+    }
+
+    pub fn count_miss(&self, decision: Decision) {
+        self.misses[decision as usize].increment(1);
     }
 }
 
 pub async fn page(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
-    sidecar
-        .metrics
-        .objects
-        .set(sidecar.inventory.lock().len() as f64);
-    let text = sidecar.metrics.recorder.handle().render();
+    let metrics = &sidecar.metrics;
+    metrics.objects.set(sidecar.inventory.lock().len() as f64);
+    metrics
+        .connected
+        .set(u8::from(sidecar.is_connected.load(Relaxed)));
+    let text = metrics.render();
     (
         [(
             http::header::CONTENT_TYPE,

@@ -1,96 +1,232 @@
 //! The sidecar that puts a stock nginx or Varnish under Cuepoint. It is an ordinary client of the
 //! service, and talks to nothing but that and its edge.
 //!
-//! The edge asks it over HTTP on each miss, and logs every request to it. One task, the keeper,
-//! turns those logs and the service's commands into reports and evictions, in order.
+//! The edge decides what may be cached, and the service which of that to keep. The parts:
+//!
+//! - `intake` reads the edge's log, and `verdict` answers an edge that asks before it stores.
+//! - `reporter` tells the service of both, in order.
+//! - `worker` evicts and records fills in the `inventory`, and `prefetch` fetches for it.
+//! - `reconcile` corrects the ledger from what the edge really holds.
+//! - `catalog` follows manifests.
+//! - `nginx` and `varnish` have the configs, and adapt each edge to the `adapter` trait.
 
-mod ask;
+mod adapter;
+mod admissions;
+mod advice;
 mod catalog;
-mod config;
-mod door;
+pub mod check;
+mod control;
+mod copy;
+mod intake;
 mod inventory;
-mod keeper;
 mod key;
-mod listing;
-mod log;
+mod media;
 mod metrics;
-mod nginx;
+pub mod nginx;
 mod player;
+mod prefetch;
+mod query;
+mod reconcile;
+mod redact;
+mod reporter;
+mod route;
 mod session;
-mod varnish;
+mod settings;
+#[cfg(test)]
+mod tests;
+pub mod varnish;
+mod verdict;
 mod watch;
+mod worker;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
+pub use adapter::Edge;
 use anyhow::Context;
 use axum::{
     Router,
     routing::{any, get},
     serve::ListenerExt,
 };
-pub use config::{Layout, Undecided};
-pub use door::Door;
-pub use nginx::Nginx;
+pub use media::{DEFAULT_MEDIA_PATH, MediaPattern};
 use parking_lot::Mutex;
+pub use query::ParameterNames;
+pub use settings::{Settings, Undecided};
 use tokio::{net::TcpListener, sync::mpsc};
 use tokio_util::sync::CancellationToken;
-pub use varnish::Varnish;
 
 use self::{
-    inventory::{Inventory, Stored},
-    keeper::{Keeper, Task},
+    adapter::Setup,
+    admissions::Admissions,
+    catalog::{Catalog, Facts, Sighting},
+    check::Traces,
+    inventory::Inventory,
+    key::Names,
     metrics::Metrics,
+    reporter::Reporter,
+    route::Routes,
     session::Sessions,
+    worker::{Task, Worker},
 };
-use crate::{client::Client, manifest::Site, model::Key};
+use crate::{client::Client, wire::pb::evict_request::Target};
 
-/// Past this, log lines are dropped and a reconcile makes up for them.
+/// Past this, tasks are dropped and a reconcile makes up for them.
 const QUEUED_TASKS: usize = 65_536;
+const QUEUED_SIGHTINGS: usize = 1024;
 const STOP_GRACE: Duration = Duration::from_secs(2);
 
-/// What differs between the edges. All but `follow` may block.
-pub trait Edge: Send + Sync + 'static {
-    /// Begins to feed the edge's log to the sidecar.
-    fn follow(&self, sidecar: &Arc<Sidecar>) -> anyhow::Result<()>;
-    /// Looks for an object, and fetches nothing.
-    fn find(&self, key: &Key) -> anyhow::Result<Option<Stored>>;
-    /// Succeeds if the object is not there, too.
-    fn evict(&self, key: &Key) -> anyhow::Result<()>;
-    /// All that it holds, or `None` if it can only be asked about one object at a time.
-    fn list(&self) -> anyhow::Result<Option<Vec<(Key, Stored)>>>;
-    /// Called after a gap in the log, to get rid of what `list` and `find` could never come upon.
-    fn drop_unseen(&self) -> anyhow::Result<()> {
-        Ok(())
-    }
-}
-
 pub struct Options {
-    pub layout: Layout,
+    pub settings: Settings,
     pub metrics_listen: SocketAddr,
     pub reconcile_interval: Duration,
+    /// For how long a miss waits for the service before it is undecided.
+    pub verdict_deadline: Duration,
+    /// Written `Name: value`.
+    pub origin_header: Option<String>,
 }
 
-/// What the sidecar's tasks share.
+/// What the sidecar's tasks share. Where two locks are held, `admissions` is taken before
+/// `inventory`.
 pub struct Sidecar {
     client: Client,
     edge: Arc<dyn Edge>,
-    door: Door,
-    site: Site,
-    layout: Layout,
+    settings: Settings,
+    verdict_deadline: Duration,
+    origin_header: Option<(String, String)>,
+    /// Has a random part, so that no viewer can pass for the sidecar in the edge's log.
+    user_agent: String,
+    /// `None` until the edge has answered.
+    setup: Mutex<Option<Setup>>,
+
+    names: Names,
+    routes: Mutex<Routes>,
+    facts: Facts,
+    admissions: Mutex<Admissions>,
     inventory: Mutex<Inventory>,
     sessions: Sessions,
+    traces: Traces,
     metrics: Metrics,
+
+    reporter: Reporter,
     tasks: mpsc::Sender<Task>,
-    manifests: mpsc::Sender<catalog::Sighting>,
+    sightings: mpsc::Sender<Sighting>,
+    /// Something was missed, which only a reconcile can make good.
+    is_in_doubt: AtomicBool,
+    is_connected: AtomicBool,
+    is_shadow: AtomicBool,
+}
+
+/// The receiving ends of the sidecar's queues.
+struct Queues {
+    tasks: mpsc::Receiver<Task>,
+    sightings: mpsc::Receiver<Sighting>,
 }
 
 impl Sidecar {
-    /// Never waits: the keeper must not be able to hold up the edge.
+    fn new(
+        edge: Arc<dyn Edge>,
+        client: Client,
+        options: &Options,
+    ) -> anyhow::Result<(Arc<Self>, Queues)> {
+        let origin_header = options.origin_header.as_deref().map(|line| {
+            let (name, value) = copy::parse_header(line)?;
+            Some((name.to_string(), value.to_str().ok()?.to_owned()))
+        });
+        let origin_header = origin_header
+            .map(|header| header.context("--origin-header is not `Name: value`"))
+            .transpose()?;
+        let (task_sender, tasks) = mpsc::channel(QUEUED_TASKS);
+        let (sighting_sender, sightings) = mpsc::channel(QUEUED_SIGHTINGS);
+        let sidecar = Self {
+            names: Names {
+                omit_port: edge.keys_have_viewer_port(),
+                ..Names::default()
+            },
+            facts: Facts::new(options.settings.per_viewer.clone()),
+            reporter: Reporter::new(client.clone()),
+            client,
+            edge,
+            settings: options.settings.clone(),
+            verdict_deadline: options.verdict_deadline,
+            origin_header,
+            user_agent: format!("cuepoint/{:016x}", fastrand::u64(..)),
+            setup: Mutex::default(),
+            routes: Mutex::default(),
+            admissions: Mutex::default(),
+            inventory: Mutex::default(),
+            sessions: Sessions::new(),
+            traces: Traces::default(),
+            metrics: Metrics::new(),
+            tasks: task_sender,
+            sightings: sighting_sender,
+            is_in_doubt: AtomicBool::new(false),
+            is_connected: AtomicBool::new(false),
+            is_shadow: AtomicBool::new(false),
+        };
+        Ok((Arc::new(sidecar), Queues { tasks, sightings }))
+    }
+
+    /// Runs all that needs no listener. Returns when the worker has finished after a `stop`.
+    async fn work(self: &Arc<Self>, queues: Queues, interval: Duration, stop: CancellationToken) {
+        tokio::select! {
+            never = watch::run(self) => match never {},
+            never = self.reporter.run(self) => match never {},
+            never = reconcile::run(self, interval) => match never {},
+            never = Catalog::new(Arc::clone(self)).run(queues.sightings) => match never {},
+            () = Worker::new(Arc::clone(self), stop).run(queues.tasks) => {}
+        }
+    }
+
+    /// Never waits: the worker must not be able to hold up the edge.
     fn submit(&self, task: Task) {
         if self.tasks.try_send(task).is_err() {
             self.metrics.dropped.increment(1);
-            self.inventory.lock().is_in_doubt = true;
+            self.reconcile_soon();
         }
+    }
+
+    /// Has the service evict what it knows of a video. Its commands come back to the worker.
+    fn order_out(self: &Arc<Self>, target: Target) {
+        let sidecar = Arc::clone(self);
+        tokio::spawn(async move {
+            match sidecar.client.evict(target).await {
+                Ok(commands) => sidecar.submit_commands(commands),
+                Err(error) => tracing::warn!(%error, "cannot evict an old encoding"),
+            }
+        });
+    }
+
+    fn reconcile_soon(&self) {
+        self.is_in_doubt.store(true, Relaxed);
+    }
+
+    fn setup(&self) -> Option<Setup> {
+        *self.setup.lock()
+    }
+
+    /// In shadow mode the edge is to behave as it would without Cuepoint.
+    fn is_shadow(&self) -> bool {
+        self.is_shadow.load(Relaxed)
+    }
+
+    /// The parameters that the edge's config leaves out of keys.
+    fn unkeyed(&self) -> &ParameterNames {
+        match self.setup() {
+            Some(Setup::Outdated) => &self.settings.per_viewer,
+            _ => &self.settings.unkeyed,
+        }
+    }
+
+    /// An error as it may be logged: a URL in it could have a credential that is still good.
+    fn describe(&self, error: &anyhow::Error) -> String {
+        self.names.redactor.redact_text(&format!("{error:#}"))
     }
 
     async fn on_edge<T: Send + 'static>(
@@ -105,7 +241,6 @@ impl Sidecar {
 /// Runs until `stop` is cancelled. Neither the edge nor the service need be up.
 pub async fn run(
     edge: Arc<dyn Edge>,
-    door: Door,
     client: Client,
     options: Options,
     stop: CancellationToken,
@@ -115,54 +250,36 @@ pub async fn run(
             .await
             .with_context(|| format!("cannot listen on {address}"))
     };
-    let (questions, scrapes) = (
-        bind(options.layout.sidecar).await?,
-        bind(options.metrics_listen).await?,
-    );
-    let (address, metrics_address) = (questions.local_addr()?, scrapes.local_addr()?);
+    let requests = bind(options.settings.sidecar).await?;
+    let scrapes = bind(options.metrics_listen).await?;
+    let (address, metrics_address) = (requests.local_addr()?, scrapes.local_addr()?);
 
-    let ((tasks, queue), (manifests, sightings)) =
-        (mpsc::channel(QUEUED_TASKS), mpsc::channel(1024));
-    let sidecar = Arc::new(Sidecar {
-        client,
-        edge,
-        door,
-        site: Site {
-            root: "file:///".parse()?,
-            key_prefix: String::new(),
-            edge_keys: Some(options.layout.unkeyed.clone()),
-        },
-        layout: options.layout,
-        inventory: Mutex::default(),
-        sessions: Sessions::new(),
-        metrics: Metrics::new(),
-        tasks,
-        manifests,
-    });
-    sidecar.edge.follow(&sidecar)?;
-
+    let (sidecar, queues) = Sidecar::new(Arc::clone(&edge), client, &options)?;
+    edge.follow_log(&sidecar)?;
     let routes = Router::new()
-        .route("/ask", any(ask::ask))
+        .route("/ask", any(verdict::ask))
+        .route("/stale", get(verdict::stale))
+        .route("/alive", get(async || ()))
+        .route("/check", get(check::page))
         .route("/cuepoint/serve", get(player::serve))
         .route("/cuepoint/cue-points", get(player::cue_points))
         .with_state(Arc::clone(&sidecar));
     let metrics = Router::new()
         .route("/metrics", get(metrics::page))
         .with_state(Arc::clone(&sidecar));
-    let questions = questions.tap_io(|socket| _ = socket.set_nodelay(true));
-    let keeper = Keeper::new(
-        Arc::clone(&sidecar),
-        options.reconcile_interval,
-        stop.clone(),
-    );
+    let requests = requests.tap_io(|socket| _ = socket.set_nodelay(true));
 
     tracing::info!(%address, metrics = %metrics_address, "listening");
+    if options.origin_header.is_some() && !options.settings.edge_checks_signatures {
+        tracing::warn!(
+            "with a newly printed config, --origin-header is sent only if \
+             --edge-checks-signatures is set too"
+        );
+    }
     tokio::select! {
-        result = axum::serve(questions, routes) => result.context("the sidecar's listener failed"),
+        result = axum::serve(requests, routes) => result.context("the sidecar's listener failed"),
         result = axum::serve(scrapes, metrics) => result.context("the metrics listener failed"),
-        never = watch::run(&sidecar) => match never {},
-        () = catalog::register(&sidecar, sightings) => Ok(()),
-        () = keeper.run(queue) => Ok(()),
+        () = sidecar.work(queues, options.reconcile_interval, stop.clone()) => Ok(()),
         () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),
     }
 }

@@ -13,16 +13,13 @@ use serde_json::{Value, json};
 use tonic::{Code, Status};
 use url::{Position, Url};
 
-use super::{
-    Sidecar,
-    session::{self, Viewer},
-};
+use super::{Sidecar, copy, key, session::Viewer};
 use crate::{manifest::rendition_id, wire::pb};
 
 const DEADLINE: Duration = Duration::from_millis(200);
 
 #[derive(Deserialize)]
-pub struct Question {
+pub struct PlayerRequest {
     /// The path or URL of the video's manifest.
     manifest: String,
     /// An HLS media playlist's path or URL.
@@ -35,11 +32,11 @@ pub struct Question {
     max_shift: Option<f64>,
 }
 
-impl Question {
+impl PlayerRequest {
     /// The ids under which the sidecar registered the video and the rendition.
     fn ids(&self, sidecar: &Sidecar, headers: &HeaderMap) -> Result<(String, String), Status> {
         let ids = || -> anyhow::Result<_> {
-            let site: Url = format!("http://{}/", session::header(headers, "host")).parse()?;
+            let site: Url = format!("http://{}/", copy::header(headers, "host")).parse()?;
             // Whatever host a URL names, a viewer asks only about the one that it came through.
             let manifest = site.join(&site.join(&self.manifest)?[Position::BeforePath..])?;
             let playlist = self
@@ -48,10 +45,14 @@ impl Question {
                 .map(|playlist| manifest.join(playlist))
                 .transpose()?;
             let rendition = playlist.map(|playlist| rendition_id(&manifest, &playlist));
-            Ok((
-                sidecar.site.key_path(&manifest)?,
-                rendition.unwrap_or_else(|| self.rendition.clone()),
-            ))
+            let rendition = rendition.as_ref().unwrap_or(&self.rendition);
+
+            let (redactor, facts) = (&sidecar.names.redactor, &sidecar.facts);
+            let host = key::without_port(site.authority());
+            let uri = &manifest[Position::BeforePath..Position::AfterQuery];
+            let as_spelled = || facts.unsigned(&redactor.redact(&format!("{host}{uri}")));
+            let video = facts.id_behind(host, uri).unwrap_or_else(as_spelled);
+            Ok((video, redactor.redact(rendition)))
         };
         ids().map_err(|error| Status::invalid_argument(format!("manifest: {error}")))
     }
@@ -59,19 +60,19 @@ impl Question {
 
 pub async fn serve(
     State(sidecar): State<Arc<Sidecar>>,
-    Query(question): Query<Question>,
+    Query(asked): Query<PlayerRequest>,
     headers: HeaderMap,
 ) -> Response {
-    let undecided = json!({ "mode": "undecided", "position_s": question.position });
+    let undecided = json!({ "mode": "undecided", "position_s": asked.position });
     let ask = async {
-        let (video, rendition) = question.ids(&sidecar, &headers)?;
+        let (video, rendition) = asked.ids(&sidecar, &headers)?;
         let request = pb::ServeRequest {
             cache: sidecar.client.cache().into(),
             video,
             rendition,
-            position: Some(pb::serve_request::Position::PositionS(question.position)),
+            position: Some(pb::serve_request::Position::PositionS(asked.position)),
             session: sidecar.sessions.of(&Viewer::from_headers(&headers)),
-            max_shift_s: question.max_shift,
+            max_shift_s: asked.max_shift,
             ..Default::default()
         };
         let start = sidecar
@@ -82,25 +83,25 @@ pub async fn serve(
             .await?
             .into_inner();
         let (mode, position_s) = match start.mode() {
-            pb::ServeMode::Immediate => ("immediate", question.position),
+            pb::ServeMode::Immediate => ("immediate", asked.position),
             pb::ServeMode::EarlyStart => ("early_start", start.start_s),
-            pb::ServeMode::Wait => ("wait", question.position),
-            pb::ServeMode::Queued => ("queued", question.position),
-            pb::ServeMode::Refused => ("refused", question.position),
+            pb::ServeMode::Wait => ("wait", asked.position),
+            pb::ServeMode::Queued => ("queued", asked.position),
+            pb::ServeMode::Refused => ("refused", asked.position),
             pb::ServeMode::Unspecified => return Ok(undecided.clone()),
         };
         Ok(json!({ "mode": mode, "position_s": position_s, "wait_s": start.wait_s }))
     };
-    answer(ask, undecided.clone()).await
+    reply(ask, undecided.clone()).await
 }
 
 pub async fn cue_points(
     State(sidecar): State<Arc<Sidecar>>,
-    Query(question): Query<Question>,
+    Query(asked): Query<PlayerRequest>,
     headers: HeaderMap,
 ) -> Response {
     let ask = async {
-        let (video, rendition) = question.ids(&sidecar, &headers)?;
+        let (video, rendition) = asked.ids(&sidecar, &headers)?;
         let request = pb::ListCuePointsRequest {
             cache: sidecar.client.cache().into(),
             video,
@@ -117,11 +118,11 @@ pub async fn cue_points(
         let run = |run: &pb::CueRun| json!({ "start_s": run.start_s, "last_start_s": run.last_start_s, "end_s": run.end_s });
         Ok(json!({ "runs": runs.iter().map(run).collect::<Vec<_>>() }))
     };
-    answer(ask, json!({ "runs": [] })).await
+    reply(ask, json!({ "runs": [] })).await
 }
 
 /// Fails open. A viewer is told of its own mistakes, and of nothing else about the service.
-async fn answer(ask: impl Future<Output = Result<Value, Status>>, fallback: Value) -> Response {
+async fn reply(ask: impl Future<Output = Result<Value, Status>>, fallback: Value) -> Response {
     let (status, body) = match tokio::time::timeout(DEADLINE, ask).await {
         Ok(Ok(body)) => (StatusCode::OK, body),
         Ok(Err(refusal)) if refusal.code() == Code::InvalidArgument => (

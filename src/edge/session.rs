@@ -5,6 +5,8 @@ use std::hash::{BuildHasher, RandomState};
 use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 
+use super::{copy::header, route::Request};
+
 /// What a request shows of who made it.
 #[derive(Default)]
 pub struct Viewer<'a> {
@@ -17,6 +19,15 @@ pub struct Viewer<'a> {
 }
 
 impl<'a> Viewer<'a> {
+    pub fn from_log(request: &'a Request) -> Self {
+        Self {
+            uri: &request.uri,
+            cmcd: &request.cmcd,
+            address: &request.address,
+            agent: &request.agent,
+        }
+    }
+
     /// From a request that the edge passed on.
     pub fn from_headers(headers: &'a HeaderMap) -> Self {
         Self {
@@ -26,13 +37,6 @@ impl<'a> Viewer<'a> {
             agent: header(headers, "user-agent"),
         }
     }
-}
-
-pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
-    headers
-        .get(name)
-        .and_then(|value| value.to_str().ok())
-        .unwrap_or_default()
 }
 
 /// Hashes with a secret that dies with the process, so no address can be worked out of a session.

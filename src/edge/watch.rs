@@ -1,12 +1,11 @@
-//! Keeps a Watch open, and hands its commands to the keeper.
+//! Keeps a Watch open, and hands its commands to the worker.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, sync::atomic::Ordering::Relaxed, time::Duration};
 
-use super::{
-    Sidecar,
-    keeper::{RETRY_PAUSE, Task},
-};
+use super::{Sidecar, worker::Task};
 use crate::{client::Error, failure_log::FailureLog};
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub async fn run(sidecar: &Sidecar) -> Infallible {
     let mut failures = FailureLog::new("get commands from the service");
@@ -14,16 +13,14 @@ pub async fn run(sidecar: &Sidecar) -> Infallible {
         let follow = async {
             let mut commands = sidecar.client.watch().await?;
             failures.note(&Ok(()));
-            sidecar.metrics.connected.set(1);
+            sidecar.is_connected.store(true, Relaxed);
             loop {
-                _ = sidecar
-                    .tasks
-                    .send(Task::Commands(commands.next().await?))
-                    .await;
+                let commands = Task::Commands(commands.next().await?);
+                _ = sidecar.tasks.send(commands).await;
             }
         };
         let Err::<Infallible, Error>(error) = follow.await;
-        sidecar.metrics.connected.set(0);
+        sidecar.is_connected.store(false, Relaxed);
         failures.note::<()>(&Err(error.into()));
         tokio::time::sleep(RETRY_PAUSE).await;
     }

@@ -177,8 +177,12 @@ impl Cache {
 
     /// Takes the edge's word for a held copy, which may be larger than was thought.
     pub(super) fn confirm(&mut self, copy: &StoredCopy) {
-        self.ledger
-            .confirm(copy.object.fingerprint(), copy.size, self.listings);
+        let fingerprint = copy.object.fingerprint();
+        self.ledger.confirm(fingerprint, copy.size, self.listings);
+        // Making room for what can never fit would empty the cache.
+        if copy.size.is_some_and(|size| size > self.settings.capacity) {
+            self.expel(fingerprint);
+        }
         self.make_room(0);
     }
 

@@ -138,7 +138,7 @@ fn manifest(input: &[u8]) -> bool {
         site: &Site {
             root: url.clone(),
             key_prefix: String::new(),
-            edge_keys: Some(Default::default()),
+            keys_have_host: true,
         },
         default_rate_bps: None,
     };

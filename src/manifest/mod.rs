@@ -6,14 +6,12 @@ mod site;
 #[cfg(test)]
 mod tests;
 mod track;
-mod unkeyed;
 
 use std::io::Read;
 
 use anyhow::{Context, anyhow, bail, ensure};
 pub use hls::rendition_id;
 pub use site::Site;
-pub use unkeyed::UnkeyedParameters;
 use url::Url;
 
 use self::track::Presentation;

@@ -4,7 +4,6 @@ use anyhow::{Context, bail};
 use percent_encoding::percent_decode_str;
 use url::{Position, Url};
 
-use super::UnkeyedParameters;
 use crate::model::limits;
 
 #[derive(Debug, Clone)]
@@ -13,8 +12,8 @@ pub struct Site {
     pub root: Url,
     /// Goes before every key.
     pub key_prefix: String,
-    /// Makes keys as the nginx and Varnish configs do: with the host, and without these parameters.
-    pub edge_keys: Option<UnkeyedParameters>,
+    /// Begins each key with its URL's host and port, in place of `key_prefix`.
+    pub keys_have_host: bool,
 }
 
 impl Site {
@@ -44,10 +43,7 @@ impl Site {
 
     /// What a viewer's request for `url` has after the host.
     pub fn key_path(&self, url: &Url) -> anyhow::Result<String> {
-        let query = match &self.edge_keys {
-            Some(unkeyed) => unkeyed.strip(url.query().unwrap_or_default()),
-            None => url[Position::AfterPath..Position::AfterQuery].into(),
-        };
+        let query = &url[Position::AfterPath..Position::AfterQuery];
         Ok(format!(
             "{}/{}{query}",
             self.prefix(url),
@@ -65,8 +61,11 @@ impl Site {
     }
 
     fn prefix<'a>(&'a self, url: &'a Url) -> &'a str {
-        let host = url.host_str().filter(|_| self.edge_keys.is_some());
-        host.unwrap_or(self.key_prefix.trim_end_matches('/'))
+        if self.keys_have_host {
+            &url[Position::BeforeHost..Position::AfterPort]
+        } else {
+            self.key_prefix.trim_end_matches('/')
+        }
     }
 
     fn path_from_root<'a>(&self, url: &'a Url) -> anyhow::Result<&'a str> {

@@ -39,7 +39,7 @@ fn import(files: &[(&'static str, &[u8])]) -> Result<VideoSpec, String> {
         site: &Site {
             root: "file:///".parse().unwrap(),
             key_prefix: String::new(),
-            edge_keys: None,
+            keys_have_host: false,
         },
         default_rate_bps: None,
     };

@@ -1,15 +1,10 @@
 // Opens the example player and seeks twice, with the snap and then without:
 // seek.mjs URL POSITION POSITION. Prints one line of JSON for each. SCREENSHOT names a PNG to save.
 
-import { execFileSync } from "node:child_process";
-import puppeteer from "puppeteer-core";
+import { launch } from "./chromium.mjs";
 
 const [url, ...positions] = process.argv.slice(2);
-const quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"];
-const browser = await puppeteer.launch({
-  executablePath: execFileSync("sh", ["-c", "command -v chromium"]).toString().trim(),
-  args: [...quiet, "--disable-quic", ...(process.getuid?.() === 0 ? ["--no-sandbox"] : [])],
-});
+const browser = await launch();
 
 async function seek(position, snaps) {
   const video = document.querySelector("video");

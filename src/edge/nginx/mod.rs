@@ -1,142 +1,196 @@
-//! Stock nginx: its config, its log over syslog, and its cache folder.
+//! Stock nginx: its configs, its log over syslog, and its cache folder.
 
-mod blocks;
-mod files;
+mod config;
+pub(crate) mod files;
+mod keys;
+pub(crate) mod line;
+mod log;
+mod syslog;
 
-use std::{fmt::Write, path::PathBuf, sync::Arc};
-
-use anyhow::{Context, ensure};
-use http::Method;
-use tokio::net::UdpSocket;
-use url::Url;
-
-use self::blocks::{MANIFEST, PASS, PROXY, STORE};
-use super::{Door, Edge, Layout, Sidecar, Undecided, config::word, inventory::Stored, key, log};
-use crate::{
-    manifest::UnkeyedParameters,
-    model::{Bytes, Key},
+use std::{
+    net::SocketAddr,
+    path::Path,
+    sync::{Arc, OnceLock},
+    thread,
+    time::{Duration, SystemTime},
 };
 
-/// Room for a burst of log lines. The kernel may allow less.
-const RECEIVE_BUFFER_BYTES: usize = 8 << 20;
+use anyhow::{bail, ensure};
+pub use config::{CompleteSite, Printer};
+use http::Method;
+use parking_lot::Mutex;
+
+use self::{
+    files::{CacheFolder, name_of},
+    log::Log,
+};
+use super::{
+    Sidecar,
+    adapter::{Candidates, Edge, Greeting, Setup},
+    control::{ControlClient, Fetch, Reply},
+    copy::{Locator, StoredCopy, header},
+    key,
+    media::Kind,
+};
 
 pub struct Nginx {
-    pub door: Door,
-    pub cache_dir: PathBuf,
+    control: Arc<ControlClient>,
+    /// `None` until nginx has said which config it runs, and so which folder is in use.
+    setup: Mutex<Option<Setup>>,
+    /// The complete site's two caches.
+    media: CacheFolder,
+    manifests: CacheFolder,
+    /// The operator's own cache.
+    guest: CacheFolder,
+    outdated: CacheFolder,
+    log: OnceLock<Arc<Log>>,
 }
 
 impl Nginx {
-    /// A file for nginx's `http` block.
-    pub fn config(
-        &self,
-        layout: &Layout,
-        listen: &str,
-        origin: &Url,
-        origin_host: Option<&str>,
-        max_size: Bytes,
-    ) -> anyhow::Result<String> {
-        let is_plain = matches!(origin.scheme(), "http" | "https") && origin.path() == "/";
-        let address = origin
-            .host_str()
-            .zip(origin.port_or_known_default())
-            .filter(|_| is_plain);
-        let (host, port) = address.context(
-            "--origin must be an http or https URL with no path, such as http://origin.example",
-        )?;
-
-        let (mut steps, mut query) = (String::new(), "\"&$args\"".to_owned());
-        for step in 1..=UnkeyedParameters::MOST_DROPPED {
-            let (pattern, name) = (layout.unkeyed.pattern(), format!("$cuepoint_query{step}"));
-            writeln!(
-                steps,
-                "map {query} {name} {{ default {query}; \"~*^(.*?)&(?:{pattern})(?:=[^&]*)?(&.*)?$\" $1$2; }}"
-            )?;
-            query = name;
+    pub fn new(control: SocketAddr, cache_dir: &Path) -> Self {
+        Self {
+            control: ControlClient::new(control),
+            setup: Mutex::default(),
+            media: CacheFolder::new(cache_dir.join("media"), Some(&[1, 2])),
+            manifests: CacheFolder::new(cache_dir.join("manifests"), Some(&[])),
+            guest: CacheFolder::new(cache_dir.into(), None),
+            outdated: CacheFolder::new(cache_dir.join("objects"), Some(&[1, 2])),
+            log: OnceLock::new(),
         }
-        let values = [
-            ("query_steps", steps.trim_end().into()),
-            ("query", query),
-            (
-                "cache_dir",
-                word(
-                    "--cache-dir",
-                    &std::path::absolute(&self.cache_dir)?.to_string_lossy(),
-                )?,
-            ),
-            ("max_size", max_size.to_string()),
-            ("listen", word("--public-listen", listen)?),
-            ("origin_scheme", origin.scheme().into()),
-            ("origin_name", word("--origin", host)?),
-            ("origin_port", port.to_string()),
-            (
-                "origin_host",
-                origin_host.map_or(Ok("$host".into()), |host| word("--origin-host", host))?,
-            ),
-        ];
-        let when_undecided = if layout.undecided == Undecided::Store {
-            STORE
-        } else {
-            PASS
-        };
-        let blocks = [
-            ("proxy", PROXY),
-            ("store", STORE),
-            ("pass", PASS),
-            ("manifest", MANIFEST),
-            ("when_undecided", when_undecided),
-        ];
-        let template = layout.fill(
-            include_str!("cuepoint.conf"),
-            &blocks.map(|(name, block)| (name, block.trim_matches('\n').into())),
-        );
-        Ok(layout.fill(&template, &values))
-    }
-}
-
-impl Edge for Nginx {
-    fn follow(&self, sidecar: &Arc<Sidecar>) -> anyhow::Result<()> {
-        let address = sidecar.layout.sidecar;
-        let socket = std::net::UdpSocket::bind(address)
-            .with_context(|| format!("cannot listen on {address} (UDP)"))?;
-        _ = socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER_BYTES);
-        socket.set_nonblocking(true)?;
-        let (socket, sidecar) = (UdpSocket::from_std(socket)?, Arc::clone(sidecar));
-        tokio::spawn(async move {
-            let mut message = vec![0; 1 << 16];
-            loop {
-                let length = socket.recv(&mut message).await.unwrap_or_default();
-                // Syslog's own header comes first.
-                let start = message[..length].iter().position(|&byte| byte == b'{');
-                log::take(&sidecar, &message[start.unwrap_or_default()..length]);
-            }
-        });
-        Ok(())
     }
 
-    fn find(&self, key: &Key) -> anyhow::Result<Option<Stored>> {
-        Ok(files::read(&files::path(&self.cache_dir, key))?.map(|(_, stored)| stored))
+    fn folder(&self) -> anyhow::Result<&CacheFolder> {
+        let known = *self.setup.lock();
+        Ok(
+            match known.map_or_else(|| self.greet().map(|it| it.setup), Ok)? {
+                Setup::CompleteSite => &self.media,
+                Setup::Guest => &self.guest,
+                Setup::Outdated => &self.outdated,
+            },
+        )
     }
 
     /// Deleting the file alone would leave its bytes counted, and nginx would evict others for
     /// them. So a tiny, expired reply takes its place first.
-    fn evict(&self, key: &Key) -> anyhow::Result<()> {
-        let path = files::path(&self.cache_dir, key);
-        if !path.try_exists()? {
-            return Ok(());
+    fn overwrite(&self, path: &Path, edge_key: &str) -> anyhow::Result<()> {
+        let order = Fetch::order(Method::GET, "/.cuepoint/evict").with("x-cuepoint-key", edge_key);
+        let status = self.control.order(&order)?.status();
+        ensure!(status.is_success(), "nginx answered {status}");
+        // nginx may answer before it has stored the reply.
+        for _ in 0..200 {
+            if files::read(path)?.is_none() {
+                return Ok(());
+            }
+            thread::sleep(Duration::from_millis(1));
         }
-        let mut reply = self
-            .door
-            .order(Method::GET, "/.cuepoint/evict", &key::show(key))?;
-        reply.body_mut().read_to_vec()?;
-        ensure!(
-            reply.status().is_success(),
-            "nginx answered {}",
-            reply.status()
-        );
-        files::remove_tombstone(&path)
+        bail!(
+            "nginx did not overwrite {}; check --cache-dir and --zone, and print the config again",
+            path.display()
+        )
+    }
+}
+
+impl Edge for Nginx {
+    fn follow_log(self: Arc<Self>, sidecar: &Arc<Sidecar>) -> anyhow::Result<()> {
+        _ = self.log.set(Log::follow(&self, sidecar)?);
+        Ok(())
     }
 
-    fn list(&self) -> anyhow::Result<Option<Vec<(Key, Stored)>>> {
-        files::list(&self.cache_dir).map(Some)
+    fn catch_up(&self, sidecar: &Arc<Sidecar>) {
+        if let Some(log) = self.log.get() {
+            log.catch_up(self, sidecar);
+        }
+    }
+
+    fn greet(&self) -> anyhow::Result<Greeting> {
+        let reply = (self.control).order(&Fetch::order(Method::GET, "/.cuepoint/tombstone"))?;
+        ensure!(
+            reply.headers().contains_key("x-cuepoint-evicted"),
+            "nginx's private listener answered {}: an access rule in the http block locks the \
+             sidecar out, or --edge is another server's address",
+            reply.status()
+        );
+        let greeting = Greeting::from_reply(reply.headers()).unwrap_or(Greeting::OUTDATED);
+        *self.setup.lock() = Some(greeting.setup);
+        Ok(greeting)
+    }
+
+    fn fetch(&self, fetch: &Fetch) -> anyhow::Result<Reply> {
+        self.control.send(fetch)
+    }
+
+    fn find(&self, locator: &Locator) -> anyhow::Result<Option<StoredCopy>> {
+        let file = self.folder()?.find(locator)?;
+        Ok(file.filter(|file| file.is_success).map(|file| file.copy))
+    }
+
+    fn evict(&self, edge_key: &str, known: &[StoredCopy]) -> anyhow::Result<()> {
+        let (folder, main) = (self.folder()?, name_of(edge_key));
+        if let Some(path) = folder.path(main)
+            && path.try_exists()?
+        {
+            // A key that no header can carry is only deleted, as further variants are.
+            if edge_key.bytes().all(|byte| !byte.is_ascii_control()) {
+                self.overwrite(&path, edge_key)?;
+            }
+            // A tombstone that stayed would defeat the cache lock.
+            folder.delete(main)?;
+        }
+        let mut variants = known
+            .iter()
+            .filter(|copy| copy.locator.edge_key == edge_key);
+        variants.try_for_each(|copy| folder.delete(copy.slot))
+    }
+
+    fn can_list(&self) -> bool {
+        true
+    }
+
+    /// The operator's own cache may hold pages too. Those are none of Cuepoint's business.
+    fn list(&self, sidecar: &Sidecar, _: Candidates) -> anyhow::Result<Vec<StoredCopy>> {
+        let (folder, mut copies) = (self.folder()?, Vec::new());
+        let is_shared = sidecar.setup() == Some(Setup::Guest);
+        folder.walk(None, &mut |path| {
+            if let Some(file) = files::read(path)?.filter(|file| file.is_success) {
+                let edge_key = &file.copy.locator.edge_key;
+                let url = key::split_range(edge_key).map_or("", |(url, _)| url);
+                let content_type = header(&file.headers, "content-type");
+                if !is_shared || sidecar.settings.media.kind(url, content_type) == Kind::Media {
+                    copies.push(file.copy);
+                }
+            }
+            Ok(true)
+        })?;
+        Ok(copies)
+    }
+
+    /// nginx's cache lock covers only a missing entry. So an expired manifest that may not be
+    /// served is deleted, or all its viewers would fetch it at once.
+    fn expire_manifest(&self, locator: &Locator, is_on_demand: bool) -> bool {
+        let now = SystemTime::now();
+        let Ok(Some(file)) = self.manifests.find(locator) else {
+            return false;
+        };
+        let may_serve = is_on_demand && file.copy.may_serve_on_error(now);
+        if !may_serve && !file.copy.is_fresh(now) {
+            _ = self.manifests.delete(file.copy.slot);
+        }
+        may_serve
+    }
+
+    fn obstacles(&self) -> Vec<String> {
+        let try_folder = || {
+            let folder = self.folder()?;
+            folder.walk(None, &mut |path| files::read(path).map(|_| false))?;
+            if tempfile::tempfile_in(&folder.root).is_err() {
+                bail!(
+                    "cannot delete files in {}; run as nginx's user",
+                    folder.root.display()
+                );
+            }
+            Ok(())
+        };
+        let failure = try_folder().err();
+        Vec::from_iter(failure.map(|error| format!("the sidecar {error:#}")))
     }
 }

@@ -1,222 +1,316 @@
-# Cuepoint for Varnish, from `cuepoint edge varnish --print-config`.
-# Include it at the end of your VCL, after your backend and your own access rules, and run:
+# Cuepoint for Varnish, from `cuepoint edge varnish --print-config`. Do not edit it.
+# Include it after your backends and before your own subroutines, and run:
 #
-#     varnishd ... -a cuepoint=%door% -p vsl_reclen=4084 -p vsl_mask=+ExpKill
+#     varnishd ... -a cuepoint=%control% -p vsl_reclen=4084 -p vsl_mask=+ExpKill
 #
-# Cuepoint evicts. The size of the storage only guards it while Cuepoint is away, so keep that a
-# fifth above the cache's capacity.
+# Your VCL still decides what may be cached, under which key and for how long. Cuepoint evicts, so
+# keep the size of the storage a fifth above the cache's capacity.
 
+import purge;
 import std;
 
 backend cuepoint_sidecar {
     .host = "%sidecar_host%";
     .port = "%sidecar_port%";
     .connect_timeout = 50ms;
-    .first_byte_timeout = 50ms;
-    .between_bytes_timeout = 50ms;
+    .first_byte_timeout = 250ms;
+    .between_bytes_timeout = 250ms;
+%probe%
 }
 
-# The key is the host, the path as it was sent, the query without its signature, and a closed range.
-sub cuepoint_make_key {
-    set req.http.X-Cuepoint-Key = regsuball(
-        regsub(req.url, "^[^?]*\??", "&"), "(?i)&(?:%unkeyed%)(?:=[^&]*)?(?=&|$)", "");
-    set req.http.X-Cuepoint-Key = std.tolower(regsub(req.http.Host, "\.?(:\d+)?$", ""))
-        + regsub(req.url, "\?.*", "")
-        + regsub(regsub(req.http.X-Cuepoint-Key, "^&$", ""), "^&", "?");
-    if (req.http.Range ~ "^bytes=(0|[1-9]\d{0,14})-(0|[1-9]\d{0,14})$") {
-        set req.http.X-Cuepoint-Key = req.http.X-Cuepoint-Key + " " + req.http.Range;
-        set req.http.X-Cuepoint-Keyed-Range = req.http.Range;
-        # Varnish would cut the range out of the stored range again.
-        unset req.http.Range;
-    }
-}
-
-# The sidecar's orders, which name an object by its key.
-sub cuepoint_take_order {
-    set req.http.X-Cuepoint = "order";
-    set req.hash_ignore_busy = true;
-    if (req.method == "HEAD") {
+# The sidecar's orders come on the private listener: hello, find, evict, or forbid.
+sub vcl_recv {
+    if (local.socket == "cuepoint" && req.http.X-Cuepoint-Order) {
         return (hash);
     }
-    if (req.url == "/undecided") {
-        ban("obj.http.X-Cuepoint-Generation == 0");
-        std.log("cuepoint_verdict:order");
-        std.log("cuepoint_key:-");
-        return (synth(200));
-    }
-    return (purge);
-}
-
-# X-Cuepoint says where a request stands: unset, ask, store, pass, undecided, or one of the others.
-sub vcl_recv {
-    if (req.restarts == 0) {
-        # Marks the request as having come through here. Unlike a header, a viewer cannot set it.
-        set req.grace = 1ms;
-        unset req.http.X-Cuepoint;
-        unset req.http.X-Cuepoint-Keyed-Range;
-        if (local.socket != "cuepoint") {
-            unset req.http.X-Cuepoint-Generation;
-        } else if (req.http.X-Cuepoint-Key) {
-            call cuepoint_take_order;
-        } else {
-            set req.http.X-Cuepoint = "prefetch";
-        }
-        # Otherwise one URL could have the key of another.
-        if (req.http.Host !~ "^[][A-Za-z0-9._:-]+$" || req.url !~ "^/") {
-            return (synth(400));
-        }
-        if (req.method != "GET" && req.method != "HEAD") {
-            unset req.http.X-Cuepoint-Key;
-            return (pass);
-        }
-        call cuepoint_make_key;
-        if (req.url ~ "^/cuepoint/(serve|cue-points)(\?|$)") {
-            set req.http.X-Cuepoint = "player";
-            return (pass);
-        }
-        if (req.url ~ "(?i)^[^?]*\.(m3u8|mpd)(\?|$)") {
-            # The sidecar reads a manifest when it has just changed, so not from the cache.
-            if (req.http.X-Cuepoint) {
-                return (pass);
-            }
-            set req.http.X-Cuepoint = "manifest";
-        }
-    }
-    if (req.http.X-Cuepoint == "pass" || (req.http.X-Cuepoint == "undecided" && "%undecided%" == "pass")) {
+    # For players: how to serve a seek, and where a video starts at once.
+    if (req.url ~ "%player_route%") {
         return (pass);
     }
-    return (hash);
 }
 
+# This runs after every vcl_recv, so it sees the URL as your rewrites have left it.
 sub vcl_hash {
-    # Your own vcl_recv has returned. Without a key, the rest of this file leaves a request alone.
-    if (req.grace != 1ms) {
-        unset req.http.X-Cuepoint;
-        unset req.http.X-Cuepoint-Key;
-        unset req.http.X-Cuepoint-Keyed-Range;
+    unset req.http.X-Cuepoint-Key;
+    unset req.http.X-Cuepoint-Url;
+    unset req.http.X-Cuepoint-Failure;
+    if (local.socket != "cuepoint") {
+        unset req.http.X-Cuepoint-Order;
+        unset req.http.X-Cuepoint-Kind;
     }
-    if (req.http.X-Cuepoint-Key) {
-        hash_data(req.http.X-Cuepoint-Key);
-        # A manifest may have its viewer's signatures in it.
-        if (req.http.X-Cuepoint == "manifest") {
-            hash_data(req.url);
+    if (req.http.X-Cuepoint-Order) {
+        set req.http.Host = req.http.X-Cuepoint-Host;
+        set req.url = req.http.X-Cuepoint-Path;
+        set req.hash_ignore_busy = true;
+    } else if (regsub(req.url, "\?.*", "") ~ "(?i)%media_path%") {
+        if (req.url ~ "(?i)[?&](%unkeyed%)(=|&|$)") {
+            set req.http.X-Cuepoint-Url = req.url;
+            set req.url = %media_url%;
         }
-        return (lookup);
+    } else if (req.url ~ "(?i)[?&]cmcd(=|&|$)") {
+        set req.http.X-Cuepoint-Url = req.url;
+        set req.url = %other_url%;
+    }
+    set req.http.X-Cuepoint-Key = req.http.Host + req.url;
+}
+
+# The origin gets the URL with the parameters that were left out of the key. The test makes sure
+# that a forged header could add nothing else.
+sub cuepoint_restore_url {
+    if (req.http.X-Cuepoint-Url && (req.url == %media_url% || req.url == %other_url%)) {
+        set req.url = req.http.X-Cuepoint-Url;
+    }
+    unset req.http.X-Cuepoint-Url;
+}
+
+sub cuepoint_evict {
+    # Nothing is purged if your vcl_hash adds data that the sidecar's request lacks.
+    if (purge.hard() > 0) {
+        return (synth(200, "Cuepoint"));
+    }
+    return (synth(404, "Cuepoint"));
+}
+
+sub vcl_hit {
+    if (local.socket == "cuepoint" && req.http.X-Cuepoint-Order) {
+        if (req.http.X-Cuepoint-Order == "find") {
+            return (deliver);
+        }
+        call cuepoint_evict;
+    }
+    call cuepoint_restore_url;
+}
+
+sub vcl_miss {
+    if (local.socket == "cuepoint" && req.http.X-Cuepoint-Order) {
+        if (req.http.X-Cuepoint-Order == "evict") {
+            call cuepoint_evict;
+        }
+        if (req.http.X-Cuepoint-Order == "forbid") {
+            return (fetch);
+        }
+        return (synth(404, "Cuepoint"));
+    }
+    call cuepoint_restore_url;
+    # The sidecar reads a manifest or an index. It has no viewer's cookies or password, so what it
+    # is sent must not be stored.
+    if (req.http.X-Cuepoint-Kind) {
+        return (pass);
     }
 }
 
-# A hit asks nothing. A miss is first passed to the sidecar, and then begun again with its verdict.
-sub vcl_miss {
-    if (req.http.X-Cuepoint == "order") {
-        return (synth(404));
+sub vcl_pass {
+    if (local.socket == "cuepoint" && req.http.X-Cuepoint-Order) {
+        return (synth(409));
     }
-    if (req.http.X-Cuepoint-Key && !req.http.X-Cuepoint) {
-        set req.http.X-Cuepoint = "ask";
-        return (pass);
+    # `cuepoint edge varnish --check` sends this, to learn whether a URL comes through this file.
+    if (req.method == "OPTIONS" && req.http.User-Agent ~ "^cuepoint-check/" && req.http.X-Cuepoint-Key) {
+        return (synth(299));
+    }
+    call cuepoint_restore_url;
+}
+
+sub vcl_pipe {
+    call cuepoint_restore_url;
+    unset bereq.http.X-Cuepoint-Key;
+    if (bereq.http.X-Cuepoint-Url) {
+        set bereq.url = req.url;
+        unset bereq.http.X-Cuepoint-Url;
+    }
+}
+
+sub vcl_synth {
+    if (local.socket == "cuepoint" && req.http.X-Cuepoint-Order) {
+        # A ban works even if your vcl_recv has refused the order. It frees memory later than a purge.
+        if (req.http.X-Cuepoint-Order == "evict" && (resp.status != 200 || resp.reason != "Cuepoint")) {
+            ban("obj.http.X-Cuepoint-Key == " + req.http.X-Cuepoint-Host + req.http.X-Cuepoint-Path);
+        }
+        if (req.http.X-Cuepoint-Order == "hello") {
+            std.log("cuepoint_key:hello");
+        }
+        if (resp.reason != "Cuepoint") {
+            set resp.http.X-Cuepoint-Locked-Out = "true";
+        }
+        set resp.http.X-Cuepoint-Config = "guest %digest%";
+        return (deliver);
     }
 }
 
 sub vcl_backend_fetch {
-    if (bereq.http.X-Cuepoint == "ask" || bereq.http.X-Cuepoint == "player") {
+    if (bereq.url ~ "%player_route%") {
         set bereq.backend = cuepoint_sidecar;
         set bereq.http.X-Cuepoint-Uri = bereq.url;
         set bereq.http.X-Cuepoint-Address = client.ip;
-        if (bereq.http.X-Cuepoint == "player") {
-            set bereq.first_byte_timeout = 250ms;
-            return (fetch);
-        }
-        set bereq.url = "/ask";
-        set bereq.http.X-Cuepoint-Method = bereq.method;
-        set bereq.http.X-Cuepoint-Range = bereq.http.Range;
-        unset bereq.http.Range;
+        set bereq.url = regsub(bereq.url, "^[^?]*/cuepoint/", "/cuepoint/");
         return (fetch);
     }
-    if (bereq.http.X-Cuepoint-Keyed-Range) {
-        set bereq.http.Range = bereq.http.X-Cuepoint-Keyed-Range;
+    if (local.socket == "cuepoint" && bereq.http.X-Cuepoint-Order) {
+        set bereq.backend = cuepoint_sidecar;
+        set bereq.url = "/alive";
+        return (fetch);
     }
-    # One key is one object, so the origin must not vary its reply.
-    if (bereq.http.X-Cuepoint-Key) {
-        unset bereq.http.Accept-Encoding;
+    if (bereq.retries > 0 && bereq.http.X-Cuepoint-Failure) {
+        set bereq.backend = cuepoint_sidecar;
+        set bereq.url = "/stale";
+        return (fetch);
     }
-    if (!bereq.uncacheable && (bereq.http.X-Cuepoint == "store" || bereq.http.X-Cuepoint == "undecided")) {
-        std.log("cuepoint_verdict:" + bereq.http.X-Cuepoint);
-        std.log("cuepoint_cache:backend");
-        std.log("cuepoint_key:" + bereq.http.X-Cuepoint-Key + " .");
-        std.log("cuepoint_generation:" + bereq.http.X-Cuepoint-Generation);
+    if (bereq.uncacheable) {
+        unset bereq.http.X-Cuepoint-Key;
+    } else if (%is_video_fetch%) {
+        # Other viewers wait for this fetch, so one that hangs is given up and tried once more.
+        set bereq.between_bytes_timeout = 10s;
+        if (bereq.retries == 0) {
+            set bereq.first_byte_timeout = 5s;
+        } else {
+            set bereq.first_byte_timeout = 60s;
+        }
     }
 }
 
-sub cuepoint_take_response {
-    # A closed range is an object of its own. Varnish, which saw no Range, would refuse this header.
-    if (bereq.http.X-Cuepoint-Keyed-Range && beresp.http.Content-Range) {
-        set beresp.http.X-Cuepoint-Content-Range = beresp.http.Content-Range;
-        unset beresp.http.Content-Range;
+# The origin has failed. If there is an expired copy, the fetch is conditional, and is repeated with
+# the sidecar as its backend. A 304 from there revives the copy for a second.
+sub cuepoint_try_expired_copy {
+    if (!bereq.uncacheable && !bereq.is_bgfetch && !bereq.http.X-Cuepoint-Failure && %is_video_fetch%
+        && (bereq.http.If-None-Match || bereq.http.If-Modified-Since)) {
+        set bereq.http.X-Cuepoint-Failure = beresp.status;
+        return (retry);
     }
-    if (bereq.uncacheable) {
-        return (deliver);
+}
+
+sub cuepoint_log_fetch {
+    std.log("cuepoint_key:" + bereq.http.X-Cuepoint-Key + " .");
+    std.log("cuepoint_address:" + client.ip);
+    std.log("cuepoint_background:" + bereq.is_bgfetch);
+    std.log("cuepoint_revalidated:" + beresp.was_304);
+}
+
+sub cuepoint_revive {
+    if (!beresp.was_304 || std.integer(time=now) >= std.integer(beresp.http.X-Cuepoint-Stale-Until, 0)) {
+        return (error(std.integer(bereq.http.X-Cuepoint-Failure, 503)));
     }
-    unset beresp.http.Vary;
+    set beresp.ttl = 1s;
     set beresp.grace = 0s;
-    if ((beresp.status != 200 && beresp.status != 206) || beresp.http.Set-Cookie
-        || beresp.http.Cache-Control ~ "(?i)no-cache|no-store|private") {
-        set beresp.uncacheable = true;
-        set beresp.ttl = 1s;
-        return (deliver);
-    }
-    if (beresp.http.Cache-Control ~ "s-maxage=\d+") {
-        set beresp.ttl = std.duration(regsub(beresp.http.Cache-Control, ".*s-maxage=(\d+).*", "\1s"), 0s);
-    } else if (beresp.http.Cache-Control ~ "max-age=\d+") {
-        set beresp.ttl = std.duration(regsub(beresp.http.Cache-Control, ".*max-age=(\d+).*", "\1s"), 0s);
-    } else if (bereq.http.X-Cuepoint == "manifest") {
-        set beresp.ttl = 1s;
-    } else {
-        set beresp.ttl = 1y;
-    }
-    if (bereq.http.X-Cuepoint == "manifest") {
-        set beresp.storage = storage.Transient;
-    } else if (bereq.http.X-Cuepoint-Generation ~ "^\d+$") {
-        # As text, since it has more than the 15 digits of Varnish's integers.
-        set beresp.http.X-Cuepoint-Generation = bereq.http.X-Cuepoint-Generation;
-    } else {
-        set beresp.http.X-Cuepoint-Generation = "0";
+    set beresp.keep = std.time(beresp.http.X-Cuepoint-Stale-Until, now) - now;
+    if (beresp.http.X-Cuepoint-Kind == "media") {
+        call cuepoint_log_fetch;
+        std.log("cuepoint_revived:true");
     }
     return (deliver);
 }
 
+sub cuepoint_set_lifetime {
+    # Only Varnish's own defaults are replaced: 120 s of lifetime, 10 s of grace, and no keep.
+    if (beresp.http.Cache-Control !~ "(?i)max-?age" && !beresp.http.Expires
+        && beresp.ttl + beresp.age > 119s && beresp.ttl + beresp.age < 121s) {
+        if (beresp.http.X-Cuepoint-Kind == "manifest") {
+            set beresp.ttl = 1s;
+        }%media_lifetime%
+    }
+    if (beresp.grace == 10s && beresp.http.Cache-Control !~ "(?i)stale-while-revalidate") {
+        set beresp.grace = 0s;
+    }
+    # An expired copy is kept to be revalidated, and to stand in while the origin is down. A manifest
+    # with a query may be one viewer's own, so it is kept for less.
+    if (beresp.keep == 0s) {
+        set beresp.keep = 1d;
+        if (beresp.http.X-Cuepoint-Kind == "manifest" && bereq.http.X-Cuepoint-Key ~ "\?") {
+            set beresp.keep = 10m;
+        }
+    }
+
+    # A 304 must not change the digest of the body that is kept.
+    if (beresp.was_304 && beresp.http.X-Cuepoint-MD5) {
+        set beresp.http.Content-MD5 = beresp.http.X-Cuepoint-MD5;
+    } else if (beresp.http.Content-MD5) {
+        set beresp.http.X-Cuepoint-MD5 = beresp.http.Content-MD5;
+    }
+
+    unset beresp.http.X-Cuepoint-Stale-Until;
+    if (beresp.http.Cache-Control ~ "(?i)must-revalidate|proxy-revalidate|no-cache") {
+        # The origin forbids serving it stale.
+    } else if (beresp.http.Cache-Control ~ "(?i)stale-if-error=\d") {
+        set beresp.http.X-Cuepoint-Stale-Until = std.integer(time=now + beresp.ttl
+            + std.duration(regsub(beresp.http.Cache-Control, "(?i).*stale-if-error=(\d{1,9}).*", "\1s"), 0s));
+    } else if (beresp.http.Cache-Control !~ "(?i)s-maxage") {
+        set beresp.http.X-Cuepoint-Stale-Until = std.integer(time=now + beresp.ttl + beresp.keep);
+    }
+    # Varnish revives only a copy that has a validator. Viewers never see this one.
+    if (beresp.http.X-Cuepoint-Stale-Until && !beresp.http.ETag && !beresp.http.Last-Modified) {
+        set beresp.http.ETag = {"W/"cuepoint""};
+    }
+}
+
 sub vcl_backend_response {
-    if (bereq.http.X-Cuepoint-Key) {
-        call cuepoint_take_response;
+    if (beresp.backend == cuepoint_sidecar) {
+        if (bereq.http.X-Cuepoint-Failure) {
+            call cuepoint_revive;
+        }
+        # A manifest names this URL as a key or a licence, so it is passed from now on.
+        if (bereq.http.X-Cuepoint-Order) {
+            return (pass(1d));
+        }
+        set beresp.uncacheable = true;
+        return (deliver);
+    }
+    if (beresp.status == 500 || beresp.status >= 502 && beresp.status <= 504) {
+        call cuepoint_try_expired_copy;
+    }
+    unset beresp.http.X-Cuepoint-Kind;
+    if (bereq.http.X-Cuepoint-Key && !bereq.uncacheable && beresp.status == 200) {
+        # A reply of exactly %key_bytes% bytes is taken for an AES key, whatever it is called.
+        if (beresp.http.Content-Length == "%key_bytes%" && beresp.http.Content-Type !~ "(?i)%page_type%") {
+            set beresp.uncacheable = true;
+        }
+%classify_fetch%
+%when_away%
+        if (beresp.http.X-Cuepoint-Kind) {
+            set beresp.http.X-Cuepoint-Key = bereq.http.X-Cuepoint-Key;
+            call cuepoint_set_lifetime;
+        }
+        if (beresp.http.X-Cuepoint-Kind == "media") {
+            call cuepoint_log_fetch;
+        }
+    }
+}
+
+sub vcl_backend_error {
+    if (!bereq.http.X-Cuepoint-Failure && !bereq.http.X-Cuepoint-Order) {
+        if (bereq.retries == 0 && !bereq.uncacheable && %is_video_fetch%
+            && !bereq.http.If-None-Match && !bereq.http.If-Modified-Since) {
+            std.rollback(bereq);
+            return (retry);
+        }
+        call cuepoint_try_expired_copy;
     }
 }
 
 sub vcl_deliver {
-    if (req.http.X-Cuepoint == "ask") {
-        if (resp.status == 418) {
-            set req.http.X-Cuepoint = "store";
-            set req.http.X-Cuepoint-Generation = resp.http.X-Cuepoint-Generation;
-        } else if (resp.status == 410) {
-            set req.http.X-Cuepoint = "pass";
-        } else {
-            set req.http.X-Cuepoint = "undecided";
+    if (local.socket == "cuepoint" && req.http.X-Cuepoint-Order) {
+        if (req.http.X-Cuepoint-Order != "find") {
+            return (synth(409));
         }
-        return (restart);
+        set resp.http.X-Cuepoint-Ttl = obj.ttl;
+        return (deliver);
     }
-    if (resp.http.X-Cuepoint-Content-Range) {
-        set resp.http.Content-Range = resp.http.X-Cuepoint-Content-Range;
-        unset resp.http.X-Cuepoint-Content-Range;
+    if (resp.http.ETag == {"W/"cuepoint""}) {
+        unset resp.http.ETag;
     }
-    if (req.http.X-Cuepoint-Key && local.socket != "cuepoint" && req.http.X-Cuepoint != "player") {
-        unset resp.http.X-Cuepoint-Generation;
+    unset resp.http.X-Cuepoint-Key;
+    unset resp.http.X-Cuepoint-Kind;
+    unset resp.http.X-Cuepoint-MD5;
+    unset resp.http.X-Cuepoint-Stale-Until;
+    if (req.http.X-Cuepoint-Key && req.method == "GET" && req.url !~ "%player_route%") {
+%classify_delivery%
+    }
+    if (resp.http.X-Cuepoint-Kind) {
         if (obj.hits > 0) {
             set resp.http.X-Cache = "HIT";
-            std.log("cuepoint_cache:hit");
         } else {
             set resp.http.X-Cache = "MISS";
-            std.log("cuepoint_cache:client");
         }
-        std.log("cuepoint_verdict:" + req.http.X-Cuepoint);
         std.log("cuepoint_key:" + req.http.X-Cuepoint-Key + " .");
-        std.log("cuepoint_generation:" + req.http.X-Cuepoint-Generation);
-        std.log("cuepoint_validator:" + resp.http.ETag + resp.http.Last-Modified + resp.http.Content-Length);
+        std.log("cuepoint_kind:" + resp.http.X-Cuepoint-Kind);
+        std.log("cuepoint_size:" + resp.http.Content-Length);
+        unset resp.http.X-Cuepoint-Kind;
     }
 }

@@ -1,212 +1,236 @@
-//! Stock Varnish: its VCL, its shared-memory log, and look-ups through its private listener.
+//! Stock Varnish: its VCL, its shared-memory log, and orders through its private listener.
+
+mod config;
+mod log;
+pub(crate) mod transaction;
 
 use std::{
-    process::Stdio,
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     thread,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use anyhow::{Context, bail, ensure};
-use http::{Method, StatusCode};
-use tokio::{
-    io::{AsyncBufReadExt, BufReader},
-    process::{Child, Command},
-};
+pub use config::vcl;
+use http::{Method, Response, StatusCode};
+use parking_lot::Mutex;
 
+use self::log::Log;
 use super::{
-    Door, Edge, Layout, Sidecar, inventory::Stored, keeper::Task, key, log, session::header,
+    Sidecar,
+    adapter::{Candidates, Edge, Greeting, Setup},
+    control::{ControlClient, Fetch, Reply},
+    copy::{Locator, StoredCopy, header},
+    intake, key,
+    media::Kind,
 };
-use crate::model::Key;
+use crate::model::Map;
 
-/// The VCL logs each of these with `std.log`.
-const LOGGED: [&str; 5] = ["verdict", "cache", "key", "generation", "validator"];
-const REQUEST_FIELDS: &str = r#""method":"%m","status":"%s","uri":"%U%q","cmcd":"%{CMCD-Session}i","address":"%h","agent":"%{User-Agent}i","first_byte":"%{VSL:Timestamp:Beresp[2]}x","fetch":"%{VSL:Timestamp:BerespBody[2]}x""#;
+const LOCKED_OUT: &str = "the sidecar is locked out: your vcl_recv refuses its orders. So it evicts \
+    by bans, which free memory late, and cannot check what Varnish holds. Include cuepoint.vcl \
+    before your own subroutines";
 
 pub struct Varnish {
-    door: Door,
-    /// varnishd's `-n`.
-    instance: Option<String>,
-    /// Set when one of the sidecar's own orders comes back in the log.
-    is_heard: Arc<AtomicBool>,
+    control: Arc<ControlClient>,
+    log: Arc<Log>,
+    /// `None` until Varnish has said which VCL it runs.
+    setup: Mutex<Option<Setup>>,
+    /// The operator's `vcl_recv` runs first, and does not let an order reach the cache.
+    is_locked_out: AtomicBool,
 }
 
 impl Varnish {
-    pub fn new(door: Door, instance: Option<String>) -> Self {
+    /// `instance` is varnishd's `-n`.
+    pub fn new(control: SocketAddr, instance: Option<String>) -> Self {
         Self {
-            door,
-            instance,
-            is_heard: Arc::default(),
+            control: ControlClient::new(control),
+            log: Log::new(instance),
+            setup: Mutex::default(),
+            is_locked_out: AtomicBool::new(false),
         }
     }
 
-    /// A file to include at the end of the main VCL.
-    pub fn config(layout: &Layout) -> String {
-        layout.fill(include_str!("cuepoint.vcl"), &[])
+    fn is_outdated(&self) -> anyhow::Result<bool> {
+        let known = *self.setup.lock();
+        let setup = known.map_or_else(|| self.greet().map(|greeting| greeting.setup), Ok)?;
+        Ok(setup == Setup::Outdated)
     }
 
-    fn delete(&self, path: &str, key: &str) -> anyhow::Result<()> {
-        let mut reply = self.door.order(Method::DELETE, path, key)?;
-        reply.body_mut().read_to_vec()?;
-        ensure!(
-            reply.status().is_success(),
-            "Varnish answered {}",
-            reply.status()
-        );
+    /// The current VCL reads the order and the object from headers that no rewrite touches. An
+    /// outdated one takes any HEAD with a key for a look-up.
+    fn order(&self, order: &str, locator: &Locator) -> anyhow::Result<Response<()>> {
+        let (host, path) = key::split_host(&locator.edge_key);
+        let mut fetch = Fetch::order(Method::HEAD, "/")
+            .with("x-cuepoint-order", order)
+            .with("x-cuepoint-host", host)
+            .with("x-cuepoint-path", path)
+            .with("x-cuepoint-key", &locator.edge_key)
+            .with("origin", &locator.audience.origin)
+            // The copy's size is that of its stored form, which may be zipped.
+            .with("accept-encoding", "gzip");
+        // The operator's vcl_recv may refuse a host that it does not know.
+        if host.parse::<http::uri::Authority>().is_ok() {
+            fetch.host = host.into();
+        }
+        self.control.order(&fetch)
+    }
+
+    fn delete_in_outdated(&self, path: &str, edge_key: &str) -> anyhow::Result<()> {
+        let order = Fetch::order(Method::DELETE, path).with("x-cuepoint-key", edge_key);
+        let status = self.control.order(&order)?.status();
+        ensure!(status.is_success(), "Varnish answered {status}");
         Ok(())
     }
 
-    /// Runs one of Varnish's log tools for as long as the sidecar does.
-    fn tail(
-        &self,
-        sidecar: &Arc<Sidecar>,
-        tool: &'static str,
-        arguments: &[&str],
-        take: impl Fn(&Sidecar, &[u8]) + Send + Sync + 'static,
-    ) -> anyhow::Result<()> {
-        let mut command = Command::new(tool);
-        command.args(self.instance.iter().flat_map(|instance| ["-n", instance]));
-        command.args(["-t", "off"]).args(arguments);
-        command
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .kill_on_drop(true);
-        let mut child: anyhow::Result<Child> = Ok(command
-            .spawn()
-            .with_context(|| format!("cannot run {tool}"))?);
-        let sidecar = Arc::clone(sidecar);
-        tokio::spawn(async move {
-            loop {
-                let result = async { read_output(&sidecar, child?, &take).await }.await;
-                tracing::warn!(error = ?result.err(), "{tool} ended; starting it again");
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                sidecar.submit(Task::Gap);
-                child = command.spawn().map_err(Into::into);
-            }
-        });
-        Ok(())
-    }
-}
-
-async fn read_output(
-    sidecar: &Sidecar,
-    mut child: Child,
-    take: &impl Fn(&Sidecar, &[u8]),
-) -> anyhow::Result<()> {
-    let mut lines = BufReader::new(child.stdout.take().context("no output")?).split(b'\n');
-    let mut notices = BufReader::new(child.stderr.take().context("no output")?).lines();
-    loop {
-        tokio::select! {
-            line = lines.next_segment() => match line? {
-                Some(line) => take(sidecar, &line),
-                None => return Ok(()),
-            },
-            // "Log abandoned", "Log reacquired" or "Log overrun".
-            Ok(Some(notice)) = notices.next_line() => {
-                tracing::info!(notice, "from Varnish's log");
-                sidecar.submit(Task::Gap);
-            }
-        }
-    }
-}
-
-/// Reads a line such as `0 ExpKill - LRU x=32771`, which names a copy by the id of its fetch.
-fn take_drop(sidecar: &Sidecar, line: &[u8]) {
-    let line = String::from_utf8_lossy(line);
-    let mut words = line.split_whitespace();
-    let is_gone = words.any(|word| matches!(word, "LRU" | "EXP_Expired" | "EXP_Removed"));
-    let id = words.find_map(|word| {
-        word.strip_prefix("x=")
-            .or(word.strip_prefix("xid="))?
-            .parse()
-            .ok()
-    });
-    if let (true, Some(id)) = (is_gone, id) {
-        sidecar.submit(Task::Dropped(id));
-    }
-}
-
-impl Edge for Varnish {
-    fn follow(&self, sidecar: &Arc<Sidecar>) -> anyhow::Result<()> {
-        let logged = LOGGED.map(|name| format!("\"{name}\":\"%{{VCL_Log:cuepoint_{name}}}x\","));
-        let format = format!("{{{}{REQUEST_FIELDS}}}", logged.concat());
-        let requests = [
-            "-b",
-            "-c",
-            "-j",
-            "-g",
-            "vxid",
-            "-q",
-            "VCL_Log:cuepoint_key",
-            "-F",
-            &format,
-        ];
-        let is_heard = Arc::clone(&self.is_heard);
-        let take_request = move |sidecar: &Sidecar, line: &[u8]| {
-            if line.starts_with(br#"{"verdict":"order""#) {
-                is_heard.store(true, Relaxed);
-            } else {
-                log::take(sidecar, line);
-            }
-        };
-        self.tail(sidecar, "varnishncsa", &requests, take_request)?;
-        self.tail(
-            sidecar,
-            "varnishlog",
-            &["-g", "raw", "-i", "ExpKill"],
-            take_drop,
-        )
-    }
-
-    fn find(&self, key: &Key) -> anyhow::Result<Option<Stored>> {
-        let reply = self.door.order(Method::HEAD, "/", &key::show(key))?;
-        if reply.status() == StatusCode::NOT_FOUND {
-            return Ok(None);
-        }
-        ensure!(
-            reply.headers().contains_key("x-cuepoint-generation"),
-            "Varnish answered {} without Cuepoint's VCL",
-            reply.status()
-        );
-        let last_number = |name| {
-            header(reply.headers(), name)
-                .rsplit(' ')
-                .next()?
-                .parse()
-                .ok()
-        };
-        Ok(Some(Stored {
-            size: last_number("content-length").unwrap_or_default(),
-            generation: last_number("x-cuepoint-generation").unwrap_or_default(),
-            id: last_number("x-varnish"),
-        }))
-    }
-
-    fn evict(&self, key: &Key) -> anyhow::Result<()> {
-        self.delete("/", &key::show(key))
-    }
-
-    fn list(&self) -> anyhow::Result<Option<Vec<(Key, Stored)>>> {
-        Ok(None)
-    }
-
-    /// What Varnish stored undecided during a gap is on nobody's list, and would stay uncounted.
-    fn drop_unseen(&self) -> anyhow::Result<()> {
-        // varnishncsa does not say when it has begun to read, and the gap lasts until then.
-        self.is_heard.store(false, Relaxed);
+    /// `varnishlog` does not say when it has begun to read, so Varnish is greeted until that shows.
+    fn await_log(&self) -> anyhow::Result<()> {
+        self.log.is_heard.store(false, Relaxed);
         for _ in 0..20 {
-            self.delete("/undecided", "-")?;
+            if self.is_outdated()? {
+                // This also bans what was stored undecided, which is on nobody's list.
+                self.delete_in_outdated("/undecided", "-")?;
+            } else {
+                self.greet()?;
+            }
             thread::sleep(Duration::from_millis(100));
-            if self.is_heard.load(Relaxed) {
+            if self.log.is_heard.load(Relaxed) {
                 return Ok(());
             }
         }
         bail!(
-            "Varnish's log cannot be read; check --instance, and that this user is in Varnish's group"
+            "Varnish's log cannot be read; check --instance, and that the sidecar's user is in Varnish's group"
         )
+    }
+
+    /// The media in what is left of the log from before the sidecar was listening.
+    fn copies_in_past_log(&self, sidecar: &Sidecar) -> anyhow::Result<Vec<StoredCopy>> {
+        self.await_log()?;
+        let mut copies = Map::default();
+        self.log.replay(sidecar, |entry| {
+            let is_viewer = entry.is_served && !entry.request.agent.starts_with("cuepoint/");
+            if let Some(edge_key) = entry.edge_key.filter(|_| is_viewer) {
+                intake::learn_route(sidecar, &entry.request, &edge_key);
+            }
+            let media = entry.copy.filter(|_| entry.kind == Kind::Media);
+            copies.extend(media.map(|copy| (copy.slot, copy)));
+        })?;
+        Ok(copies.into_values().collect())
+    }
+}
+
+impl Edge for Varnish {
+    fn follow_log(self: Arc<Self>, sidecar: &Arc<Sidecar>) -> anyhow::Result<()> {
+        self.log.follow(sidecar)
+    }
+
+    fn greet(&self) -> anyhow::Result<Greeting> {
+        let reply = self.order("hello", &Locator::new("localhost/.cuepoint/hello"))?;
+        let is_locked_out = reply.headers().contains_key("x-cuepoint-locked-out");
+        self.is_locked_out.store(is_locked_out, Relaxed);
+        let greeting = match Greeting::from_reply(reply.headers()) {
+            Some(greeting) => greeting,
+            // An outdated VCL answers by itself that it has no such object. An origin's 404 has an age.
+            None if reply.status() == StatusCode::NOT_FOUND
+                && !reply.headers().contains_key("age") =>
+            {
+                Greeting::OUTDATED
+            }
+            None => bail!(
+                "Varnish answered {} without Cuepoint's VCL; include cuepoint.vcl before your own \
+                 subroutines, and name the private listener with -a cuepoint=ADDRESS",
+                reply.status()
+            ),
+        };
+        *self.setup.lock() = Some(greeting.setup);
+        Ok(greeting)
+    }
+
+    fn fetch(&self, fetch: &Fetch) -> anyhow::Result<Reply> {
+        self.control.send(fetch)
+    }
+
+    fn find(&self, locator: &Locator) -> anyhow::Result<Option<StoredCopy>> {
+        let reply = self.order("find", locator)?;
+        let headers = reply.headers();
+        if !reply.status().is_success() {
+            return Ok(None);
+        }
+        let ttl = header(headers, "x-cuepoint-ttl").parse().ok();
+        ensure!(
+            ttl.is_some() || headers.contains_key("x-cuepoint-generation"),
+            "Varnish answered {} without Cuepoint's VCL",
+            reply.status()
+        );
+        let last_number = |name| header(headers, name).rsplit(' ').next()?.parse().ok();
+        Ok(Some(StoredCopy {
+            size: last_number("content-length").unwrap_or_default(),
+            id: last_number("x-varnish"),
+            expires: ttl.and_then(|ttl| transaction::after(SystemTime::now(), ttl)),
+            ..transaction::describe(locator.clone(), headers)
+        }))
+    }
+
+    fn evict(&self, edge_key: &str, _: &[StoredCopy]) -> anyhow::Result<()> {
+        if self.is_outdated()? {
+            return self.delete_in_outdated("/", edge_key);
+        }
+        let reply = self.order("evict", &Locator::new(edge_key))?;
+        Greeting::from_reply(reply.headers()).with_context(|| {
+            format!("Varnish answered {} without Cuepoint's VCL", reply.status())
+        })?;
+        Ok(())
+    }
+
+    fn can_list(&self) -> bool {
+        false
+    }
+
+    fn list(&self, sidecar: &Sidecar, candidates: Candidates) -> anyhow::Result<Vec<StoredCopy>> {
+        let mut known = candidates.in_inventory;
+        if self.log.saw_restart.swap(false, Relaxed) {
+            known.clear();
+        }
+        let mut unknown = candidates.only_in_ledger;
+        if self.log.had_gap.swap(false, Relaxed) {
+            let past = self.copies_in_past_log(sidecar);
+            let past = past.inspect_err(|_| self.log.had_gap.store(true, Relaxed))?;
+            unknown.extend(past.into_iter().map(|copy| copy.locator));
+        }
+        if self.is_locked_out.load(Relaxed) {
+            return Ok(known);
+        }
+        // No look-up finds an expired copy. The log tells when Varnish drops it.
+        let now = SystemTime::now();
+        let (fresh, mut copies): (Vec<_>, Vec<_>) =
+            known.into_iter().partition(|it| it.is_fresh(now));
+        for locator in fresh.into_iter().map(|copy| copy.locator).chain(unknown) {
+            copies.extend(self.find(&locator)?);
+        }
+        Ok(copies)
+    }
+
+    fn keys_have_viewer_port(&self) -> bool {
+        true
+    }
+
+    fn forbid_storing(&self, edge_key: &str) -> anyhow::Result<()> {
+        let locator = Locator::new(edge_key);
+        // If a copy is stored, the first order purges it and the second takes its place.
+        if !self.is_outdated()? && self.order("forbid", &locator)?.status() == StatusCode::OK {
+            self.order("forbid", &locator)?;
+        }
+        Ok(())
+    }
+
+    fn obstacles(&self) -> Vec<String> {
+        // For an outdated VCL, waiting for the log would ban objects.
+        let unreadable = (self.is_outdated().is_ok_and(|it| !it)).then(|| self.await_log().err());
+        let unreadable = unreadable.flatten().map(|error| format!("{error:#}"));
+        let locked_out = self.is_locked_out.load(Relaxed).then(|| LOCKED_OUT.into());
+        unreadable.into_iter().chain(locked_out).collect()
     }
 }

@@ -92,6 +92,14 @@ fn object_larger_than_the_cache_evicts_nothing_else() {
 }
 
 #[test]
+fn held_object_that_proves_larger_than_the_cache_evicts_nothing_else() {
+    let mut scene = Scene::new(Policy::Lru, 300);
+    scene.store(1..=3);
+    assert_eq!(indexes(&scene.filled(3, 0, 301)), [3]);
+    assert_eq!(scene.held_in(Level::L1), [1, 2]);
+}
+
+#[test]
 fn first_fill_corrects_an_estimated_size() {
     let mut scene = Scene::new(Policy::Lru, 1000);
     let mut spec = video_spec("a", &[100]);

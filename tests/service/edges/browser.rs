@@ -1,7 +1,11 @@
-//! The example player in headless Chromium, through nginx.
+//! hls.js in headless Chromium, through the edges.
 
 use std::{fs, path::Path, time::Duration};
 
+use axum::response::IntoResponse;
+use serde_json::json;
+
+use super::title::{Files, header, reply};
 use crate::{other_tools::encode, support::*};
 
 #[tokio::test]
@@ -57,4 +61,85 @@ async fn seek_just_past_a_cue_point_starts_from_it() {
     let began_at = |seek: usize| seeks[seek]["first_frame_s"].as_f64().unwrap();
     assert!((60.0..60.5).contains(&began_at(0)) && (104.9..105.5).contains(&began_at(1)));
     assert!(seeks.iter().all(|seek| seek["played_on"] == true));
+}
+
+#[tokio::test]
+#[ignore = "needs nginx, Varnish, ffmpeg, Chromium, and `npm ci` in tests/browser"]
+async fn encrypted_stream_plays_on_another_site_through_prefetched_segments() {
+    const KEY: &str = "0123456789abcdef";
+    let (folder, project) = (
+        tempfile::tempdir().unwrap(),
+        Path::new(env!("CARGO_MANIFEST_DIR")),
+    );
+    fs::write(folder.path().join("key"), KEY).unwrap();
+    // The key's URL looks like a segment's, and its origin calls it cacheable.
+    fs::write(folder.path().join("key-info"), "key.ts\nkey\n").unwrap();
+    encode(
+        folder.path(),
+        8,
+        "-b:v 300k -f hls -hls_time 2 -hls_playlist_type vod -hls_key_info_file key-info \
+         -master_pl_name a.m3u8 v.m3u8",
+    );
+    let files = Files::default();
+    for name in [
+        "a.m3u8", "v.m3u8", "v0.ts", "v1.ts", "v2.ts", "v3.ts", "key.ts",
+    ] {
+        let body = fs::read(folder.path().join(name)).unwrap_or(KEY.into());
+        files.script(&format!("/{name}"), move |request| {
+            let cors = [
+                ("vary", "Origin"),
+                ("access-control-allow-origin", header(request, "origin")),
+                ("access-control-expose-headers", "X-Cache"),
+                ("cache-control", "max-age=600"),
+            ];
+            if name == "key.ts" && header(request, "accept-language") != "paid" {
+                return http::StatusCode::FORBIDDEN.into_response();
+            }
+            reply(&cors, body.clone())
+        });
+    }
+    let player = fs::read(project.join("tests/browser/node_modules/hls.js/dist/hls.min.js"));
+    let pages = Files::default();
+    pages.set(
+        "/hls.js",
+        &[("content-type", "text/javascript")],
+        player.unwrap(),
+    );
+    let html = "<video muted></video><script src=hls.js></script>";
+    pages.set("/", &[("content-type", "text/html")], html);
+    let page = pages.origin();
+
+    for kind in [EdgeKind::Nginx, EdgeKind::NginxGuest, EdgeKind::Varnish] {
+        let rig = Rig::start(kind, files.origin(), "", &[]).await;
+        let script = project.join("tests/browser/encrypted.mjs");
+        let stream = format!("http://{}/a.m3u8", rig.viewer.address);
+        let play = |credential, segments| {
+            let arguments = [
+                script.to_str().unwrap(),
+                &page.url,
+                &stream,
+                credential,
+                segments,
+            ];
+            tool("node", arguments).json_lines().remove(0)
+        };
+        rig.open("/a.m3u8", &[("origin", &page.url)], 1).await;
+        // The first viewer leaves after one segment, so only a prefetch can have brought the next.
+        assert_eq!(play("paid", "1")["played"], true, "{kind:?}");
+        assert_eq!(rig.origin.count("/v1.ts"), 0);
+        rig.prefetch_until_held(2).await;
+        let second = play("paid", "2");
+        assert_eq!(
+            second,
+            json!({ "played": true, "cache": ["HIT", "HIT"] }),
+            "{kind:?}"
+        );
+
+        let stranger = play("", "1");
+        assert_eq!(stranger["error"], "keyLoadError", "{kind:?}");
+        assert_eq!(
+            rig.viewer.get("/key.ts", &[("origin", &page.url)]).status,
+            403
+        );
+    }
 }

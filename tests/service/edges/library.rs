@@ -197,14 +197,10 @@ impl Library {
 /// The key of everything that [`Library::watch`] can make an edge store.
 pub fn all_keys(renditions: &[Vec<Segment>]) -> Vec<String> {
     let with_odd_range = |segment: &Segment| {
-        [
-            segment.key(),
-            Segment {
-                range: Some((10, 99)),
-                ..segment.clone()
-            }
-            .key(),
-        ]
+        [segment.range, Some((10, 99)), None].map(|range| {
+            let path = segment.path.clone();
+            Segment { path, range }.key()
+        })
     };
     let mut keys: Vec<_> = renditions
         .iter()

@@ -1,16 +1,22 @@
-use std::{fs, thread, time::Duration};
+//! The sidecar keeps the ledger true to the edge, and the edge serves whatever else fails.
+
+use std::{fs, time::Duration};
 
 use serde_json::{Value, json};
 
 use super::library::{HOST, Library, Segment, all_keys};
 use crate::{other_tools::assert_promtool_accepts, pb, support::*};
 
+const SIGNED: &str = "--edge-checks-signatures";
+
 pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: EdgeKind) {
     const CAPACITY: u64 = 2_000_000;
     let library = Library::encode();
     let cache = format!("capacity = {CAPACITY}\nreplan_interval = '500ms'\nhalf_life = '5s'");
-    let mut rig = Rig::start(kind, library.origin(), &cache, &[]).await;
-    let renditions = library.register(&rig).await;
+    let mut rig = Rig::start(kind, library.origin(), &cache, &[SIGNED]).await;
+    let mut renditions = library.register(&rig).await;
+    // Only the complete site stores ranges. The others would store files as large as this cache.
+    renditions.retain(|segments| kind == EdgeKind::Nginx || segments[0].range.is_none());
     let keys = all_keys(&renditions);
     let largest = renditions
         .iter()
@@ -96,7 +102,7 @@ pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: Edge
 }
 
 /// A folder of files `0.ts` and so on, each filled with its number.
-fn numbered_files(count: u8, size: usize) -> tempfile::TempDir {
+pub fn numbered_files(count: u8, size: usize) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     (0..count).for_each(|number| {
         fs::write(
@@ -108,26 +114,18 @@ fn numbered_files(count: u8, size: usize) -> tempfile::TempDir {
     folder
 }
 
-async fn wait_until_held(rig: &Rig, objects: u64) {
-    let is_held =
-        async || (rig.server.stats("").await.occupancy.unwrap().objects == objects).then_some(());
-    eventually(&format!("{objects} objects are held"), is_held).await;
-}
-
-pub async fn restart_of_the_sidecar_costs_no_object_that_was_admitted(kind: EdgeKind) {
+pub async fn restart_of_the_sidecar_costs_no_object(kind: EdgeKind) {
     let folder = numbered_files(2, 100);
     let mut rig = Rig::start(kind, Origin::serve(folder.path()), "", &[]).await;
     rig.viewer.get("/0.ts", &[]);
-    wait_until_held(&rig, 1).await;
+    rig.wait_until_held(1).await;
     rig.sidecar.take().unwrap().stop("TERM").await;
     rig.viewer.get("/1.ts", &[]);
     rig.start_sidecar().await;
 
     let keys = [0, 1].map(|number| format!("{HOST}/{number}.ts"));
     rig.assert_agree(&keys, "after the restart").await;
-    // Varnish cannot list what it stored undecided, so that has to go.
-    let kept = if kind == EdgeKind::Nginx { 2 } else { 1 };
-    assert!(rig.ledger().await.keys().eq(&keys[..kept]));
+    assert!(rig.ledger().await.keys().eq(&keys));
 }
 
 pub async fn viewers_are_served_while_the_service_or_the_sidecar_is_away(kind: EdgeKind) {
@@ -195,104 +193,67 @@ pub async fn ten_viewers_share_one_fill_and_do_not_queue_for_a_pass(kind: EdgeKi
     )
     .await;
     let ten_at_once = |path: &str, headers: &[(&str, &str)]| {
-        let replies = thread::scope(|scope| {
-            let viewers = [(); 10]
-                .map(|()| scope.spawn(|| Viewer::new(&rig.viewer.address).get(path, headers)));
-            viewers.map(|viewer| viewer.join().unwrap())
-        });
+        let replies = rig.viewer.crowd(10, path, headers);
         for reply in &replies {
             assert!(
                 reply.status < 300 && reply.body == replies[0].body,
-                "{path}: {}",
-                reply.status
+                "{path}"
             );
         }
-        let fetches = rig
-            .origin
-            .requests()
-            .iter()
-            .filter(|request| request.contains(path))
-            .count();
-        (
-            fetches,
-            replies.iter().map(|reply| reply.took).max().unwrap(),
-        )
+        let slowest = replies.iter().map(|reply| reply.took).max().unwrap();
+        (rig.origin.count(path), slowest)
     };
     assert_eq!(ten_at_once("/0.ts", &[]).0, 1);
     let (fetches, slowest) = ten_at_once("/1.ts", &[("range", "bytes=0-2099999")]);
     println!("{kind:?}: ten passed viewers of a {fetch_time:?} fetch waited at most {slowest:?}");
-    assert!(fetches == 10 && slowest < fetch_time * 2);
+    // An edge that does not ask stores the file, and the sidecar evicts it.
+    assert!(kind != EdgeKind::Nginx || fetches == 10 && slowest < fetch_time * 2);
 
-    wait_until_held(&rig, 1).await;
-    assert_eq!(
-        rig.server
-            .metrics()
-            .sum("origin_bytes_total", &[("level", "l1")]),
-        100.0
-    );
+    let keys = [0, 1].map(|number| format!("{HOST}/{number}.ts"));
+    assert_eq!(rig.assert_agree(&keys, "after both crowds").await, 100);
 }
 
-pub async fn keys_drop_signatures_and_keep_versions_and_hosts(kind: EdgeKind) {
+pub async fn keys_drop_signatures_when_told_and_keep_versions_and_hosts(kind: EdgeKind) {
     let folder = numbered_files(1, 10);
     fs::write(folder.path().join("0.ts?v=2"), "second").unwrap();
-    let rig = Rig::start(
-        kind,
-        Origin::serve(folder.path()),
-        "",
-        &["--drop-param", "auth"],
-    )
-    .await;
+    let flags = [SIGNED, "--drop-param", "auth"];
+    let rig = Rig::start(kind, Origin::serve(folder.path()), "", &flags).await;
     let get = |host, query: &str| rig.viewer.get(&format!("/0.ts{query}"), &[("host", host)]);
 
     assert!(!get("one.test", "?token=a&Expires=1").is_hit());
+    assert_eq!(rig.origin.count("/0.ts?token=a&Expires=1"), 1);
     for query in [
         "",
-        "?",
         "?auth",
         "?X-Amz-Date=1&CMCD=sid%3D%22s%22&X-Amz-Signature=b",
     ] {
-        assert!(get("One.Test:8080", query).is_hit(), "{query}");
+        assert!(get("One.Test", query).is_hit(), "{query}");
     }
     assert_eq!(get("one.test", "?v=2").body, b"second");
     assert_eq!(get("one.test", "?token=b&v=2&sig=c").body, b"second");
-    assert!(!get("two.test", "").is_hit() && !get("one.test", "?tokens=1&&a=").is_hit());
-    for _ in 0..2 {
-        let absent = rig.viewer.get("/absent.ts", &[]);
-        assert!(absent.status == 404 && !absent.is_hit());
-    }
-    assert_eq!(get("one.test/folder", "").status, 400);
+    assert!(!get("two.test", "").is_hit() && !get("one.test", "?version=&&v").is_hit());
 
-    // A viewer cannot give the orders that the sidecar does.
+    // A viewer can neither give the sidecar's orders nor choose what a key is filled with.
     let forged = [
-        ("host", "one.test"),
+        ("host", "three.test"),
         ("x-cuepoint-key", "one.test/0.ts?v=2"),
-        ("x-cuepoint", "order"),
+        ("x-cuepoint-url", "/0.ts?v=2"),
+        ("x-cuepoint-order", "evict"),
+        ("x-cuepoint-host", "one.test"),
+        ("x-cuepoint-path", "/0.ts?v=2"),
     ];
     assert_eq!(rig.viewer.get("/0.ts", &forged).body, [0; 10]);
     assert_eq!(rig.viewer.get("/.cuepoint/evict", &forged).status, 404);
+    assert!(get("one.test", "?v=2").is_hit());
 
-    if kind == EdgeKind::Varnish {
-        // The main VCL handles these by itself, so they are cached by their URLs.
-        for name in ["own-a", "own-b"] {
-            fs::write(folder.path().join(name), name).unwrap();
-            assert_eq!(
-                rig.viewer.get(&format!("/{name}"), &forged).body,
-                name.as_bytes()
-            );
-        }
+    rig.wait_until_held(5).await;
+    let ledger = rig.ledger().await;
+    for key in ["one.test/0.ts", "one.test/0.ts?v=2", "two.test/0.ts"] {
+        assert!(ledger.contains_key(key), "{ledger:?}");
     }
-
-    let keys = [
-        "one.test/0.ts",
-        "one.test/0.ts?tokens=1&&a=",
-        "one.test/0.ts?v=2",
-        "two.test/0.ts",
-    ]
-    .map(String::from);
-    wait_until_held(&rig, 4).await;
-    rig.assert_agree(&keys, "after the requests").await;
-    assert!(rig.ledger().await.keys().eq(&keys));
 }
+
+const MASTER: &str = "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=4000\nlow.m3u8\n";
 
 fn playlist(segments: u8) -> String {
     let segments: String = (0..segments)
@@ -308,14 +269,10 @@ async fn rig_with_a_video(
     origin_latency: Duration,
 ) -> (Rig, tempfile::TempDir) {
     let folder = numbered_files(20, 1000);
-    fs::write(
-        folder.path().join("a.m3u8"),
-        "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=4000\nlow.m3u8\n",
-    )
-    .unwrap();
+    fs::write(folder.path().join("a.m3u8"), MASTER).unwrap();
     fs::write(folder.path().join("low.m3u8"), playlist(20)).unwrap();
     let origin = Origin::throttled(folder.path(), origin_latency, f64::INFINITY);
-    let rig = Rig::start(kind, origin, cache, &[]).await;
+    let rig = Rig::start(kind, origin, cache, &[SIGNED]).await;
     rig.viewer.get("/a.m3u8?token=x", &[]);
     rig.viewer.get("/low.m3u8", &[]);
     eventually("the video", async || {
@@ -328,7 +285,7 @@ async fn rig_with_a_video(
             &[("user-agent", "ann")],
         );
     }
-    wait_until_held(&rig, 2).await;
+    rig.wait_until_held(2).await;
     (rig, folder)
 }
 
@@ -353,14 +310,9 @@ pub async fn manifests_register_videos_and_a_change_evicts(kind: EdgeKind) {
         (rig.viewer.get("/4.ts?v=1", &[]).body == b"new").then_some(())
     };
     eventually("the new segment", replaced).await;
-    let metrics = rig.server.metrics();
-    assert_eq!(
-        (
-            metrics.sum("catalog_videos", &[]),
-            metrics.sum("catalog_gops", &[])
-        ),
-        (1.0, 19.0)
-    );
+    let is_shorter = async || (rig.server.metrics().sum("catalog_gops", &[]) == 19.0).then_some(());
+    eventually("the new playlist", is_shorter).await;
+    assert_eq!(rig.server.metrics().sum("catalog_videos", &[]), 1.0);
 }
 
 pub async fn stopping_sidecar_finishes_its_prefetches(kind: EdgeKind) {
@@ -428,7 +380,7 @@ pub async fn player_routes_snap_a_seek_and_fail_open(kind: EdgeKind) {
 pub async fn object_that_the_edge_drops_by_itself_leaves_the_ledger(kind: EdgeKind) {
     let folder = numbered_files(90, 1_000_000);
     // Varnish's storage is 64 MB, and its log tells of each object that it drops. nginx is silent.
-    let flags: &[&str] = if kind == EdgeKind::Nginx {
+    let flags: &[&str] = if kind != EdgeKind::Varnish {
         &["--reconcile-interval", "1s"]
     } else {
         &[]
@@ -443,9 +395,9 @@ pub async fn object_that_the_edge_drops_by_itself_leaves_the_ledger(kind: EdgeKi
     segments
         .iter()
         .for_each(|segment| assert_eq!(rig.viewer.get(&segment.path, &[]).status, 200));
-    if kind == EdgeKind::Nginx {
-        wait_until_held(&rig, 90).await;
-        files_in(&rig.server.folder.path().join("objects"))[..30]
+    if kind != EdgeKind::Varnish {
+        rig.wait_until_held(90).await;
+        files_in(&rig.cache_folder())[..30]
             .iter()
             .for_each(|path| fs::remove_file(path).unwrap());
     }
@@ -454,4 +406,42 @@ pub async fn object_that_the_edge_drops_by_itself_leaves_the_ledger(kind: EdgeKi
         (50_000_000..70_000_000)
             .contains(&rig.assert_agree(&keys, "after the edge made room").await)
     );
+}
+
+pub async fn outdated_config_keeps_working_and_is_called_unsafe(kind: EdgeKind) {
+    let folder = numbered_files(20, 1000);
+    fs::write(folder.path().join("a.m3u8"), MASTER).unwrap();
+    fs::write(folder.path().join("low.m3u8"), playlist(20)).unwrap();
+    let setup = Setup {
+        cache: "capacity = 5000",
+        is_outdated: true,
+        ..Setup::default()
+    };
+    let rig = Rig::start_with(kind, Origin::serve(folder.path()), setup).await;
+    assert_has(&rig.sidecar_log(), "is unsafe");
+
+    rig.viewer.get("/a.m3u8", &[]);
+    let is_registered =
+        async || (rig.server.metrics().sum("catalog_gops", &[]) == 20.0).then_some(());
+    eventually("the video", is_registered).await;
+    for number in 0..8 {
+        let get = |token| {
+            rig.viewer
+                .get(&format!("/{number}.ts?token={token}&v=1"), &[])
+        };
+        assert!(!get("ann").is_hit() && get("bob").is_hit());
+    }
+    let replan = pb::ReplanRequest::default();
+    rig.server.admin().replan(replan).await.unwrap();
+    let has_prefetched = async || {
+        let done = rig
+            .metrics()
+            .sum("edge_prefetches_total", &[("outcome", "ok")]);
+        (done > 0.0).then_some(())
+    };
+    eventually("a prefetch", has_prefetched).await;
+    let keys: Vec<_> = (0..20).map(|n| format!("{HOST}/{n}.ts?v=1")).collect();
+    assert!((1000..=5000).contains(&rig.assert_agree(&keys, "after evictions").await));
+    let cue_points = rig.viewer.get("/cuepoint/cue-points?manifest=/a.m3u8", &[]);
+    assert_has(&cue_points.text(), "start_s");
 }

@@ -272,7 +272,13 @@ async fn sidecar_follows_its_cache_when_the_owner_is_killed() {
         fs::write(files.path().join(format!("{number}.ts")), [number; 100]).unwrap();
     }
     let (owner, other) = pair(&nats).await;
-    let mut rig = Rig::start_on(owner, EdgeKind::Nginx, Origin::serve(files.path()), &[]).await;
+    let mut rig = Rig::start_on(
+        owner,
+        EdgeKind::Nginx,
+        Origin::serve(files.path()),
+        Setup::default(),
+    )
+    .await;
     let viewer = rig.viewer.clone();
     let watch = |numbers: std::ops::Range<u8>| {
         for number in numbers {

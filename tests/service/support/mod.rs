@@ -7,6 +7,7 @@ mod origin;
 mod process;
 mod rig;
 mod server;
+mod viewer;
 
 pub use authority::Authority;
 pub use edge::ModelEdge;
@@ -17,3 +18,4 @@ pub use origin::Origin;
 pub use process::*;
 pub use rig::*;
 pub use server::{Metrics, Server};
+pub use viewer::{Reply, Viewer};

@@ -1,4 +1,4 @@
-//! An HTTP server for the files of a folder, with HEAD, byte ranges, a redirect and a throttle.
+//! An origin: the files of a folder, with byte ranges, a redirect and a throttle, or a script.
 
 use std::{fs, path::Path, sync::Arc, time::Duration};
 
@@ -12,7 +12,7 @@ use axum::{
 use futures_util::{StreamExt, stream};
 use http::{StatusCode, header};
 use parking_lot::Mutex;
-use tokio::runtime::Runtime;
+use tokio::{runtime::Runtime, task::spawn_blocking};
 
 pub struct Origin {
     pub url: String,
@@ -27,25 +27,48 @@ impl Origin {
     }
 
     pub fn throttled(folder: &Path, latency: Duration, bytes_per_second: f64) -> Self {
+        let folder = folder.to_owned();
+        Self::start(move |request| {
+            let response = respond(&folder, &request);
+            async move {
+                pause(latency).await;
+                throttle(response, bytes_per_second).await
+            }
+        })
+    }
+
+    /// The script may block, to make the origin slow.
+    pub fn scripted(script: impl Fn(&Request) -> Response + Send + Sync + 'static) -> Self {
+        let script = Arc::new(script);
+        Self::start(move |request| {
+            let script = Arc::clone(&script);
+            async { spawn_blocking(move || script(&request)).await.unwrap() }
+        })
+    }
+
+    /// An origin that some other program is.
+    pub fn at(url: String) -> Self {
+        Self {
+            url,
+            requests: Arc::default(),
+            runtime: None,
+        }
+    }
+
+    fn start<F: Future<Output = Response> + Send + 'static>(
+        handle: impl Fn(Request) -> F + Clone + Send + Sync + 'static,
+    ) -> Self {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let requests = Arc::<Mutex<Vec<String>>>::default();
-        let (folder, log) = (folder.to_owned(), Arc::clone(&requests));
-        let router = Router::new().fallback(move |request: Request| async move {
-            let secret = request
-                .headers()
-                .get("x-secret")
-                .map(|_| " with the secret");
-            log.lock().push(format!(
-                "{} {}{}",
-                request.method(),
-                request.uri(),
-                secret.unwrap_or_default()
-            ));
-            let response = respond(&folder, &request);
-            pause(latency).await;
-            throttle(response, bytes_per_second).await
+        let log = Arc::clone(&requests);
+        let router = Router::new().fallback(move |request: Request| {
+            let has_secret = request.headers().contains_key("x-secret");
+            let secret = if has_secret { " with the secret" } else { "" };
+            log.lock()
+                .push(format!("{} {}{secret}", request.method(), request.uri()));
+            handle(request)
         });
         let runtime = Runtime::new().unwrap();
         runtime.spawn(async {
@@ -67,18 +90,26 @@ impl Origin {
     pub fn requests(&self) -> Vec<String> {
         self.requests.lock().clone()
     }
+
+    /// How many requests so far had `part` in them.
+    pub fn count(&self, part: &str) -> usize {
+        let requests = self.requests.lock();
+        requests.iter().filter(|one| one.contains(part)).count()
+    }
 }
 
 impl Drop for Origin {
     fn drop(&mut self) {
-        self.runtime.take().unwrap().shutdown_background();
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 
 /// Tokio's timer is too coarse for a scaled-down link.
 async fn pause(time: Duration) {
     if !time.is_zero() {
-        tokio::task::spawn_blocking(move || std::thread::sleep(time))
+        spawn_blocking(move || std::thread::sleep(time))
             .await
             .unwrap();
     }

@@ -6,16 +6,53 @@ use std::{
     net::{TcpListener, TcpStream},
     path::{Path, PathBuf},
     process::Command,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use super::{Daemon, Metrics, Origin, Run, Server, cuepoint, eventually, tool};
+use super::{Daemon, Metrics, Origin, Run, Server, Viewer, cuepoint, eventually, tool};
 use crate::pb;
+
+/// An ordinary nginx site. See [`Setup::own_config`] for the words between `@` signs.
+pub const NGINX_SITE: &str = "
+    proxy_cache_path @FOLDER@/media levels=1:2 keys_zone=video:4m;
+    @HTTP@
+    server {
+        listen @PUBLIC@;
+        add_header X-Cache $upstream_cache_status;
+        @SITE@
+        proxy_http_version 1.1;
+        proxy_cache video;
+        proxy_cache_key $host$uri@QUERY@;
+        proxy_cache_revalidate on;
+        proxy_cache_lock on;
+        proxy_force_ranges on;
+        location / { proxy_pass @ORIGIN@; proxy_cache_valid 200 10m; }
+        location ~ [.](m3u8|mpd)$ { proxy_pass @ORIGIN@; proxy_cache_valid 200 1s; }
+    }";
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum EdgeKind {
+    /// The complete site.
     Nginx,
+    /// A site of the operator's own, with the two includes.
+    NginxGuest,
     Varnish,
+}
+
+/// How a rig differs from the usual one.
+#[derive(Clone, Copy, Default)]
+pub struct Setup<'a> {
+    /// The default cache's table in the server's config.
+    pub cache: &'a str,
+    pub flags: &'a [&'a str],
+    /// For nginx, the `http` block; for Varnish, the VCL after the backend. In it, `@HTTP@`,
+    /// `@SITE@` and `@VCL@` stand for Cuepoint's includes, and `@QUERY@` for the query in a cache
+    /// key. `@PUBLIC@`, `@ORIGIN@` and `@FOLDER@` stand for the rig's own.
+    pub own_config: Option<&'a str>,
+    /// The edge runs the config that the first release printed.
+    pub is_outdated: bool,
+    /// The edge runs without Cuepoint.
+    pub is_plain: bool,
 }
 
 pub struct Rig {
@@ -25,65 +62,10 @@ pub struct Rig {
     pub origin: Origin,
     pub kind: EdgeKind,
     pub viewer: Viewer,
-    sidecar_flags: Vec<String>,
+    pub sidecar_flags: Vec<String>,
     sidecar_metrics: String,
-    door: String,
-}
-
-/// Makes requests of an edge. Calls block.
-#[derive(Clone)]
-pub struct Viewer {
-    pub address: String,
-    agent: ureq::Agent,
-}
-
-pub struct Reply {
-    pub status: u16,
-    pub headers: http::HeaderMap,
-    pub body: Vec<u8>,
-    pub took: Duration,
-}
-
-impl Reply {
-    pub fn is_hit(&self) -> bool {
-        self.headers
-            .get("x-cache")
-            .is_some_and(|value| value == "HIT")
-    }
-}
-
-impl Viewer {
-    pub fn new(address: &str) -> Self {
-        let config = ureq::Agent::config_builder()
-            .proxy(None)
-            .http_status_as_error(false);
-        let agent = config
-            .timeout_global(Some(Duration::from_mins(1)))
-            .build()
-            .into();
-        Self {
-            address: address.into(),
-            agent,
-        }
-    }
-
-    pub fn get(&self, path: &str, headers: &[(&str, &str)]) -> Reply {
-        let request = self.agent.get(format!("http://{}{path}", self.address));
-        let (request, began) = (
-            headers.iter().fold(request, |request, (name, value)| {
-                request.header(*name, *value)
-            }),
-            Instant::now(),
-        );
-        let (head, mut body) = request.call().unwrap().into_parts();
-        let body = body.read_to_vec().unwrap();
-        Reply {
-            status: head.status.as_u16(),
-            headers: head.headers,
-            body,
-            took: began.elapsed(),
-        }
-    }
+    control: Viewer,
+    is_outdated: bool,
 }
 
 /// For programs that cannot report a port of their own choice.
@@ -129,54 +111,125 @@ pub fn files_in(folder: &Path) -> Vec<PathBuf> {
 
 impl Rig {
     /// `cache` is the default cache's table in the server's config.
-    pub async fn start(kind: EdgeKind, origin: Origin, cache: &str, more_flags: &[&str]) -> Self {
-        let server = Server::start(&format!("data_dir = 'data'\n[caches.default]\n{cache}"));
-        Self::start_on(server, kind, origin, more_flags).await
+    pub async fn start(kind: EdgeKind, origin: Origin, cache: &str, flags: &[&str]) -> Self {
+        let setup = Setup {
+            cache,
+            flags,
+            ..Setup::default()
+        };
+        Self::start_with(kind, origin, setup).await
+    }
+
+    pub async fn start_with(kind: EdgeKind, origin: Origin, setup: Setup<'_>) -> Self {
+        let config = format!("data_dir = 'data'\n[caches.default]\n{}", setup.cache);
+        Self::start_on(Server::start(&config), kind, origin, setup).await
     }
 
     pub async fn start_on(
         server: Server,
         kind: EdgeKind,
         origin: Origin,
-        more_flags: &[&str],
+        setup: Setup<'_>,
     ) -> Self {
-        let (folder, [public, door, listen]) = (server.folder.path().display(), free_addresses());
+        let folder = server.folder.path().display();
+        let [public, control, listen] = free_addresses();
         let own_flags = match kind {
             EdgeKind::Nginx => format!(
                 "nginx --cache-dir {folder} --origin {} --public-listen {public}",
                 origin.url
             ),
+            EdgeKind::NginxGuest => format!("nginx --cache-dir {folder}/media --zone video"),
             EdgeKind::Varnish => format!("varnish --instance {folder}/varnish"),
         };
         let flags = format!(
-            "edge {own_flags} --edge {door} --listen {listen} --metrics-listen 127.0.0.1:0 --server {}",
+            "edge {own_flags} --edge {control} --listen {listen} --metrics-listen 127.0.0.1:0 --server {}",
             server.url()
         );
+        let flags = flags.split(' ').chain(setup.flags.iter().copied());
         let mut rig = Self {
             sidecar: None,
             edge: None,
-            sidecar_flags: flags
-                .split(' ')
-                .chain(more_flags.iter().copied())
-                .map(String::from)
-                .collect(),
+            sidecar_flags: flags.map(String::from).collect(),
             sidecar_metrics: String::new(),
             viewer: Viewer::new(&public),
+            control: Viewer::new(&control),
+            is_outdated: setup.is_outdated,
             server,
             origin,
             kind,
-            door,
         };
-        rig.server.write(
-            "cuepoint.conf",
-            &rig.sidecar_command().arg("--print-config").succeeds(),
-        );
+        rig.write_config(&setup, &listen);
         rig.start_edge();
-        rig.start_sidecar().await;
+        if !setup.is_plain {
+            rig.start_sidecar().await;
+        }
         rig
     }
 
-    fn sidecar_command(&self) -> Command {
+    fn write_config(&self, setup: &Setup<'_>, listen: &str) {
+        let folder = self.server.folder.path().to_str().unwrap();
+        let print = |flag: &str| {
+            if setup.is_plain {
+                return String::new();
+            }
+            if !setup.is_outdated {
+                return self.sidecar_command().arg(flag).succeeds();
+            }
+            let is_varnish = self.kind == EdgeKind::Varnish;
+            let file = if is_varnish {
+                "cuepoint.vcl"
+            } else {
+                "nginx.conf"
+            };
+            let path = format!(
+                "{}/tests/fixtures/released/{file}",
+                env!("CARGO_MANIFEST_DIR")
+            );
+            let (_, port) = listen.split_once(':').unwrap();
+            (fs::read_to_string(path).unwrap())
+                .replace("127.0.0.1:7471", listen)
+                .replace("\"7471\"", &format!("\"{port}\""))
+                .replace("127.0.0.1:7472", &self.control.address)
+                .replace("listen 8080", &format!("listen {}", self.viewer.address))
+                .replace(
+                    "127.0.0.1:8000",
+                    self.origin.url.trim_start_matches("http://"),
+                )
+                .replace("/var/cache/nginx", folder)
+        };
+        let include = |name: &str, flag: &str| {
+            self.server.write(name, &print(flag));
+            format!("include \"{folder}/{name}\";")
+        };
+        let config = match self.kind {
+            EdgeKind::Nginx => (setup.own_config.unwrap_or("@HTTP@"))
+                .replace("@HTTP@", &include("http.conf", "--print-config")),
+            EdgeKind::NginxGuest => (setup.own_config.unwrap_or(NGINX_SITE))
+                .replace("@HTTP@", &include("http.conf", "--print-config=http"))
+                .replace("@SITE@", &include("site.conf", "--print-config=site"))
+                .replace(
+                    "@QUERY@",
+                    if setup.is_plain {
+                        "$is_args$args"
+                    } else {
+                        "$cuepoint_query"
+                    },
+                ),
+            EdgeKind::Varnish => {
+                let origin = self.origin.url.trim_start_matches("http://");
+                let own = setup.own_config.unwrap_or("@VCL@");
+                format!("vcl 4.1;\nbackend origin {{ .host = \"{origin}\"; }}\n{own}\n")
+                    .replace("@VCL@", &include("cuepoint.vcl", "--print-config"))
+            }
+        };
+        let config = config
+            .replace("@PUBLIC@", &self.viewer.address)
+            .replace("@ORIGIN@", &self.origin.url)
+            .replace("@FOLDER@", folder);
+        self.server.write("cuepoint.conf", &config);
+    }
+
+    pub fn sidecar_command(&self) -> Command {
         let mut command = cuepoint();
         command
             .args(&self.sidecar_flags)
@@ -184,21 +237,33 @@ impl Rig {
         command
     }
 
+    /// The folder of nginx's media.
+    pub fn cache_folder(&self) -> PathBuf {
+        let name = if self.is_outdated { "objects" } else { "media" };
+        self.server.folder.path().join(name)
+    }
+
+    pub fn sidecar_log(&self) -> String {
+        self.sidecar.as_ref().unwrap().log()
+    }
+
+    pub async fn wait_until_held(&self, objects: u64) {
+        let is_held = async || {
+            let occupancy = self.server.stats("").await.occupancy.unwrap();
+            (occupancy.objects == objects).then_some(())
+        };
+        eventually(&format!("{objects} objects are held"), is_held).await;
+    }
+
     pub fn start_edge(&mut self) {
         let (folder, public) = (self.server.folder.path(), &self.viewer.address);
         self.edge = Some(match self.kind {
-            EdgeKind::Nginx => start_nginx(folder, public),
+            EdgeKind::Nginx | EdgeKind::NginxGuest => start_nginx(folder, public),
             EdgeKind::Varnish => {
-                let origin = self.origin.url.trim_start_matches("http://");
-                let main = format!(
-                    "vcl 4.1;\nbackend origin {{ .host = \"{origin}\"; }}\n\
-                     sub vcl_recv {{ if (req.url ~ \"^/own-\") {{ return (hash); }} }}\ninclude \"./cuepoint.conf\";\n"
-                );
-                self.server.write("main.vcl", &main);
-                let (folder, door) = (folder.display(), &self.door);
+                let (folder, control) = (folder.display(), &self.control.address);
                 let flags = format!(
-                    "-F -j none -T none -n {folder}/varnish -f {folder}/main.vcl -s malloc,64m \
-                     -a {public} -a cuepoint={door} -p vsl_reclen=4084 -p vsl_mask=+ExpKill"
+                    "-F -j none -T none -n {folder}/varnish -f {folder}/cuepoint.conf -s malloc,64m \
+                     -a {public} -a cuepoint={control} -p vsl_reclen=4084 -p vsl_mask=+ExpKill"
                 );
                 let mut varnish =
                     Daemon::spawn(&mut tool("varnishd", flags.split_whitespace()), "TERM");
@@ -289,28 +354,27 @@ impl Rig {
     /// What the edge holds, found without the sidecar: on nginx's disk, or by asking Varnish about
     /// each of `candidates`.
     pub fn held(&self, candidates: &[String]) -> BTreeMap<String, u64> {
-        if self.kind == EdgeKind::Nginx {
-            let files = files_in(&self.server.folder.path().join("objects"));
-            return files
-                .iter()
-                .filter(|path| path.extension().is_none())
-                .filter_map(|path| nginx_object(path))
-                .collect();
+        if self.kind != EdgeKind::Varnish {
+            let (files, mut held) = (files_in(&self.cache_folder()), BTreeMap::new());
+            let whole = files.iter().filter(|path| path.extension().is_none());
+            for (key, size) in whole.filter_map(|path| nginx_object(path)) {
+                if !key.ends_with(".m3u8") && !key.ends_with(".mpd") {
+                    *held.entry(key).or_default() += size;
+                }
+            }
+            return held;
         }
         let size = |key: &String| {
-            let reply = self
-                .viewer
-                .agent
-                .head(format!("http://{}/", self.door))
-                .header("x-cuepoint-key", key)
-                .call()
-                .unwrap();
-            let size = reply.headers()["content-length"]
-                .to_str()
-                .unwrap()
-                .parse()
-                .unwrap();
-            reply.status().is_success().then(|| (key.clone(), size))
+            let path = &key[key.find('/').unwrap()..];
+            let order = [
+                ("x-cuepoint-order", "find"),
+                ("x-cuepoint-host", &self.viewer.address),
+                ("x-cuepoint-path", path),
+                ("x-cuepoint-key", key),
+            ];
+            let reply = self.control.send("HEAD", "/", &order);
+            let size = reply.header("content-length").parse().unwrap();
+            (reply.status < 300).then(|| (key.clone(), size))
         };
         candidates.iter().filter_map(size).collect()
     }

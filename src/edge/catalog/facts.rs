@@ -1,0 +1,128 @@
+//! What manifests and replies have taught the sidecar about URLs, for use on each request.
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+
+use crate::{
+    edge::{
+        copy::hash,
+        key,
+        media::Kind,
+        query::{self, ParameterNames},
+    },
+    model::Key,
+};
+
+const REMEMBERED: usize = 100_000;
+
+/// Each table is keyed by the digest of a name.
+struct Table<T>(Mutex<LruCache<u64, T>>);
+
+impl<T: Clone> Table<T> {
+    fn new() -> Self {
+        Self(Mutex::new(LruCache::new(REMEMBERED)))
+    }
+
+    fn get(&self, name: &str) -> Option<T> {
+        self.0.lock().get(&hash(name)).cloned()
+    }
+
+    fn set(&self, name: &str, value: Option<T>) {
+        let mut table = self.0.lock();
+        match value {
+            Some(value) => table.insert(hash(name), value),
+            None => table.remove(&hash(name)),
+        };
+    }
+}
+
+pub struct Facts {
+    per_viewer: ParameterNames,
+    /// Decryption keys and licences.
+    secrets: Table<()>,
+    kinds: Table<Kind>,
+    /// The manifests of videos that are not live.
+    on_demand: Table<()>,
+    /// See [`shape`].
+    live_shapes: Table<()>,
+    /// The id of the manifest that a viewer's URL led to.
+    aliases: Table<String>,
+}
+
+impl Facts {
+    pub fn new(per_viewer: ParameterNames) -> Self {
+        Self {
+            per_viewer,
+            secrets: Table::new(),
+            kinds: Table::new(),
+            on_demand: Table::new(),
+            live_shapes: Table::new(),
+            aliases: Table::new(),
+        }
+    }
+
+    /// A name without the parameters that differ between viewers. For a manifest, this is its id.
+    pub fn unsigned(&self, name: &str) -> String {
+        self.per_viewer.strip(name)
+    }
+
+    /// A name with no query covers every query.
+    pub fn learn_secret(&self, name: &str) {
+        self.secrets.set(&self.unsigned(name), Some(()));
+    }
+
+    pub fn is_secret(&self, key: &Key) -> bool {
+        let names = [query::split(key.path()).0, &self.unsigned(key.path())];
+        names.iter().any(|name| self.secrets.get(name).is_some())
+    }
+
+    pub fn learn_kind(&self, key: &Key, kind: Kind) {
+        self.kinds.set(&self.unsigned(key.path()), Some(kind));
+    }
+
+    /// What the latest reply for this URL was.
+    pub fn kind(&self, key: &Key) -> Option<Kind> {
+        self.kinds.get(&self.unsigned(key.path()))
+    }
+
+    pub fn set_on_demand(&self, manifest: &str, is_on_demand: bool) {
+        self.on_demand.set(manifest, is_on_demand.then_some(()));
+    }
+
+    pub fn is_on_demand(&self, manifest: &Key) -> bool {
+        let name = self.unsigned(manifest.path());
+        self.on_demand.get(&name).is_some()
+    }
+
+    pub fn set_live(&self, shape: &str, is_live: bool) {
+        self.live_shapes.set(shape, is_live.then_some(()));
+    }
+
+    pub fn is_live(&self, segment: &Key) -> bool {
+        self.live_shapes.get(&shape(segment)).is_some()
+    }
+
+    pub fn learn_alias(&self, host: &str, uri: &str, id: &str) {
+        self.aliases.set(&self.alias(host, uri), Some(id.into()));
+    }
+
+    pub fn id_behind(&self, host: &str, uri: &str) -> Option<String> {
+        self.aliases.get(&self.alias(host, uri))
+    }
+
+    fn alias(&self, host: &str, uri: &str) -> String {
+        let host = key::without_port(host).to_ascii_lowercase();
+        self.unsigned(&format!("{host}{uri}"))
+    }
+}
+
+/// A segment's path without the digits of its file name. A live stream's future segments have the
+/// same shape as those that its playlist lists now.
+pub fn shape(segment: &Key) -> String {
+    let (path, _) = query::split(segment.path());
+    let (folder, file) = path.rsplit_once('/').unwrap_or(("", path));
+    format!(
+        "{folder}/{}",
+        file.replace(|c: char| c.is_ascii_digit(), "")
+    )
+}

@@ -1,0 +1,219 @@
+//! Reads manifests through the edge, the way that one viewer reached them.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::ensure;
+use parking_lot::Mutex;
+use url::{Position, Url};
+
+use super::scan::{self, Scan};
+use crate::{
+    edge::{
+        Sidecar,
+        copy::{Audience, Validator, hash},
+        query,
+        route::Route,
+        worker::Task,
+    },
+    manifest::{Document, Importer, Site, Source},
+    model::{ByteRange, Bytes, Key, VideoSpec},
+};
+
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// Each costs a request to Varnish. A playlist with more is still covered by the sidecar's table.
+const FORBIDDEN_PER_READ: usize = 64;
+
+/// What one read of a manifest showed.
+#[derive(Debug, Clone)]
+pub struct Reading {
+    pub scan: Scan,
+    pub validator: Validator,
+    /// Whether its text has signatures. Its validator may then differ between viewers.
+    pub is_signed: bool,
+    url: u64,
+    body: u64,
+}
+
+impl Reading {
+    /// Whether the segments that `earlier` listed are of another encoding than those listed now.
+    pub fn replaces(&self, earlier: &Self) -> bool {
+        let (now, before) = (&self.scan, &earlier.scan);
+        if before.is_live {
+            return now.is_live && (now.sequence < before.sequence || now.began != before.began);
+        }
+        let is_comparable = self.body == earlier.body || !self.is_signed && self.url == earlier.url;
+        now.layout != before.layout
+            || is_comparable && self.validator.contradicts(earlier.validator)
+    }
+}
+
+pub struct Reader {
+    sidecar: Arc<Sidecar>,
+    route: Arc<Route>,
+    /// The manifests read so far, by id.
+    readings: Mutex<Vec<(String, Reading)>>,
+    /// The first manifest, which an import would otherwise fetch a second time.
+    first: Mutex<Option<(Url, Vec<u8>)>>,
+}
+
+impl Reader {
+    pub fn new(sidecar: &Arc<Sidecar>, route: &Arc<Route>) -> Arc<Self> {
+        Arc::new(Self {
+            sidecar: Arc::clone(sidecar),
+            route: Arc::clone(route),
+            readings: Mutex::default(),
+            first: Mutex::default(),
+        })
+    }
+
+    pub fn readings(&self) -> Vec<(String, Reading)> {
+        self.readings.lock().clone()
+    }
+
+    pub async fn read_one(self: &Arc<Self>, url: Url) -> anyhow::Result<Reading> {
+        let reader = Arc::clone(self);
+        let read = move || {
+            let (document, reading) = reader.read_manifest(&url)?;
+            *reader.first.lock() = Some((url, document.bytes));
+            Ok(reading)
+        };
+        tokio::task::spawn_blocking(read).await?
+    }
+
+    /// The video whose manifest is at `url`, with the keys that the edge's objects have.
+    pub async fn import(self: &Arc<Self>, url: Url, id: String) -> anyhow::Result<VideoSpec> {
+        let reader = Arc::clone(self);
+        let import = move || {
+            let importer = Importer {
+                source: &*reader,
+                site: &Site {
+                    root: "file:///".parse()?,
+                    key_prefix: String::new(),
+                    keys_have_host: true,
+                },
+                default_rate_bps: None,
+            };
+            let mut video = importer.import(&url, Some(&id))?;
+            for rendition in &mut video.renditions {
+                rendition.id = reader.sidecar.names.redactor.redact(&rendition.id);
+                let gops = rendition.gops.iter_mut().map(|gop| &mut gop.key);
+                for key in gops.chain(rendition.inits.iter_mut().map(|init| &mut init.key)) {
+                    let (host, uri) = crate::edge::key::split_host(&key.path);
+                    key.path = reader.key_path(host, uri);
+                }
+            }
+            Ok(video)
+        };
+        tokio::task::spawn_blocking(import).await?
+    }
+
+    fn plain_name(&self, host: &str, uri: &str) -> String {
+        let name = self.route.name_of(host, uri, self.sidecar.unkeyed());
+        self.sidecar.names.plain_name(&name)
+    }
+
+    fn key_path(&self, host: &str, uri: &str) -> String {
+        (self.sidecar.names.redactor).redact(&self.plain_name(host, uri))
+    }
+
+    fn get(&self, url: &Url, range: Option<ByteRange>) -> anyhow::Result<(Document, Validator)> {
+        let (host, uri) = host_and_uri(url);
+        let audience = Audience {
+            accept_encoding: String::new(),
+            ..self.sidecar.routes.lock().audiences(&self.route)[0].clone()
+        };
+        let uri = self.route.with_credentials(uri);
+        let mut fetch = (self.sidecar.fetch_as_viewer(&self.route, uri, &audience))
+            .with("range", range.map(ByteRange::header).unwrap_or_default())
+            .with("x-cuepoint-kind", range.map_or("manifest", |_| "index"));
+        (fetch.host, fetch.timeout) = (host.into(), READ_TIMEOUT);
+        let (head, body) = self.sidecar.edge.fetch(&fetch)?.into_parts();
+        ensure!(
+            head.status.is_success(),
+            "the edge answered {}",
+            head.status
+        );
+        ensure!(
+            range.is_none() || head.status == 206,
+            "the origin does not serve byte ranges"
+        );
+        let document = Document::read(url.clone(), body)?;
+        Ok((document, Validator::of_reply(&head.headers)))
+    }
+
+    fn read_manifest(&self, url: &Url) -> anyhow::Result<(Document, Reading)> {
+        let (document, validator) = self.get(url, None)?;
+        let text = String::from_utf8_lossy(&document.bytes);
+        let mut scan = scan::scan(&text, &self.route.url_prefix);
+        self.protect_secrets(url, &std::mem::take(&mut scan.secrets), &text);
+
+        let per_viewer = &self.sidecar.settings.per_viewer;
+        let mut after_separators = text.split(['?', '&', ';']).skip(1);
+        let reading = Reading {
+            scan,
+            validator,
+            is_signed: after_separators.any(|rest| per_viewer.contains(rest)),
+            url: hash(url),
+            body: hash(&document.bytes),
+        };
+        let (host, uri) = host_and_uri(url);
+        let id = self.sidecar.facts.unsigned(&self.key_path(host, uri));
+        self.readings.lock().push((id, reading.clone()));
+        Ok((document, reading))
+    }
+
+    /// Makes sure that no key or licence which the manifest names is stored, now or later.
+    fn protect_secrets(&self, manifest: &Url, references: &[String], text: &str) {
+        let sidecar = &self.sidecar;
+        let is_web = |url: &Url| matches!(url.scheme(), "http" | "https");
+        let urls = references.iter().filter_map(|one| manifest.join(one).ok());
+        // One script may serve both keys and segments, and then only the query tells them apart.
+        let segment = scan::hls_references(text).find_map(|one| manifest.join(one).ok());
+        for (count, url) in urls.filter(is_web).enumerate() {
+            let (host, uri) = host_and_uri(&url);
+            let name = self.key_path(host, uri);
+            let (path, _) = query::split(&name);
+            let shares_path = segment.as_ref().is_some_and(|one| one.path() == url.path());
+            (sidecar.facts).learn_secret(if shares_path { &name } else { path });
+
+            let stored: Vec<Key> = (sidecar.inventory.lock().keys_starting_with(path))
+                .filter(|key| sidecar.facts.is_secret(key))
+                .cloned()
+                .collect();
+            if !stored.is_empty() {
+                sidecar.submit(Task::Discard(stored));
+            }
+            if count < FORBIDDEN_PER_READ {
+                let locator = self.route.locator_of(&self.plain_name(host, uri), None);
+                // If this fails, a stored copy is still evicted as soon as the log shows it.
+                _ = sidecar.edge.forbid_storing(&locator.edge_key);
+            }
+        }
+    }
+}
+
+impl Source for Reader {
+    /// Reads every URL from the edge, whichever host it names.
+    fn read(&self, url: &Url, range: Option<ByteRange>) -> anyhow::Result<Document> {
+        if range.is_some() {
+            return Ok(self.get(url, range)?.0);
+        }
+        let first = self.first.lock().take_if(|(first, _)| first == url);
+        match first {
+            Some((url, bytes)) => Ok(Document { url, bytes }),
+            None => Ok(self.read_manifest(url)?.0),
+        }
+    }
+
+    /// A HEAD for each segment would crowd a thin link. Fills correct the estimates.
+    fn sizes(&self, urls: &[&Url]) -> Vec<Option<Bytes>> {
+        vec![None; urls.len()]
+    }
+}
+
+fn host_and_uri(url: &Url) -> (&str, &str) {
+    (
+        &url[Position::BeforeHost..Position::AfterPort],
+        &url[Position::BeforePath..Position::AfterQuery],
+    )
+}

@@ -1,0 +1,269 @@
+//! Turns the edge's log into demand for the service, tasks for the worker and sightings for the
+//! catalogue. Each edge's adapter parses its own log into a [`LogEntry`].
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    Sidecar, Undecided,
+    adapter::Setup,
+    catalog::Sighting,
+    copy::{Locator, StoredCopy},
+    key,
+    media::Kind,
+    route::{Request, Route},
+    session::Viewer,
+    worker::{Fill, Task},
+};
+use crate::{
+    client::{Event, Verdict},
+    model::{Bytes, Key, limits},
+};
+
+/// nginx counts in milliseconds, so this is the best guess for a time of 0.
+const HALF_A_TICK: Duration = Duration::from_micros(500);
+
+/// One request, or one fetch from the origin.
+#[derive(Debug, Clone)]
+pub struct LogEntry {
+    /// The config that wrote it.
+    pub setup: Setup,
+    /// `None` if the edge's key for the request is not known.
+    pub edge_key: Option<String>,
+    pub kind: Kind,
+    pub request: Request,
+    /// Whether a viewer got its object. A fetch that is logged apart has no viewer.
+    pub is_served: bool,
+    /// The edge's own word for how its cache took part, such as `MISS`.
+    pub cache_status: String,
+    pub demand: Demand,
+    pub storing: Storing,
+    /// The copy that was served or stored, if the log describes it.
+    pub copy: Option<StoredCopy>,
+    /// The length of the stored or fetched body, or 0 if the log does not have it.
+    pub size: Bytes,
+    /// Changes when a manifest does.
+    pub validator: String,
+}
+
+/// What the service has yet to learn of the viewer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Demand {
+    Hit,
+    /// The edge missed, and did not ask.
+    Miss,
+    /// The edge missed and asked, so the service knows. It went by this verdict.
+    Asked(Decision),
+    /// Another entry tells of this viewer, or there was none.
+    Nothing,
+}
+
+/// A verdict as the edge's log and the metrics name it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Decision {
+    Store,
+    Pass,
+    Undecided,
+}
+
+impl Decision {
+    pub const ALL: [Self; 3] = [Self::Store, Self::Pass, Self::Undecided];
+
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Store => "store",
+            Self::Pass => "pass",
+            Self::Undecided => "undecided",
+        }
+    }
+
+    pub fn from_word(word: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|known| known.word() == word)
+    }
+
+    pub fn stores(self, when_undecided: Undecided) -> bool {
+        match self {
+            Self::Store => true,
+            Self::Pass => false,
+            Self::Undecided => when_undecided == Undecided::Store,
+        }
+    }
+}
+
+impl From<Verdict> for Decision {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Store { .. } => Self::Store,
+            Verdict::Pass => Self::Pass,
+            Verdict::Undecided => Self::Undecided,
+        }
+    }
+}
+
+/// Whether the request may have changed what the edge holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Storing {
+    No,
+    /// It was to be stored, but no body came from the origin: the copy was revalidated, or
+    /// another viewer's fetch brought it.
+    WithoutFetch,
+    Fetched(Timing),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Timing {
+    pub first_byte: Duration,
+    pub total: Duration,
+}
+
+impl Timing {
+    /// Reads two times in seconds. One that is missing or absurd is taken as unknown.
+    pub fn from_log(first_byte: &str, total: &str) -> Self {
+        let read = |text: &str| {
+            let time = text.parse().ok().map(Duration::try_from_secs_f64);
+            time.and_then(Result::ok).map_or(Duration::ZERO, |time| {
+                time.clamp(HALF_A_TICK, Duration::from_hours(24))
+            })
+        };
+        let first_byte = read(first_byte);
+        Self {
+            first_byte,
+            total: read(total).max(first_byte + HALF_A_TICK),
+        }
+    }
+}
+
+/// Reads a `Content-Length`. One that the service would refuse, and the whole report with it, is 0.
+pub fn logged_size(text: &str) -> Bytes {
+    let size = text.parse().ok();
+    size.filter(|&size| size <= limits::OBJECT_BYTES)
+        .unwrap_or(0)
+}
+
+/// Never waits, and keeps the order of the entries.
+pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
+    sidecar.traces.record(&entry);
+    if sidecar.setup().is_some_and(|setup| setup != entry.setup) {
+        sidecar.reconcile_soon();
+    }
+    let Some(edge_key) = entry.edge_key.clone() else {
+        return;
+    };
+    let Some(key) = sidecar.names.key(&edge_key) else {
+        return sidecar.metrics.unreadable.increment(1);
+    };
+    let locator = Locator {
+        edge_key,
+        audience: entry.request.audience.clone(),
+    };
+    if entry.request.agent == sidecar.user_agent {
+        // The sidecar's own requests are no demand, but what they stored takes room.
+        if entry.kind == Kind::Media && entry.storing != Storing::No {
+            sidecar.submit(Task::Adopt(key, locator, entry.copy));
+        }
+        return;
+    }
+
+    if entry.is_served {
+        sidecar.facts.learn_kind(&key, entry.kind);
+        if entry.kind != Kind::Other {
+            let route = learn_route(sidecar, &entry.request, &locator.edge_key);
+            if entry.kind == Kind::Manifest {
+                sight_manifest(sidecar, &key, &entry, route);
+            }
+        }
+    }
+    let fill = Fill {
+        key,
+        locator,
+        logged: entry.copy,
+        timing: match entry.storing {
+            Storing::Fetched(timing) => Some(timing),
+            Storing::No | Storing::WithoutFetch => None,
+        },
+    };
+    let session = || sidecar.sessions.of(&Viewer::from_log(&entry.request));
+    match entry.demand {
+        // Whatever the reply turned out to be, the admission must end.
+        Demand::Asked(decision) => {
+            sidecar.metrics.count_miss(decision);
+            if entry.storing != Storing::No {
+                sidecar.submit(Task::Fill(fill));
+            }
+        }
+        _ if entry.kind != Kind::Media => {}
+        Demand::Hit => take_hit(sidecar, fill, session(), entry.size),
+        Demand::Miss => admit_stored(sidecar, fill, &session(), entry.size),
+        Demand::Nothing => {
+            if entry.storing != Storing::No {
+                sidecar.submit(Task::Fill(fill));
+            }
+        }
+    }
+}
+
+pub fn learn_route(sidecar: &Sidecar, request: &Request, edge_key: &str) -> Arc<Route> {
+    let edge_url = key::split_range(edge_key).map_or(edge_key, |(url, _)| url);
+    let mut routes = sidecar.routes.lock();
+    routes.learn(&sidecar.names, request, edge_url)
+}
+
+fn sight_manifest(sidecar: &Sidecar, key: &Key, entry: &LogEntry, route: Arc<Route>) {
+    let name = sidecar.facts.unsigned(key.path());
+    let request = &entry.request;
+    sidecar
+        .facts
+        .learn_alias(&request.host, &request.uri, &name);
+    // If the queue is full, the next viewer's request will do.
+    _ = sidecar.sightings.try_send(Sighting {
+        name,
+        uri: request.uri.clone(),
+        route,
+        validator: entry.validator.clone(),
+        was_fetched: !entry.cache_status.eq_ignore_ascii_case("hit"),
+    });
+}
+
+fn take_hit(sidecar: &Sidecar, hit: Fill, session: String, logged_size: Bytes) {
+    sidecar.metrics.hits.increment(1);
+    let (is_pending, was_evicted) = {
+        let admissions = sidecar.admissions.lock();
+        (
+            admissions.get(&hit.key).is_some(),
+            admissions.was_just_evicted(&hit.key),
+        )
+    };
+    let inventory = sidecar.inventory.lock();
+    let held = inventory.get(&hit.key);
+    let size = match held {
+        Some(held) if !held.is_expired => held.size,
+        None if was_evicted => return,
+        _ if is_pending => logged_size,
+        // The service would take a hit for proof of a fresh copy, so look first.
+        Some(_) => return sidecar.submit(Task::Adopt(hit.key, hit.locator, hit.logged)),
+        None => {
+            sidecar.submit(Task::Adopt(hit.key.clone(), hit.locator, hit.logged));
+            logged_size
+        }
+    };
+    sidecar.reporter.note(Event::hit(hit.key, size, session));
+}
+
+/// An edge that does not ask has stored the object already. If the service would have passed it,
+/// it is evicted again.
+fn admit_stored(sidecar: &Arc<Sidecar>, fill: Fill, session: &str, size: Bytes) {
+    let answer = sidecar.reporter.admit(&fill.key, session, size);
+    let sidecar = Arc::clone(sidecar);
+    tokio::spawn(async move {
+        let verdict = sidecar.take_admission(answer.await);
+        if let Verdict::Store { generation } = verdict {
+            (sidecar.admissions.lock()).expect(&fill.key, generation, None);
+        }
+        let decision = Decision::from(verdict);
+        sidecar.metrics.count_miss(decision);
+        sidecar.submit(if decision.stores(sidecar.settings.undecided) {
+            Task::Fill(fill)
+        } else {
+            Task::Refuse(fill.key, fill.locator)
+        });
+    });
+}

@@ -1,0 +1,83 @@
+use super::*;
+use crate::edge::verdict::Handler;
+
+#[tokio::test]
+async fn each_kind_of_request_gets_its_handler() {
+    let scene = Scene::start("capacity = 1000").await;
+    scene.miss("h/1.ts").await;
+    for (url, more, handler) in [
+        ("h/0.ts", "", Handler::Store),
+        ("h/2.ts", "X-Cuepoint-Range: bytes=0-", Handler::Store),
+        ("h/3.ts", "X-Cuepoint-Range: bytes=5-", Handler::Pass),
+        ("h/3.ts", "X-Cuepoint-Method: HEAD", Handler::Pass),
+        (
+            "h/3.ts bytes=0-9",
+            "X-Cuepoint-Range: bytes=0-9",
+            Handler::Store,
+        ),
+        ("h/3.ts bytes=0-1000", "", Handler::Pass),
+        ("h/3.ts bytes=9-0", "", Handler::Pass),
+        ("h/1.ts bytes=0-9", "", Handler::WholeFile),
+        ("h/a.m3u8", "", Handler::Manifest),
+        ("h/play?format=hls", "", Handler::Manifest),
+        ("h/api/me", "", Handler::ByType),
+    ] {
+        // The edge takes the kind from the path, which has no range in it.
+        let kind = if url.contains(".ts") {
+            "X-Cuepoint-Kind: media"
+        } else {
+            ""
+        };
+        let answer = scene.ask_with(url, &format!("{more}\n{kind}")).await;
+        assert_eq!(answer.handler, handler, "{url} {more}");
+    }
+}
+
+#[tokio::test]
+async fn kind_of_a_reply_is_remembered_for_its_url() {
+    let scene = Scene::start("").await;
+    for (url, kind, handler) in [
+        ("h/watch", Kind::Manifest, Handler::Manifest),
+        ("h/chunk", Kind::Media, Handler::Store),
+        ("h/list?format=hls", Kind::Other, Handler::ByType),
+    ] {
+        scene.log(LogEntry {
+            kind,
+            ..entry(url, Demand::Nothing, Storing::No)
+        });
+        assert_eq!(scene.ask(url).await.handler, handler, "{url}");
+    }
+}
+
+#[tokio::test]
+async fn expired_copy_may_stand_in_only_if_its_origin_allows() {
+    for (rule, handler) in [
+        ("", Handler::StoreOrStale),
+        ("must-revalidate", Handler::Store),
+    ] {
+        let scene = Scene::start("").await;
+        let header = format!("Cache-Control: max-age=0, {rule}");
+        scene.edge.publish("h/0.ts", &header, [0; 100]);
+        scene.miss("h/0.ts").await;
+        assert_eq!(scene.ask("h/0.ts").await.handler, handler, "{rule}");
+    }
+}
+
+#[tokio::test]
+async fn only_a_manifest_that_is_not_live_may_be_served_stale() {
+    for (tags, handler) in [(END, Handler::ManifestOrStale), ("", Handler::Manifest)] {
+        let scene = Scene::start("").await;
+        scene.register("", tags).await;
+        assert_eq!(scene.ask("h/a.m3u8?token=1").await.handler, handler);
+    }
+}
+
+#[tokio::test]
+async fn shadow_mode_gives_no_advice() {
+    let scene = Scene::start("shadow = true").await;
+    let answer = scene.ask("h/0.ts").await;
+    assert_eq!(
+        (answer.decision, answer.handler),
+        (Some(Decision::Undecided), Handler::Store)
+    );
+}

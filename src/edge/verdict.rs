@@ -1,0 +1,216 @@
+//! Answers an edge that asks on a miss. The answer is a status code, which a config can branch on.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::SystemTime,
+};
+
+use axum::{
+    extract::State,
+    response::{IntoResponse, Response},
+};
+use http::{HeaderMap, StatusCode};
+use tokio::sync::oneshot;
+
+use super::{
+    Sidecar, Undecided,
+    copy::{Audience, Locator, header},
+    intake::Decision,
+    media::{self, Kind},
+    session::Viewer,
+};
+use crate::{
+    client::{Admission, Event, Verdict},
+    model::Key,
+};
+
+/// What the edge is to do with a miss. The numbers are those of `nginx/site.conf`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Handler {
+    Pass = 410,
+    Store = 418,
+    /// As `Store`, but if the origin fails, the expired copy is served.
+    StoreOrStale = 420,
+    Manifest = 421,
+    ManifestOrStale = 422,
+    /// Nothing is known of the URL. The reply is stored if its type says that it is media.
+    ByType = 423,
+    /// The wanted range is cut from the whole file, which is held.
+    WholeFile = 424,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Answer {
+    pub handler: Handler,
+    /// For the edge's log. Only a miss on media has one.
+    pub decision: Option<Decision>,
+    generation: u64,
+}
+
+impl From<Handler> for Answer {
+    fn from(handler: Handler) -> Self {
+        Self {
+            handler,
+            decision: None,
+            generation: 0,
+        }
+    }
+}
+
+impl Answer {
+    const PASS: Self = Self {
+        handler: Handler::Pass,
+        decision: Some(Decision::Pass),
+        generation: 0,
+    };
+}
+
+pub async fn ask(State(sidecar): State<Arc<Sidecar>>, headers: HeaderMap) -> Response {
+    let answer = decide(&sidecar, &headers).await;
+    let is_outdated = !headers.contains_key("x-cuepoint-kind");
+    let status = match (answer.decision, answer.handler) {
+        // An outdated config knows only three answers.
+        (Some(Decision::Undecided), _) if is_outdated => 503,
+        (_, Handler::StoreOrStale) if is_outdated => Handler::Store as u16,
+        (_, handler) => handler as u16,
+    };
+    let headers = [
+        ("x-cuepoint-generation", answer.generation.to_string()),
+        (
+            "x-cuepoint-verdict",
+            answer.decision.map_or("", Decision::word).into(),
+        ),
+    ];
+    let status = StatusCode::from_u16(status).unwrap_or(StatusCode::GONE);
+    (status, headers).into_response()
+}
+
+pub async fn decide(sidecar: &Arc<Sidecar>, headers: &HeaderMap) -> Answer {
+    let locator = |name| Locator {
+        edge_key: header(headers, name).into(),
+        audience: Audience::of_request(headers),
+    };
+    let kind_word = header(headers, "x-cuepoint-kind");
+    let is_outdated = kind_word.is_empty();
+    let key = sidecar.names.key(header(headers, "x-cuepoint-key"));
+    let Some(key) = key.filter(|key| !sidecar.facts.is_secret(key)) else {
+        return Answer::PASS;
+    };
+    let kind = match (Kind::from_word(kind_word), sidecar.facts.kind(&key)) {
+        // An outdated config handles manifests by itself, and asks about everything else.
+        _ if is_outdated => Kind::Media,
+        (Kind::Manifest, _) | (_, Some(Kind::Manifest)) => Kind::Manifest,
+        (Kind::Media, _) | (_, Some(Kind::Media)) => Kind::Media,
+        (_, None) if media::suggests_manifest(header(headers, "x-cuepoint-uri")) => Kind::Manifest,
+        _ => Kind::Other,
+    };
+    match kind {
+        Kind::Other => Handler::ByType.into(),
+        Kind::Manifest => for_manifest(sidecar, &key, locator("x-cuepoint-manifest-key")).await,
+        Kind::Media if !is_outdated && is_in_held_file(sidecar, &key) => Handler::WholeFile.into(),
+        Kind::Media if !is_worth_storing(&key, headers) => Answer::PASS,
+        Kind::Media => {
+            let session = sidecar.sessions.of(&Viewer::from_headers(headers));
+            for_media(sidecar, key, locator("x-cuepoint-key"), &session).await
+        }
+    }
+}
+
+/// Varnish asks this when the origin has failed and it has an expired copy. A 304 revives the copy.
+pub async fn stale(State(sidecar): State<Arc<Sidecar>>, headers: HeaderMap) -> StatusCode {
+    let key = sidecar.names.key(header(&headers, "x-cuepoint-key"));
+    let is_allowed = key.is_some_and(|key| {
+        sidecar.facts.is_on_demand(&key) || sidecar.inventory.lock().get(&key).is_some()
+    });
+    if is_allowed {
+        StatusCode::NOT_MODIFIED
+    } else {
+        StatusCode::NOT_FOUND
+    }
+}
+
+fn is_in_held_file(sidecar: &Sidecar, key: &Key) -> bool {
+    let whole = sidecar.inventory.lock().get(&Key::new(key.path()));
+    key.range.is_some() && whole.is_some_and(|held| !held.is_expired)
+}
+
+/// A range with an open end is not in the key. Storing would fetch the file from its beginning.
+fn is_worth_storing(key: &Key, headers: &HeaderMap) -> bool {
+    let is_whole = matches!(header(headers, "x-cuepoint-range"), "" | "bytes=0-");
+    header(headers, "x-cuepoint-method") == "GET" && (is_whole || key.range.is_some())
+}
+
+async fn for_manifest(sidecar: &Sidecar, key: &Key, locator: Locator) -> Answer {
+    let is_on_demand = sidecar.facts.is_on_demand(key);
+    let expire = sidecar.on_edge(move |edge| Ok(edge.expire_manifest(&locator, is_on_demand)));
+    match tokio::time::timeout(sidecar.verdict_deadline, expire).await {
+        Ok(Ok(true)) => Handler::ManifestOrStale.into(),
+        _ => Handler::Manifest.into(),
+    }
+}
+
+async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, session: &str) -> Answer {
+    // The viewer's earlier hits must reach the service before this miss does.
+    sidecar.edge.catch_up(sidecar);
+    let has_stale_copy = {
+        let (inventory, now) = (sidecar.inventory.lock(), SystemTime::now());
+        let copies = inventory.copies(&key);
+        !copies.is_empty() && copies.iter().all(|copy| copy.may_serve_on_error(now))
+    };
+    let admission = sidecar.reporter.admit(&key, session, 0);
+    let (sender, receiver) = oneshot::channel();
+    let waiting = await_admission(Arc::clone(sidecar), key, locator, admission, sender);
+    tokio::spawn(waiting);
+    let verdict = tokio::time::timeout(sidecar.verdict_deadline, receiver).await;
+    let verdict = verdict.ok().and_then(Result::ok);
+    let decision = verdict.map_or(Decision::Undecided, Decision::from);
+    Answer {
+        handler: match decision.stores(sidecar.settings.undecided) {
+            true if has_stale_copy => Handler::StoreOrStale,
+            true => Handler::Store,
+            false => Handler::Pass,
+        },
+        decision: Some(decision),
+        generation: match verdict {
+            Some(Verdict::Store { generation }) => generation,
+            _ => 0,
+        },
+    }
+}
+
+/// Goes on when the edge has stopped waiting, since a late answer's evictions are still due.
+async fn await_admission(
+    sidecar: Arc<Sidecar>,
+    key: Key,
+    locator: Locator,
+    admission: impl Future<Output = Admission>,
+    to_edge: oneshot::Sender<Verdict>,
+) {
+    let verdict = sidecar.take_admission(admission.await);
+    let Verdict::Store { generation } = verdict else {
+        _ = to_edge.send(verdict);
+        return;
+    };
+    let is_free = (sidecar.admissions.lock()).expect(&key, generation, Some(locator));
+    let will_store = match to_edge.send(if is_free { verdict } else { Verdict::Pass }) {
+        Ok(()) => is_free,
+        Err(_) => sidecar.settings.undecided == Undecided::Store,
+    };
+    if !will_store {
+        sidecar.admissions.lock().settle(&key);
+        sidecar.reporter.note(Event::fill_failed(key, generation));
+    }
+}
+
+impl Sidecar {
+    /// Passes an admission's evictions to the worker, and returns its verdict.
+    pub(super) fn take_admission(&self, admission: Admission) -> Verdict {
+        if admission.error.is_none() {
+            // Only a cache in shadow mode answers and gives no advice.
+            let is_shadow = admission.verdict == Verdict::Undecided;
+            self.is_shadow.store(is_shadow, Relaxed);
+        }
+        self.submit_commands(admission.evictions);
+        admission.verdict
+    }
+}

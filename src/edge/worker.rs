@@ -1,0 +1,402 @@
+//! The one task that evicts and that records fills, so that the two never race.
+//!
+//! Fills are reported with generation 0, which stands for whichever fill is under way. Two viewers'
+//! misses can share a generation, so the first one's 404 may already have ended it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
+
+use hashlink::LruCache;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Sidecar,
+    advice::Advisor,
+    copy::{Locator, StoredCopy, Validator},
+    intake::Timing,
+    inventory::Due,
+    key, media,
+    prefetch::{Prefetched, Prefetches},
+};
+use crate::{
+    client::{Action, Command, Event},
+    failure_log::FailureLog,
+    model::Key,
+    wire::pb::evict_request::Target,
+};
+
+const TICK: Duration = Duration::from_millis(100);
+const TASKS_PER_TICK: usize = 256;
+/// The edge logs a fill only when the viewer's download ends. One that takes longer than this is
+/// looked for, lest a slow viewer outlast the service's timeout.
+const SLOW_FILL: Duration = Duration::from_secs(1);
+/// A copy that was dropped longer ago than this was not dropped for its successor.
+const REPLACED_WITHIN: Duration = Duration::from_secs(10);
+const REMEMBERED_DROPS: usize = 4096;
+
+pub enum Task {
+    /// The edge was to store an object, and is done.
+    Fill(Fill),
+    /// The edge seems to hold a copy that the inventory lacks. The log may have described it.
+    Adopt(Key, Locator, Option<StoredCopy>),
+    /// The edge stored an object unasked, and the service does not want it.
+    Refuse(Key, Locator),
+    Prefetched(Prefetched),
+    /// The edge dropped the copy with this id of its own accord.
+    Dropped(u64),
+    Commands(Vec<Command>),
+    /// These objects must go, whatever the service thinks of them.
+    Discard(Vec<Key>),
+}
+
+pub struct Fill {
+    pub key: Key,
+    pub locator: Locator,
+    pub logged: Option<StoredCopy>,
+    /// `None` if no body came from the origin.
+    pub timing: Option<Timing>,
+}
+
+pub struct Worker {
+    sidecar: Arc<Sidecar>,
+    prefetches: Prefetches,
+    advisor: Advisor,
+    /// The news of a drop can come before that of the fill.
+    early_drops: LruCache<u64, ()>,
+    /// Varnish drops an expired copy as it stores the next, which must still be compared with it.
+    dropped_validators: LruCache<Key, (Validator, Instant)>,
+    polled_at: Instant,
+    evictions: FailureLog,
+    stop: CancellationToken,
+}
+
+impl Worker {
+    pub fn new(sidecar: Arc<Sidecar>, stop: CancellationToken) -> Self {
+        Self {
+            sidecar,
+            prefetches: Prefetches::default(),
+            advisor: Advisor::default(),
+            early_drops: LruCache::new(REMEMBERED_DROPS),
+            dropped_validators: LruCache::new(REMEMBERED_DROPS),
+            polled_at: Instant::now(),
+            evictions: FailureLog::new("evict"),
+            stop,
+        }
+    }
+
+    /// At a stop it sees its prefetches through, since an unreported one would hold up the plan.
+    pub async fn run(mut self, mut queue: mpsc::Receiver<Task>) {
+        let mut tasks = Vec::new();
+        while !(self.stop.is_cancelled() && queue.is_empty() && self.prefetches.is_idle()) {
+            _ = tokio::time::timeout(TICK, queue.recv_many(&mut tasks, TASKS_PER_TICK)).await;
+            for task in tasks.drain(..) {
+                self.handle(task).await;
+            }
+            self.run_timers().await;
+            if self.polled_at.elapsed() >= SLOW_FILL {
+                self.look_for_slow_fills().await;
+                self.polled_at = Instant::now();
+            }
+        }
+        _ = self.sidecar.reporter.flush().await;
+    }
+
+    async fn handle(&mut self, task: Task) {
+        match task {
+            Task::Fill(fill) => {
+                let copy = self.locate(&fill.locator, fill.logged).await;
+                if copy.is_none() {
+                    self.forget_copy_at(&fill.key, &fill.locator);
+                }
+                self.finish_fill(&fill.key, copy, fill.timing).await;
+            }
+            Task::Adopt(key, locator, logged) => self.adopt(&key, &locator, logged).await,
+            Task::Refuse(key, locator) => self.discard(&key, Some(locator)).await,
+            Task::Prefetched(prefetched) => self.finish_prefetch(prefetched).await,
+            Task::Dropped(id) => self.forget_copy_with_id(id),
+            Task::Commands(commands) => {
+                for command in commands {
+                    self.obey(command).await;
+                }
+            }
+            Task::Discard(keys) => {
+                for key in keys {
+                    self.discard(&key, None).await;
+                }
+            }
+        }
+    }
+
+    /// nginx's log does not say whether it kept what it fetched, so its disk is asked.
+    async fn locate(
+        &mut self,
+        locator: &Locator,
+        logged: Option<StoredCopy>,
+    ) -> Option<StoredCopy> {
+        if let Some(copy) = logged {
+            let is_gone = copy.id.is_some_and(|id| self.early_drops.contains_key(&id));
+            return (!is_gone).then_some(copy);
+        }
+        let locator = locator.clone();
+        let found = self.sidecar.on_edge(move |edge| edge.find(&locator)).await;
+        found.inspect_err(|_| self.sidecar.reconcile_soon()).ok()?
+    }
+
+    /// Ends the object's admission, if it has one, and tells the service what the edge now holds.
+    async fn finish_fill(&mut self, key: &Key, copy: Option<StoredCopy>, timing: Option<Timing>) {
+        let (sidecar, now) = (Arc::clone(&self.sidecar), SystemTime::now());
+        let pending = sidecar.admissions.lock().settle(key);
+        let generation = pending.as_ref().map_or(0, |pending| pending.generation);
+        if let Some(copy) = &copy {
+            if sidecar.facts.is_secret(key) || copy.size == media::KEY_BYTES {
+                sidecar
+                    .reporter
+                    .note(Event::fill_failed(key.clone(), generation));
+                return self.discard(key, Some(copy.locator.clone())).await;
+            }
+            self.advisor.observe(&sidecar, key, copy);
+            self.evict_if_encoded_again(key, copy);
+        }
+
+        let mut inventory = sidecar.inventory.lock();
+        let before = inventory.get(key);
+        let fetched = timing.zip(copy.as_ref().filter(|copy| copy.is_fresh(now)));
+        let fetched = fetched.map(|(timing, copy)| (timing, copy.size));
+        if let Some(copy) = copy {
+            inventory.insert(key, copy, generation, now);
+            if sidecar.facts.is_live(key) {
+                inventory.limit_lifetime(key, now + sidecar.settings.live_lifetime, now);
+            }
+        }
+        let (after, reporter) = (inventory.get(key), &sidecar.reporter);
+        let Some(held) = after.filter(|held| !held.is_expired) else {
+            if pending.is_some() {
+                reporter.note(Event::fill_failed(key.clone(), generation));
+            }
+            return reporter.note_change(key, before, after);
+        };
+        reporter.note_change(key, before.filter(|before| before.is_expired), None);
+        if let Some((timing, size)) = fetched {
+            let filled = Event::filled(key.clone(), 0, size, timing.total);
+            reporter.note(filled.with_first_byte(timing.first_byte));
+        }
+        // The object may have other copies beside the one that was fetched.
+        if fetched.is_none_or(|(_, size)| size != held.size) {
+            reporter.note(Event::already_held(key.clone(), 0, held.size));
+        }
+    }
+
+    /// A changed validator means that the file was replaced, and with it probably its whole video.
+    fn evict_if_encoded_again(&mut self, key: &Key, copy: &StoredCopy) {
+        let sidecar = &self.sidecar;
+        let outdated: Vec<Key> = {
+            let inventory = sidecar.inventory.lock();
+            let is_outdated = |part: &&Key| {
+                let mut copies = inventory.copies(part).iter();
+                copies.any(|old| old.validator.contradicts(copy.validator))
+            };
+            let parts = inventory.parts_of_file(key).filter(is_outdated);
+            parts.cloned().collect()
+        };
+        let replaces_dropped = self
+            .dropped_validators
+            .remove(key)
+            .is_some_and(|(old, at)| {
+                at.elapsed() < REPLACED_WITHIN && old.contradicts(copy.validator)
+            });
+        if outdated.is_empty() && !replaces_dropped || sidecar.is_shadow() {
+            return;
+        }
+        tracing::info!(%key, "a segment has changed, so its video is evicted");
+        sidecar.order_out(Target::VideoOf(key.clone().into()));
+        let other_ranges = outdated.into_iter().filter(|part| part != key);
+        sidecar.submit(Task::Discard(other_ranges.collect()));
+    }
+
+    async fn adopt(&mut self, key: &Key, locator: &Locator, logged: Option<StoredCopy>) {
+        let copy = self.locate(locator, logged).await;
+        let is_pending = self.sidecar.admissions.lock().get(key).is_some();
+        match copy {
+            // The end of the fill will report it.
+            Some(copy) if is_pending => {
+                let now = SystemTime::now();
+                self.sidecar.inventory.lock().insert(key, copy, 0, now);
+            }
+            Some(copy) => self.finish_fill(key, Some(copy), None).await,
+            // The service has taken the hit for proof of a copy.
+            None if self.sidecar.inventory.lock().get(key).is_none() => {
+                self.sidecar.reporter.note(Event::lost(key.clone(), 0));
+            }
+            None => {}
+        }
+    }
+
+    async fn finish_prefetch(&mut self, Prefetched { command, result }: Prefetched) {
+        self.prefetches.end(&command);
+        self.sidecar.metrics.prefetches.count(&result);
+        let fills = result.unwrap_or_else(|error| {
+            let error = self.sidecar.describe(&error);
+            tracing::warn!(key = %command.key, error, "a prefetch failed");
+            Vec::new()
+        });
+        if fills.is_empty() {
+            self.finish_fill(&command.key, None, None).await;
+        }
+        for (copy, timing) in fills {
+            self.finish_fill(&command.key, Some(copy), Some(timing))
+                .await;
+        }
+    }
+
+    fn forget_copy_at(&self, key: &Key, locator: &Locator) {
+        let mut inventory = self.sidecar.inventory.lock();
+        let before = inventory.get(key);
+        inventory.remove_copy_at(key, locator, SystemTime::now());
+        (self.sidecar.reporter).note_change(key, before, inventory.get(key));
+    }
+
+    fn forget_copy_with_id(&mut self, id: u64) {
+        self.early_drops.insert(id, ());
+        let mut inventory = self.sidecar.inventory.lock();
+        if let Some(key) = inventory.key_of(id).cloned() {
+            let before = inventory.get(&key);
+            if let Some(copy) = inventory
+                .copies(&key)
+                .iter()
+                .find(|copy| copy.id == Some(id))
+            {
+                let dropped = (copy.validator, Instant::now());
+                self.dropped_validators.insert(key.clone(), dropped);
+            }
+            inventory.remove_copy_with_id(&key, id, SystemTime::now());
+            (self.sidecar.reporter).note_change(&key, before, inventory.get(&key));
+        }
+    }
+
+    async fn run_timers(&mut self) {
+        let mut removals = Vec::new();
+        {
+            let (mut inventory, now) = (self.sidecar.inventory.lock(), SystemTime::now());
+            while let Some((key, due)) = inventory.next_due(now) {
+                match due {
+                    Due::Expired(before) => {
+                        (self.sidecar.reporter).note_change(
+                            &key,
+                            Some(before),
+                            inventory.get(&key),
+                        );
+                    }
+                    Due::Removal => removals.push(key),
+                }
+            }
+        }
+        for key in removals {
+            if !self.sidecar.is_shadow() {
+                self.discard(&key, None).await;
+            }
+        }
+    }
+
+    async fn look_for_slow_fills(&mut self) {
+        let pending = self.sidecar.admissions.lock().older_than(SLOW_FILL);
+        if pending.is_empty() {
+            return;
+        }
+        let found = self.sidecar.on_edge(move |edge| {
+            let find = |(key, locator)| Some((key, edge.find(&locator).ok()??));
+            Ok(pending.into_iter().filter_map(find).collect::<Vec<_>>())
+        });
+        for (key, copy) in found.await.unwrap_or_default() {
+            if copy.is_fresh(SystemTime::now()) {
+                self.finish_fill(&key, Some(copy), None).await;
+            }
+        }
+    }
+
+    async fn obey(&mut self, command: Command) {
+        let is_done = match command.action {
+            Action::Evict => self.obey_eviction(&command).await,
+            // Unacknowledged, it is sent again to the next sidecar.
+            Action::Prefetch if self.stop.is_cancelled() => false,
+            Action::Prefetch => {
+                self.prefetches.begin(&self.sidecar, command.clone());
+                true
+            }
+            Action::Unknown => true,
+        };
+        if is_done {
+            self.sidecar.reporter.note(Event::acknowledged(&command));
+        }
+    }
+
+    /// Returns false if the edge failed. The command then comes again.
+    async fn obey_eviction(&mut self, command: &Command) -> bool {
+        let sidecar = Arc::clone(&self.sidecar);
+        let expired = key::from_expired(&command.key);
+        let named = expired.as_ref().unwrap_or(&command.key);
+        // An operator's own Evict call may have the URL as it is, with its credentials.
+        let key = Key {
+            path: sidecar.names.redactor.redact(named.path()),
+            range: named.range,
+        };
+        {
+            let mut admissions = sidecar.admissions.lock();
+            let (inventory, pending) = (sidecar.inventory.lock(), admissions.get(&key));
+            let is_current = if expired.is_some() {
+                pending.is_none() && inventory.get(&key).is_some_and(|held| held.is_expired)
+            } else {
+                let admitted = pending.map_or(0, |pending| pending.generation);
+                command.outranks(admitted.max(inventory.generation(&key)))
+            };
+            if !is_current {
+                return true;
+            }
+            admissions.begin_eviction(&key);
+        }
+        self.remove_from_edge(&key, None).await
+    }
+
+    async fn discard(&mut self, key: &Key, locator: Option<Locator>) {
+        self.sidecar.admissions.lock().begin_eviction(key);
+        if !self.remove_from_edge(key, locator).await {
+            self.sidecar.reconcile_soon();
+        }
+    }
+
+    /// Ends an eviction that has been begun. Returns whether it succeeded.
+    async fn remove_from_edge(&mut self, key: &Key, locator: Option<Locator>) -> bool {
+        let sidecar = &self.sidecar;
+        let copies = sidecar.inventory.lock().copies(key).to_vec();
+        let known = copies
+            .iter()
+            .map(|copy| copy.locator.clone())
+            .chain(locator);
+        let mut edge_keys: Vec<String> = known.map(|locator| locator.edge_key).collect();
+        if edge_keys.is_empty() {
+            edge_keys.extend(sidecar.guess_locator(key).map(|guess| guess.edge_key));
+        }
+        edge_keys.sort();
+        edge_keys.dedup();
+        let evict_all = sidecar.on_edge(move |edge| {
+            let mut edge_keys = edge_keys.iter();
+            edge_keys.try_for_each(|edge_key| edge.evict(edge_key, &copies))
+        });
+        let result = evict_all.await;
+        sidecar.metrics.evictions.count(&result);
+        self.evictions.note(&result);
+        if result.is_ok() {
+            let mut inventory = sidecar.inventory.lock();
+            let before = inventory.get(key);
+            inventory.remove(key);
+            let expired = before.filter(|before| before.is_expired);
+            sidecar.reporter.note_change(key, expired, None);
+            // A late hit may have put the object back into the ledger since the command was issued.
+            sidecar.reporter.note(Event::lost(key.clone(), 0));
+        }
+        sidecar.admissions.lock().end_eviction();
+        result.is_ok()
+    }
+}
