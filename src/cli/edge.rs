@@ -40,7 +40,7 @@ enum Kind {
     /// The sidecar for nginx. Run it as nginx's user
     Nginx {
         #[command(flatten)]
-        nginx: NginxArgs,
+        nginx: Box<NginxArgs>,
         #[command(flatten)]
         shared: Shared,
     },

@@ -65,7 +65,7 @@ impl Metrics {
         let misses = |verdict| {
             counter(
                 "misses_total",
-                "Misses, by the verdict that the edge went by.",
+                "Misses on media, by their verdict.",
                 Some(Label::new("verdict", verdict)),
             )
         };

@@ -17,6 +17,8 @@ mod catalog;
 pub mod check;
 mod control;
 mod copy;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod intake;
 mod inventory;
 mod key;

@@ -34,7 +34,7 @@ pub struct Target {
 }
 
 /// All the targets.
-pub const TARGETS: [Target; 4] = [
+pub const TARGETS: [Target; 5] = [
     Target {
         name: "requests",
         run: requests::run,
@@ -54,6 +54,11 @@ pub const TARGETS: [Target; 4] = [
         name: "workload",
         run: workload,
         seeds: sample::workloads,
+    },
+    Target {
+        name: "edge",
+        run: crate::edge::fuzzing::run,
+        seeds: crate::edge::fuzzing::seeds,
     },
 ];
 

@@ -11,8 +11,8 @@ use crate::{
     edge::{
         Sidecar,
         copy::{Audience, Validator, hash},
-        query,
-        route::Route,
+        key, query,
+        route::{Listener, Route},
         worker::Task,
     },
     manifest::{Document, Importer, Site, Source},
@@ -98,7 +98,7 @@ impl Reader {
                 rendition.id = reader.sidecar.names.redactor.redact(&rendition.id);
                 let gops = rendition.gops.iter_mut().map(|gop| &mut gop.key);
                 for key in gops.chain(rendition.inits.iter_mut().map(|init| &mut init.key)) {
-                    let (host, uri) = crate::edge::key::split_host(&key.path);
+                    let (host, uri) = key::split_host(&key.path);
                     key.path = reader.key_path(host, uri);
                 }
             }
@@ -118,6 +118,12 @@ impl Reader {
 
     fn get(&self, url: &Url, range: Option<ByteRange>) -> anyhow::Result<(Document, Validator)> {
         let (host, uri) = host_and_uri(url);
+        // On the operator's own listener, another name could lead to a site that is not public.
+        ensure!(
+            self.route.listener == Listener::Control
+                || key::without_port(host) == key::without_port(&self.route.host),
+            "it is on another host, {host}"
+        );
         let audience = Audience {
             accept_encoding: String::new(),
             ..self.sidecar.routes.lock().audiences(&self.route)[0].clone()

@@ -73,6 +73,12 @@ const PASS: &str = r"
 %to_origin%
 ";
 
+/// With an expired copy at hand, a silent origin is not worth nginx's usual minute.
+const IMPATIENT: &str = r"
+        proxy_connect_timeout 2s;
+        proxy_read_timeout 5s;
+";
+
 const SITE_LOG_FIELDS: &str = r#"
     '"setup":"site","verdict":"$cuepoint_verdict","key":"$cuepoint_key .",'
 "#;
@@ -141,6 +147,7 @@ impl Printer<'_> {
             ("store", STORE.into()),
             ("manifest", MANIFEST.into()),
             ("pass", PASS.into()),
+            ("impatient", IMPATIENT.into()),
             ("to_origin", to_origin),
             ("origin_upstream", origin_upstream.into()),
             (

@@ -1,9 +1,9 @@
 //! Stock nginx: its configs, its log over syslog, and its cache folder.
 
 mod config;
-pub(crate) mod files;
+pub(super) mod files;
 mod keys;
-pub(crate) mod line;
+pub(super) mod line;
 mod log;
 mod syslog;
 

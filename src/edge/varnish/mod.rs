@@ -2,7 +2,7 @@
 
 mod config;
 mod log;
-pub(crate) mod transaction;
+pub(super) mod transaction;
 
 use std::{
     net::SocketAddr,
