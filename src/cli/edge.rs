@@ -63,8 +63,10 @@ enum NginxConfig {
     Complete,
     /// For a site of your own: the piece for the http block. Needs --zone
     Http,
-    /// For a site of your own: the piece for its server or location
-    Site,
+    /// For a site of your own: the piece for a server
+    Server,
+    /// For a site of your own: the piece for one location, in place of that for its server
+    Location,
 }
 
 #[derive(Args)]
@@ -212,7 +214,7 @@ impl NginxArgs {
                 listen: &self.public_listen,
                 origin: self.origin.as_ref().context(
                     "--print-config needs --origin, such as http://origin.example. \
-                     For a site of your own, use --print-config=http and --print-config=site",
+                     For a site of your own, use --print-config=http and --print-config=server",
                 )?,
                 origin_host: self.origin_host.as_deref(),
                 resolver: self.resolver,
@@ -224,7 +226,8 @@ impl NginxArgs {
                 )?;
                 printer.http_piece(zone, self.own_access_log)
             }
-            NginxConfig::Site => printer.site_piece(self.own_access_log),
+            NginxConfig::Server => printer.server_piece(self.own_access_log),
+            NginxConfig::Location => printer.location_piece(self.own_access_log),
         }
     }
 }

@@ -190,6 +190,13 @@ pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
                 sidecar.submit(Task::Fill(fill));
             }
         }
+        _ if entry.kind == Kind::Other && entry.storing != Storing::No => {
+            if sidecar.facts.is_secret(&fill.key) {
+                sidecar.submit(Task::Refuse(fill.key, fill.locator));
+            } else {
+                sidecar.facts.suspect(fill.key, fill.locator);
+            }
+        }
         _ if entry.kind != Kind::Media => {}
         Demand::Hit => take_hit(sidecar, fill, session(), entry.size),
         Demand::Miss => admit_stored(sidecar, fill, &session(), entry.size),

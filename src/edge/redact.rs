@@ -102,12 +102,12 @@ fn is_placeholder(text: &str) -> bool {
         .is_some_and(|found| found.len() == text.len())
 }
 
-/// Whether a segment of a path looks like a credential: a signed field, a JSON Web Token, or a
-/// long run of hexadecimal or Base64 digits.
+/// Whether a segment of a path looks like a credential: a signed field, a JSON Web Token, a
+/// UUID, or a long run of hexadecimal or Base64 digits.
 fn is_token(segment: &str) -> bool {
     static TOKEN: LazyLock<Regex> = LazyLock::new(|| {
         built_in(
-            r"(token|hmac|sig|signature|auth|key|secret|session|sessionid|hdnt[sl]|md5)(=|%3D)|^eyJ[\w-]+\.[\w-]+\.|^[0-9a-f]{32,}(,\d+)?$",
+            r"(token|hmac|sig|signature|auth|key|secret|session|sessionid|hdnt[sl]|md5)(=|%3D)|^eyJ[\w-]+\.[\w-]+\.|^[0-9a-f]{32,}(,\d+)?$|^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$",
         )
     });
     segment.len() > 4 && TOKEN.is_match(segment) || is_random_base64(segment)
@@ -148,6 +148,7 @@ mod tests {
             ("h/exp=1~hmac=SECRET/a.ts", "SECRET"),
             ("h/eyJhbGci.eyJzdWIi.c2ln/a.ts", "eyJzdWIi"),
             ("h/t/_e4Nc3iduzkWRm01TBBNYw/a.ts", "Nc3iduzk"),
+            ("h/123e4567-e89b-12d3-a456-426614174000/a.ts", "123e4567"),
             ("h/5d41402abc4b2a76b9719d911017c592/a.ts", "5d41402a"),
         ] {
             let redacted = redactor.redact(url);

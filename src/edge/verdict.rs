@@ -13,7 +13,7 @@ use http::{HeaderMap, StatusCode};
 use tokio::sync::oneshot;
 
 use super::{
-    Sidecar, Undecided,
+    Sidecar,
     copy::{Audience, Locator, header},
     intake::Decision,
     media::{self, Kind},
@@ -192,11 +192,10 @@ async fn await_admission(
         return;
     };
     let is_free = (sidecar.admissions.lock()).expect(&key, generation, Some(locator));
-    let will_store = match to_edge.send(if is_free { verdict } else { Verdict::Pass }) {
-        Ok(()) => is_free,
-        Err(_) => sidecar.settings.undecided == Undecided::Store,
-    };
-    if !will_store {
+    let is_heard = (to_edge.send(if is_free { verdict } else { Verdict::Pass })).is_ok();
+    // An edge that has stopped waiting may have logged its fetch already, and then nothing would
+    // end this reservation. If it stores the object, that is adopted.
+    if !(is_free && is_heard) {
         sidecar.admissions.lock().settle(&key);
         sidecar.reporter.note(Event::fill_failed(key, generation));
     }

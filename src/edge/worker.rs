@@ -42,7 +42,7 @@ pub enum Task {
     Fill(Fill),
     /// The edge seems to hold a copy that the inventory lacks. The log may have described it.
     Adopt(Key, Locator, Option<StoredCopy>),
-    /// The edge stored an object unasked, and the service does not want it.
+    /// The edge stored an object unasked, and it is a secret or the service does not want it.
     Refuse(Key, Locator),
     Prefetched(Prefetched),
     /// The edge dropped the copy with this id of its own accord.
@@ -114,7 +114,7 @@ impl Worker {
                 self.finish_fill(&fill.key, copy, fill.timing).await;
             }
             Task::Adopt(key, locator, logged) => self.adopt(&key, &locator, logged).await,
-            Task::Refuse(key, locator) => self.discard(&key, Some(locator)).await,
+            Task::Refuse(key, locator) => self.refuse(&key, locator).await,
             Task::Prefetched(prefetched) => self.finish_prefetch(prefetched).await,
             Task::Dropped(id) => self.forget_copy_with_id(id),
             Task::Commands(commands) => {
@@ -155,7 +155,7 @@ impl Worker {
                 sidecar
                     .reporter
                     .note(Event::fill_failed(key.clone(), generation));
-                return self.discard(key, Some(copy.locator.clone())).await;
+                return self.refuse(key, copy.locator.clone()).await;
             }
             self.advisor.observe(&sidecar, key, copy);
             self.evict_if_encoded_again(key, copy);
@@ -357,6 +357,18 @@ impl Worker {
             admissions.begin_eviction(&key);
         }
         self.remove_from_edge(&key, None).await
+    }
+
+    /// Evicts what the edge stored unasked. It is also kept from storing a secret again, if it can be.
+    async fn refuse(&mut self, key: &Key, locator: Locator) {
+        let edge_key = locator.edge_key.clone();
+        self.discard(key, Some(locator)).await;
+        if self.sidecar.facts.is_secret(key) {
+            let forbid = self
+                .sidecar
+                .on_edge(move |edge| edge.forbid_storing(&edge_key));
+            self.evictions.note(&forbid.await);
+        }
     }
 
     async fn discard(&mut self, key: &Key, locator: Option<Locator>) {

@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 
 use crate::{
     edge::{
-        copy::hash,
+        copy::{Locator, hash},
         key,
         media::Kind,
         query::{self, ParameterNames},
@@ -14,6 +14,7 @@ use crate::{
 };
 
 const REMEMBERED: usize = 100_000;
+const REMEMBERED_SUSPECTS: usize = 1024;
 
 /// Each table is keyed by the digest of a name.
 struct Table<T>(Mutex<LruCache<u64, T>>);
@@ -40,6 +41,9 @@ pub struct Facts {
     per_viewer: ParameterNames,
     /// Decryption keys and licences.
     secrets: Table<()>,
+    /// Small replies that the operator's own rules stored lately. A player can fetch its key
+    /// before the sidecar has read the manifest that names it.
+    suspects: Mutex<LruCache<Key, Locator>>,
     kinds: Table<Kind>,
     /// The manifests of videos that are not live.
     on_demand: Table<()>,
@@ -54,6 +58,7 @@ impl Facts {
         Self {
             per_viewer,
             secrets: Table::new(),
+            suspects: Mutex::new(LruCache::new(REMEMBERED_SUSPECTS)),
             kinds: Table::new(),
             on_demand: Table::new(),
             live_shapes: Table::new(),
@@ -74,6 +79,20 @@ impl Facts {
     pub fn is_secret(&self, key: &Key) -> bool {
         let names = [query::split(key.path()).0, &self.unsigned(key.path())];
         names.iter().any(|name| self.secrets.get(name).is_some())
+    }
+
+    pub fn suspect(&self, key: Key, locator: Locator) {
+        self.suspects.lock().insert(key, locator);
+    }
+
+    /// Takes the suspects under this path that have turned out to be secrets.
+    pub fn take_stored_secrets(&self, path: &str) -> Vec<(Key, Locator)> {
+        let mut suspects = self.suspects.lock();
+        let keys = suspects.iter().map(|(key, _)| key);
+        let secrets = keys.filter(|key| key.path().starts_with(path) && self.is_secret(key));
+        let secrets: Vec<Key> = secrets.cloned().collect();
+        let taken = secrets.iter().filter_map(|key| suspects.remove_entry(key));
+        taken.collect()
     }
 
     pub fn learn_kind(&self, key: &Key, kind: Kind) {

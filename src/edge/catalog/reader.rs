@@ -189,6 +189,9 @@ impl Reader {
             if !stored.is_empty() {
                 sidecar.submit(Task::Discard(stored));
             }
+            for (key, locator) in sidecar.facts.take_stored_secrets(path) {
+                sidecar.submit(Task::Refuse(key, locator));
+            }
             if count < FORBIDDEN_PER_READ {
                 let locator = self.route.locator_of(&self.plain_name(host, uri), None);
                 // If this fails, a stored copy is still evicted as soon as the log shows it.

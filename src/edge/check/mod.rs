@@ -163,8 +163,8 @@ impl<'a> Check<'a> {
         self.problem(match (self.product, is_included) {
             (Product::Nginx, false) => {
                 "Cuepoint is bypassed: this URL is served by a server or a location that does not \
-                 have its config. Include the file from --print-config=site there, before any \
-                 rewrite, and reload nginx"
+                 have its config. Include the file from --print-config=server or =location there, \
+                 before any rewrite, and reload nginx"
             }
             (Product::Varnish, false) => {
                 "Cuepoint is bypassed: this URL does not come through its VCL. Include \
@@ -199,7 +199,8 @@ impl<'a> Check<'a> {
             seen.is_key_known,
             "the sidecar finds the stored copy",
             "the sidecar cannot find the stored copy. Check that --cache-dir is the folder of this \
-             location's proxy_cache, and that proxy_cache_key ends with the path or the query",
+             location's proxy_cache, and that proxy_cache_key ends with $uri, $uri$is_args$args, \
+             $uri$cuepoint_query or $request_uri",
         );
         match &seen.prefetch_error {
             Some(error) => self.problem(format!(

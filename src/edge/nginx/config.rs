@@ -1,4 +1,4 @@
-//! Prints nginx's configs: a complete site, or the two pieces for a site of the operator's own.
+//! Prints nginx's configs: a complete site, or the pieces for a site of the operator's own.
 
 use std::{fmt::Write, net::SocketAddr, path::Path, sync::LazyLock, time::Duration};
 
@@ -89,6 +89,7 @@ const GUEST_LOG_FIELDS: &str = r#"
     '"proxy_host":"$proxy_host","path":"$uri","args":"$args","query":"$cuepoint_query",'
 "#;
 
+const PLAYER: &str = include_str!("templates/player.conf");
 const ACCESS_LOG: &str =
     "access_log syslog:server=%sidecar%,nohostname cuepoint_log if=$cuepoint_is_logged;";
 
@@ -141,7 +142,6 @@ impl Printer<'_> {
         };
         write!(to_origin, "        {proxy_pass}")?;
 
-        let player = include_str!("templates/player.conf").lines();
         let blocks = [
             ("proxy", PROXY.into()),
             ("store", STORE.into()),
@@ -150,10 +150,7 @@ impl Printer<'_> {
             ("impatient", IMPATIENT.into()),
             ("to_origin", to_origin),
             ("origin_upstream", origin_upstream.into()),
-            (
-                "player",
-                player.map(|line| format!("    {line}\n")).collect(),
-            ),
+            ("player", indented(PLAYER)),
             ("log_fields", SITE_LOG_FIELDS.into()),
             ("age_comparison", age_comparison()),
             ("path", "$cuepoint_path".into()),
@@ -161,7 +158,7 @@ impl Printer<'_> {
             ("setup", "site".into()),
             (
                 "never_shared",
-                "$cuepoint_is_error $cuepoint_is_private $cuepoint_is_too_old".into(),
+                "$cuepoint_is_error $cuepoint_is_private $cuepoint_is_personal $cuepoint_is_too_old".into(),
             ),
             (
                 "origin_failures",
@@ -222,17 +219,31 @@ impl Printer<'_> {
         Ok(self.print(include_str!("templates/guest-http.conf"), &blocks, &values))
     }
 
-    /// The piece for the operator's `server` or `location`.
-    pub fn site_piece(&self, site_has_own_log: bool) -> anyhow::Result<String> {
+    /// The piece for a `server` of the operator's.
+    pub fn server_piece(&self, has_own_log: bool) -> anyhow::Result<String> {
+        let template = include_str!("templates/guest-server.conf");
+        self.site_piece(template, indented(PLAYER), has_own_log)
+    }
+
+    /// The piece for a single `location`, in a server that is otherwise to be left alone.
+    pub fn location_piece(&self, has_own_log: bool) -> anyhow::Result<String> {
+        let template = include_str!("templates/guest-location.conf");
+        self.site_piece(template, PLAYER.into(), has_own_log)
+    }
+
+    fn site_piece(
+        &self,
+        template: &str,
+        player: String,
+        has_own_log: bool,
+    ) -> anyhow::Result<String> {
         self.check_guest()?;
-        let blocks = [
-            ("player", include_str!("templates/player.conf").into()),
-            (
-                "site_log",
-                if site_has_own_log { ACCESS_LOG } else { "" }.into(),
-            ),
-        ];
-        Ok(self.print(include_str!("templates/guest-site.conf"), &blocks, &[]))
+        let log = if has_own_log { ACCESS_LOG } else { "" };
+        Ok(self.print(
+            template,
+            &[("player", player), ("site_log", log.into())],
+            &[],
+        ))
     }
 
     fn check_guest(&self) -> anyhow::Result<()> {
@@ -281,6 +292,10 @@ impl Printer<'_> {
         };
         PREFIX.replace_all(text, format!("cuepoint_{tag}_")).into()
     }
+}
+
+fn indented(block: &str) -> String {
+    block.lines().map(|line| format!("    {line}\n")).collect()
 }
 
 /// nginx cannot loop, so each map drops one parameter. They work on the query with `&` before it.

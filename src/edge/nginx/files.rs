@@ -26,6 +26,8 @@ const USUAL_HEAD_BYTES: u64 = 4 << 10;
 /// The places of `valid_sec` and `date` in the binary header of a 64-bit nginx.
 const EXPIRY_OFFSET: usize = 8;
 const DATE_OFFSET: usize = 40;
+/// The place of `vary_len`, which the `Vary` that nginx goes by follows.
+const VARY_OFFSET: usize = 187;
 /// `levels` has at most three parts.
 const MAX_DEPTH: usize = 3;
 
@@ -88,7 +90,7 @@ impl CacheFolder {
         };
         // The first variant has the key's own file, and records its variant's digest there.
         // Each further one is in a file with that digest for a name.
-        let variant = variant_name(main, &file.headers, locator);
+        let variant = variant_name(main, &head, locator);
         if let Some(variant) = variant
             && memmem::find(&head, &variant.to_be_bytes()).is_none()
         {
@@ -163,8 +165,13 @@ pub fn name_of(edge_key: &str) -> u128 {
 
 /// nginx's digest of a request's varied headers. `None` if the reply does not vary, or varies by a
 /// header that the edge's log does not have.
-fn variant_name(main: u128, reply: &HeaderMap, locator: &Locator) -> Option<u128> {
-    let mut names = copy::list(reply, "vary").peekable();
+fn variant_name(main: u128, head: &[u8], locator: &Locator) -> Option<u128> {
+    let (&length, rest) = head.get(VARY_OFFSET..)?.split_first()?;
+    let vary = str::from_utf8(rest.get(..length.into())?).ok()?;
+    let mut names = vary
+        .split([' ', ','])
+        .filter(|name| !name.is_empty())
+        .peekable();
     names.peek()?;
     let mut digest = Md5::new_with_prefix(main.to_be_bytes());
     for name in names.map(str::to_ascii_lowercase) {

@@ -29,9 +29,10 @@ const RULES_PER_SITE: usize = 16;
 /// A miss's file is new, so only folders that changed within this time are searched for it.
 const RECENT: Duration = Duration::from_mins(5);
 const MAX_SEARCHED_FILES: usize = 20_000;
-/// A reply that the site never stores is searched for in vain, so a failed search earns a pause.
-const PAUSE_AFTER_MISS: Duration = Duration::from_secs(5);
-const PAUSE_AFTER_HIT: Duration = Duration::from_mins(10);
+/// A reply that the site never stores is searched for in vain, again and again. Failed searches may
+/// therefore take only one part in this of the time, after a short burst.
+const REST_FACTOR: u32 = 50;
+const BURST: Duration = Duration::from_secs(2);
 /// What nginx escapes when it passes a rewritten path on.
 const ESCAPED_BY_NGINX: &AsciiSet = &ESCAPED_IN_PATHS.add(b'%').add(b'?');
 
@@ -134,8 +135,17 @@ impl Rule {
 struct Site {
     /// The one that fitted last comes first.
     rules: VecDeque<Rule>,
-    /// When the disk may next be searched for a miss, and for a hit.
-    search_at: [Option<Instant>; 2],
+    /// When the failed searches so far will have been paid for: those for misses, and for hits.
+    rested_at: [Option<Instant>; 2],
+}
+
+impl Site {
+    /// A request with no query and no rewrite fits several forms, so a rule may have guessed wrong.
+    fn find_in_any_form(&self, folder: &CacheFolder, line: &Line) -> Option<(Rule, String)> {
+        let rules = self.rules.iter().flat_map(Rule::other_forms);
+        let mut keys = rules.filter_map(|rule| rule.key_for(line).map(|key| (rule, key)));
+        keys.find(|(_, key)| folder.has(key))
+    }
 }
 
 /// The scheme, the host and the upstream: all that a key usually has before its path.
@@ -166,6 +176,12 @@ impl KeyRules {
         Some(key)
     }
 
+    /// Like [`Self::stored_key`], but it also tries the other forms of each rule, and learns nothing.
+    pub fn stored_key_in_any_form(&self, folder: &CacheFolder, line: &Line) -> Option<String> {
+        let site = self.0.lock().peek(&site_of(line)).cloned()?;
+        site.find_in_any_form(folder, line).map(|(_, key)| key)
+    }
+
     /// The key that a request would have if it were stored as its site's media are.
     pub fn likely_key(&self, line: &Line) -> Option<String> {
         let (sites, own) = (self.0.lock(), site_of(line));
@@ -185,20 +201,14 @@ impl KeyRules {
         }
         let (name, is_hit) = (site_of(line), line.cache == "HIT");
         let mut site = self.0.lock().peek(&name).cloned().unwrap_or_default();
-        let search_at = &mut site.search_at[usize::from(is_hit)];
-
-        // A request with no query and no rewrite fits several forms, so a rule may have guessed.
-        let mut found = (site.rules.iter().flat_map(Rule::other_forms))
-            .filter_map(|rule| rule.key_for(line).map(|key| (rule, key)))
-            .find(|(_, key)| folder.has(key));
-        if found.is_none() && search_at.is_none_or(|time| Instant::now() >= time) {
+        let mut found = site.find_in_any_form(folder, line);
+        let (rested_at, began) = (&mut site.rested_at[usize::from(is_hit)], Instant::now());
+        let owed_until = rested_at.map_or(began, |time| time.max(began));
+        if found.is_none() && owed_until < began + BURST {
             found = search(folder, line, (!is_hit).then(|| SystemTime::now() - RECENT));
-            let pause = if is_hit {
-                PAUSE_AFTER_HIT
-            } else {
-                PAUSE_AFTER_MISS
-            };
-            *search_at = found.is_none().then(|| Instant::now() + pause);
+            if found.is_none() {
+                *rested_at = Some(owed_until + began.elapsed() * REST_FACTOR);
+            }
         }
         if let Some((rule, _)) = &found {
             site.rules.retain(|known| known != rule);

@@ -66,6 +66,10 @@ impl Log {
         if !line.is_served() {
             return pass_on(sidecar, line, None);
         }
+        if line.kind() == Kind::Other {
+            let edge_key = self.rules.stored_key_in_any_form(&nginx.guest, &line);
+            return pass_on(sidecar, line, edge_key);
+        }
         // All manifests take the slow way, so that no playlist overtakes its master.
         let is_media = line.kind() == Kind::Media;
         match is_media

@@ -70,12 +70,30 @@ impl Nginx {
         )
     }
 
-    /// Deleting the file alone would leave its bytes counted, and nginx would evict others for
-    /// them. So a tiny, expired reply takes its place first.
-    fn overwrite(&self, path: &Path, edge_key: &str) -> anyhow::Result<()> {
+    fn store_tombstone(&self, edge_key: &str) -> anyhow::Result<()> {
         let order = Fetch::order(Method::GET, "/.cuepoint/evict").with("x-cuepoint-key", edge_key);
         let status = self.control.order(&order)?.status();
         ensure!(status.is_success(), "nginx answered {status}");
+        Ok(())
+    }
+
+    /// Shows whether the zone that evictions go to is the one in this folder.
+    fn try_eviction(&self, folder: &CacheFolder) -> anyhow::Result<()> {
+        const KEY: &str = "cuepoint-check";
+        self.store_tombstone(KEY)?;
+        thread::sleep(Duration::from_millis(100));
+        ensure!(
+            folder.has(KEY),
+            "cannot evict, since --zone is not the zone in {}; check --cache-dir and --zone",
+            folder.root.display()
+        );
+        folder.delete(name_of(KEY))
+    }
+
+    /// Deleting the file alone would leave its bytes counted, and nginx would evict others for
+    /// them. So a tiny, expired reply takes its place first.
+    fn overwrite(&self, path: &Path, edge_key: &str) -> anyhow::Result<()> {
+        self.store_tombstone(edge_key)?;
         // nginx may answer before it has stored the reply.
         for _ in 0..200 {
             if files::read(path)?.is_none() {
@@ -164,6 +182,11 @@ impl Edge for Nginx {
         Ok(copies)
     }
 
+    /// An nginx site of the operator's own cannot be told to pass a URL, so its copy is only evicted.
+    fn forbid_storing(&self, edge_key: &str) -> anyhow::Result<()> {
+        self.evict(edge_key, &[])
+    }
+
     /// nginx's cache lock covers only a missing entry. So an expired manifest that may not be
     /// served is deleted, or all its viewers would fetch it at once.
     fn expire_manifest(&self, locator: &Locator, is_on_demand: bool) -> bool {
@@ -188,7 +211,7 @@ impl Edge for Nginx {
                     folder.root.display()
                 );
             }
-            Ok(())
+            self.try_eviction(folder)
         };
         let failure = try_folder().err();
         Vec::from_iter(failure.map(|error| format!("the sidecar {error:#}")))

@@ -122,7 +122,7 @@ fn varnish_fetch_describes_its_copy_unless_it_was_not_stored() {
              -   Timestamp      Beresp: 1000.1 0.001000 0.001\n\
              -   TTL            RFC 120 10 0 1000 1000 1000 0 0 cacheable\n\
              -   TTL            VCL 60 0 0 1000 cacheable\n\
-             -   VCL_Log        cuepoint_key:h/a.ts .\n\
+             -   VCL_Log        cuepoint_key:h/a.ts .\n-   VCL_Log        cuepoint_kind:media\n\
              -   Timestamp      BerespBody: 1000.2 0.002000 0.001\n-   Length         7\n{more}\n"
         );
         let mut open = Transaction::default();

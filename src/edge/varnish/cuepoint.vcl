@@ -179,6 +179,7 @@ sub cuepoint_try_expired_copy {
 
 sub cuepoint_log_fetch {
     std.log("cuepoint_key:" + bereq.http.X-Cuepoint-Key + " .");
+    std.log("cuepoint_kind:" + beresp.http.X-Cuepoint-Kind);
     std.log("cuepoint_address:" + client.ip);
     std.log("cuepoint_background:" + bereq.is_bgfetch);
     std.log("cuepoint_revalidated:" + beresp.was_304);
@@ -258,7 +259,7 @@ sub vcl_backend_response {
     unset beresp.http.X-Cuepoint-Kind;
     if (bereq.http.X-Cuepoint-Key && !bereq.uncacheable && beresp.status == 200) {
         # A reply of exactly %key_bytes% bytes is taken for an AES key, whatever it is called.
-        if (beresp.http.Content-Length == "%key_bytes%" && beresp.http.Content-Type !~ "(?i)%page_type%") {
+        if (beresp.http.Content-Length == "%key_bytes%") {
             set beresp.uncacheable = true;
         }
 %classify_fetch%
@@ -268,6 +269,11 @@ sub vcl_backend_response {
             call cuepoint_set_lifetime;
         }
         if (beresp.http.X-Cuepoint-Kind == "media") {
+            call cuepoint_log_fetch;
+        }
+        # A small reply of any other kind could be a key or a licence, which the sidecar then evicts.
+        if (!beresp.http.X-Cuepoint-Kind && beresp.http.Content-Length !~ "^\d{5}") {
+            set beresp.http.X-Cuepoint-Key = bereq.http.X-Cuepoint-Key;
             call cuepoint_log_fetch;
         }
     }

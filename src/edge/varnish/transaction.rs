@@ -110,7 +110,6 @@ impl Transaction {
 
     /// A fetch stands for its viewer's miss too, since it is logged before a slow download ends.
     fn read_fetch(&self, entry: &mut LogEntry, locator: Locator, reply: &HeaderMap) {
-        entry.kind = Kind::Media;
         // `SOURCE TTL GRACE KEEP SINCE ... cacheable`, once for each change that the VCL makes.
         let lifetime: Vec<&str> = self
             .all("TTL")

@@ -85,13 +85,13 @@ async fn check_names_the_faults_of_an_nginx_site() {
         @HTTP@
         server {
             listen @PUBLIC@;
-            location / { @SITE@ proxy_pass @ORIGIN@; }
+            location / { @LOCATION@ proxy_pass @ORIGIN@; }
             location /bypassed/ { proxy_pass @ORIGIN@; }
-            location /unbuffered/ { @SITE@ proxy_pass @ORIGIN@; proxy_buffering off; }
-            location /unlogged/ { @SITE@ proxy_pass @ORIGIN@; access_log @FOLDER@/own.log; }
-            location /uncached/ { @SITE@ proxy_pass @ORIGIN@; proxy_cache off; }
+            location /unbuffered/ { @LOCATION@ proxy_pass @ORIGIN@; proxy_buffering off; }
+            location /unlogged/ { @LOCATION@ proxy_pass @ORIGIN@; access_log @FOLDER@/own.log; }
+            location /uncached/ { @LOCATION@ proxy_pass @ORIGIN@; proxy_cache off; }
             location /guarded/ {
-                @SITE@
+                @LOCATION@
                 if ($http_user_agent ~ ^cuepoint/) { return 403; }
                 proxy_pass @ORIGIN@;
             }
@@ -112,6 +112,24 @@ async fn check_names_the_faults_of_an_nginx_site() {
     }
     let _sidecar = restart_with_misspelled_folder(&mut rig).await;
     assert_finds(&rig, "/0.ts", "check --cache-dir");
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn check_finds_that_evictions_go_to_another_zone() {
+    let config = NGINX_SITE
+        .replace("keys_zone=video", "keys_zone=used")
+        .replace("proxy_cache video", "proxy_cache used")
+        + "proxy_cache_path @FOLDER@/other keys_zone=video:1m;";
+    let setup = Setup {
+        own_config: Some(&config),
+        ..Setup::default()
+    };
+    assert_finds(
+        &start(EdgeKind::NginxGuest, setup).await,
+        "/0.ts",
+        "--zone is not the zone",
+    );
 }
 
 #[tokio::test]

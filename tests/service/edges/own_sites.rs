@@ -60,7 +60,7 @@ fn application() -> Files {
         ("content-type", "text/html"),
         ("cache-control", "max-age=60"),
     ];
-    files.set("/index.html", &page, "sixteen bytes...");
+    files.set("/index.html", &page, "the front page");
     files.script("/login", |_| {
         reply(&[("set-cookie", "user=ann")], "welcome")
     });
@@ -159,14 +159,14 @@ async fn nginx_with_two_origins_one_over_verified_tls_with_a_secret_header() {
             @HTTP@
             server {{
                 listen @PUBLIC@;
-                @SITE@
+                @SERVER@
                 location / {{ proxy_pass @ORIGIN@; }}
             }}
             server {{
                 listen {listen} ssl; {tls}
                 server_name films.test;
                 location /films/ {{
-                    @SITE@
+                    @LOCATION@
                     proxy_pass https://{tls_origin}/bucket/;
                     proxy_set_header X-Secret s3cret;
                     proxy_ssl_verify on;
@@ -227,7 +227,7 @@ async fn nginx_with_secure_link_and_a_token_in_the_path() {
             location / { proxy_pass @ORIGIN@; }
             location /v/ { return 403; }
             location ~ "^/t/(?<token>[\w-]+),(?<expires>\d+)(?<file>/v/.*)$" {
-                @SITE@
+                @LOCATION@
                 secure_link $token,$expires;
                 secure_link_md5 "$secure_link_expires secret";
                 if ($secure_link != 1) { return 403; }
@@ -273,7 +273,7 @@ async fn nginx_with_cookies_an_api_and_video_under_one_host() {
         @HTTP@
         server {
             listen @PUBLIC@;
-            @SITE@
+            @SERVER@
             add_header X-Cache $upstream_cache_status;
             add_header Strict-Transport-Security max-age=60;
             proxy_set_header X-Forwarded-For $remote_addr;
@@ -306,6 +306,45 @@ async fn nginx_with_cookies_an_api_and_video_under_one_host() {
     eventually("a reconcile", has_reconciled).await;
     assert!(rig.ledger().await.keys().all(|key| key.ends_with(".ts")));
     assert_same_replies(&rigs, &OTHER_THAN_MEDIA);
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn cmcd_disturbs_no_capture_try_files_or_rewrite() {
+    let files = Files::default();
+    files.script("/bucket/0.ts", |request| {
+        reply(&[], request.uri().query().unwrap_or("none"))
+    });
+    for [server, location] in [["@SERVER@", ""], ["", "@LOCATION@"]] {
+        let config = format!(
+            r"proxy_cache_path @FOLDER@/media keys_zone=video:1m;
+            @HTTP@
+            server {{
+                listen @PUBLIC@; {server}
+                proxy_cache video; proxy_cache_valid 200 10m; proxy_cache_key $uri@QUERY@;
+                location ~ ^/captured/(.*)$ {{ {location} proxy_pass @ORIGIN@/bucket/$1; }}
+                location /bucket/ {{ {location} try_files $uri @origin; }}
+                location @origin {{ proxy_pass @ORIGIN@; }}
+                location /title/ {{
+                    {location}
+                    rewrite ^/title/(\w+)/(.*)$ /bucket/$2?title=$1 break;
+                    proxy_pass @ORIGIN@;
+                }}
+            }}"
+        );
+        let setup = Setup {
+            own_config: Some(&config),
+            ..Setup::default()
+        };
+        let rig = Rig::start_with(EdgeKind::NginxGuest, files.origin(), setup).await;
+        let get = |path| rig.viewer.get(&format!("{path}?CMCD=sid%3D%221%22"), &[]);
+        assert_eq!(
+            [get("/captured/0.ts").status, get("/bucket/0.ts").status],
+            [200; 2]
+        );
+        assert_has(&get("/title/a/0.ts").text(), "title=a");
+        assert_has(&get("/title/b/0.ts").text(), "title=b");
+    }
 }
 
 #[tokio::test]

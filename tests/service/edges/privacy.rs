@@ -56,6 +56,14 @@ pub async fn what_is_not_media_is_left_alone(kind: EdgeKind) {
             assert!(!is_shared(&rig, &files, path, name, JSON), "{path} {name}");
         }
     }
+    let two_lines = &[("vary", "Cookie"), ("vary", "Accept-Encoding")];
+    assert!(!is_shared(
+        &rig,
+        &files,
+        "/personal.ts",
+        "cookie",
+        two_lines
+    ));
     files.script("/upload.ts", |request| {
         reply(&[], request.method().as_str())
     });
@@ -79,36 +87,57 @@ pub async fn what_is_not_media_is_left_alone(kind: EdgeKind) {
 }
 
 pub async fn key_is_never_stored_whatever_it_is_called(kind: EdgeKind) {
+    const LICENCE: &str = "a licence of another size";
     let files = Files::default();
-    for (path, key) in [
-        ("/early.ts", "0123456789abcdef"),
-        ("/licence.mp4", "a licence of another size"),
+    for (path, content_type, key) in [
+        ("/early.ts", "", "0123456789abcdef"),
+        ("/key.php", "text/html", "0123456789abcdef"),
+        ("/licence.mp4", "", LICENCE),
+        ("/licence", "application/json", LICENCE),
     ] {
+        let headers = [
+            ("cache-control", "public, max-age=600"),
+            ("content-type", content_type),
+        ];
         files.script(path, move |request| match header(request, "x-paid") {
-            "yes" => reply(&[("cache-control", "public, max-age=600")], key),
+            "yes" => reply(&headers, key),
             _ => StatusCode::FORBIDDEN.into_response(),
         });
     }
-    let tag = "#EXT-X-KEY:METHOD=SAMPLE-AES,URI=\"licence.mp4\"\n";
-    files.set("/a.m3u8", &[], playlist(0..3, tag, false));
+    let tags = ["licence.mp4", "licence?id=1"]
+        .map(|uri| format!("#EXT-X-KEY:METHOD=SAMPLE-AES,URI=\"{uri}\"\n"));
+    files.set("/a.m3u8", &[], playlist(0..3, &tags.concat(), false));
+    files.set("/0.ts", &[], "segment");
     let rig = Rig::start(kind, files.origin(), "", &[]).await;
     let status = |path, paid| rig.viewer.get(path, &[("x-paid", paid)]).status;
+    let becomes_forbidden = async |path| {
+        eventually(path, async || (status(path, "no") == 403).then_some(())).await;
+    };
 
     // An AES key is known by its size, before any manifest has named it.
-    assert_eq!(
-        [status("/early.ts", "yes"), status("/early.ts", "no")],
-        [200, 403]
-    );
-
-    rig.open("/a.m3u8", &[], 1).await;
-    assert_eq!(status("/licence.mp4", "yes"), 200);
-    if kind == EdgeKind::NginxGuest {
-        // This edge does not ask, so the sidecar can only evict what it has stored.
-        let is_gone = async || (status("/licence.mp4", "no") == 403).then_some(());
-        eventually("the licence is evicted", is_gone).await;
+    for path in ["/early.ts", "/key.php"] {
+        assert_eq!(
+            [status(path, "yes"), status(path, "no")],
+            [200, 403],
+            "{path}"
+        );
     }
-    assert_eq!(status("/licence.mp4", "no"), 403);
-    assert_eq!(rig.assert_agree(&[], "after the requests").await, 0);
+    status("/0.ts", "no");
+    rig.wait_until_held(1).await;
+    assert_eq!(status("/licence?id=1&device=early", "yes"), 200);
+    rig.open("/a.m3u8", &[], 1).await;
+    becomes_forbidden("/licence?id=1&device=early").await;
+
+    for path in ["/licence.mp4", "/licence?id=1", "/licence?id=1&device=tv"] {
+        assert_eq!(status(path, "yes"), 200);
+        // An edge that does not ask stores what it was not told of, and the sidecar evicts that.
+        if kind == EdgeKind::NginxGuest || kind == EdgeKind::Varnish && path.ends_with("tv") {
+            becomes_forbidden(path).await;
+        }
+        assert_eq!(status(path, "no"), 403, "{path}");
+    }
+    rig.assert_agree(&["127.0.0.1/0.ts".into()], "after the requests")
+        .await;
 }
 
 pub async fn signatures_stay_in_keys_and_out_of_logs(kind: EdgeKind) {

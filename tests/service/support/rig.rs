@@ -19,7 +19,7 @@ pub const NGINX_SITE: &str = "
     server {
         listen @PUBLIC@;
         add_header X-Cache $upstream_cache_status;
-        @SITE@
+        @SERVER@
         proxy_http_version 1.1;
         proxy_cache video;
         proxy_cache_key $host$uri@QUERY@;
@@ -46,7 +46,7 @@ pub struct Setup<'a> {
     pub cache: &'a str,
     pub flags: &'a [&'a str],
     /// For nginx, the `http` block; for Varnish, the VCL after the backend. In it, `@HTTP@`,
-    /// `@SITE@` and `@VCL@` stand for Cuepoint's includes, and `@QUERY@` for the query in a cache
+    /// `@SERVER@`, `@LOCATION@` and `@VCL@` stand for Cuepoint's includes, and `@QUERY@` for the query in a cache
     /// key. `@PUBLIC@`, `@ORIGIN@` and `@FOLDER@` stand for the rig's own.
     pub own_config: Option<&'a str>,
     /// The edge runs the config that the first release printed.
@@ -206,7 +206,11 @@ impl Rig {
                 .replace("@HTTP@", &include("http.conf", "--print-config")),
             EdgeKind::NginxGuest => (setup.own_config.unwrap_or(NGINX_SITE))
                 .replace("@HTTP@", &include("http.conf", "--print-config=http"))
-                .replace("@SITE@", &include("site.conf", "--print-config=site"))
+                .replace("@SERVER@", &include("server.conf", "--print-config=server"))
+                .replace(
+                    "@LOCATION@",
+                    &include("location.conf", "--print-config=location"),
+                )
                 .replace(
                     "@QUERY@",
                     if setup.is_plain {
