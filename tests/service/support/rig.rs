@@ -182,7 +182,7 @@ impl Rig {
                 "nginx.conf"
             };
             let path = format!(
-                "{}/tests/fixtures/released/{file}",
+                "{}/tests/service/edges/outdated/{file}",
                 env!("CARGO_MANIFEST_DIR")
             );
             let (_, port) = listen.split_once(':').unwrap();
