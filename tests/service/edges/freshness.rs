@@ -279,6 +279,8 @@ pub async fn held_title_plays_while_the_origin_is_down_unless_forbidden(kind: Ed
     }
     let mut rig = Rig::start(kind, files.origin(), "", &[]).await;
     rig.open("/master.m3u8", &[], 1).await;
+    // The edge stores a playlist only when a viewer fetches it, never for the sidecar's own read.
+    rig.open("/index.m3u8", &[], 1).await;
     rig.open("/live.m3u8", &[], 2).await;
     encodings(&rig, 0..5);
     rig.wait_until_held(5).await;
