@@ -18,9 +18,9 @@ use internals::{
     bench::{
         edge::Asked,
         library::{Act, Library},
-        line::Line,
         load::{Load, Pace, Until},
         setup,
+        transport::Transport,
     },
     client::Connection,
     support::*,
@@ -135,8 +135,8 @@ async fn idle_cost(is_unary: bool, duration: Duration) -> f64 {
     let url = server.until(|log| log.lines().next().map(String::from));
     let connection = Connection::new(&url, &Default::default()).unwrap();
     let mut line = match is_unary {
-        true => Line::unary(&connection),
-        false => Line::stream(&connection).await.unwrap(),
+        true => Transport::unary(&connection),
+        false => Transport::stream(&connection).await.unwrap(),
     };
     let (before, began, mut calls) = (cpu_microseconds(&server), Instant::now(), 0);
     while began.elapsed() < duration {
@@ -163,7 +163,7 @@ async fn admit_cost(duration: Duration) -> f64 {
     load.fill().await.unwrap();
     setup::replan(&connection, &library).await.unwrap();
 
-    let mut line = Line::<Asked>::unary(&connection);
+    let mut line = Transport::<Asked>::unary(&connection);
     let (began, mut used, mut calls) = (Instant::now(), 0.0, 0);
     while began.elapsed() < duration {
         let (before, end) = (cpu_microseconds(&server), calls + SPELL);

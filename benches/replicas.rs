@@ -9,7 +9,7 @@ mod internals;
 use std::time::{Duration, Instant};
 
 use internals::{
-    bench::{library::Library, line::Line, load::Load, setup},
+    bench::{library::Library, load::Load, setup, transport::Transport},
     support::*,
     *,
 };
@@ -44,8 +44,8 @@ async fn cost(
 ) -> Cost {
     let connection = connect(&fleet.replicas[asked]);
     let mut line = match is_unary {
-        true => Line::unary(&connection),
-        false => Line::stream(&connection).await.unwrap(),
+        true => Transport::unary(&connection),
+        false => Transport::stream(&connection).await.unwrap(),
     };
     let replicas: Vec<u32> = fleet.replicas.iter().map(|replica| replica.id()).collect();
     let (before, began, mut calls) = (cpu_microseconds(&replicas), Instant::now(), 0.0);

@@ -19,9 +19,9 @@ use futures_util::{StreamExt, stream};
 use internals::{
     bench::{
         library::{GOPS_PER_VIDEO, Library},
-        line::Line,
         load::{Load, Pace, Until},
         setup,
+        transport::Transport,
     },
     support::*,
     *,
@@ -60,7 +60,7 @@ async fn empty_cache(server: &Server) -> f64 {
 }
 
 async fn start_at_every_gop(server: &Server, library: &Library) {
-    let mut line = Line::stream(&connect(server)).await.unwrap();
+    let mut line = Transport::stream(&connect(server)).await.unwrap();
     for (video, gop) in (0..library.videos).flat_map(|v| (0..GOPS_PER_VIDEO).map(move |g| (v, g))) {
         let seek = pb::ServeRequest {
             cache: library.name.clone(),
@@ -206,7 +206,7 @@ async fn main() {
 
     server.write("cuepoint.toml", &config("20s"));
     restart(&mut server, "TERM").await;
-    load.line = Line::stream(&connect(&server)).await.unwrap();
+    load.line = Transport::stream(&connect(&server)).await.unwrap();
     compare("a checkpoint", &mut load, half, async || {
         next_checkpoint(&server).await
     })

@@ -16,7 +16,7 @@ use std::{
 
 use criterion::{Criterion, SamplingMode, Throughput, criterion_group, criterion_main};
 use internals::{
-    engine::{Cache, PlanJob, Turns, snapshot::Snapshot},
+    engine::{Cache, CacheAccess, PlanJob, snapshot::Snapshot},
     policy::Policy,
     *,
 };
@@ -81,8 +81,8 @@ fn plans(criterion: &mut Criterion) {
     }
 }
 
-fn round(cache: &mut impl Turns) {
-    let now = cache.turn(|cache| cache.now() + cache.settings().replan_interval);
+fn round(cache: &mut impl CacheAccess) {
+    let now = cache.with_lock(|cache| cache.now() + cache.settings().replan_interval);
     let job = PlanJob::if_due(cache, now).or_else(|| PlanJob::to_apply(cache, now));
     job.map(|job| job.run().apply(cache, now));
 }
@@ -93,8 +93,8 @@ struct Timed<'a> {
     turns: Vec<Duration>,
 }
 
-impl Turns for Timed<'_> {
-    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
+impl CacheAccess for Timed<'_> {
+    fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
         let began = Instant::now();
         let result = step(self.cache);
         self.turns.push(began.elapsed());
@@ -131,7 +131,10 @@ fn turns(criterion: &mut Criterion) {
         turns.sort_unstable();
         if let Some(longest) = turns.last() {
             let (count, rare) = (turns.len(), turns[turns.len() * 9999 / 10_000]);
-            let over = turns.iter().filter(|turn| turn.as_micros() > 2000).count();
+            let over = turns
+                .iter()
+                .filter(|with_lock| with_lock.as_micros() > 2000)
+                .count();
             println!("{count} turns: p99.99 {rare:.0?}, longest {longest:.2?}, {over} over 2 ms\n");
         }
     }

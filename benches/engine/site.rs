@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use crate::{
     bench::library::{Act, Audience, Gop, Library},
     engine::{
-        Cache, Command, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Verdict, Visit,
+        Access, Cache, Command, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Verdict,
         snapshot::{Restart, Snapshot},
     },
     model::{Catalog, Key, Object, Part, Time, Video},
@@ -140,19 +140,19 @@ impl Site {
             hits,
         }: Asked,
     ) -> Vec<Key> {
-        let visit = |(key, session): (Key, String)| Visit {
+        let access = |(key, session): (Key, String)| Access {
             object: Object::unlisted(key),
             size: None,
             session: Session::named(&session),
         };
         let [mut misses, mut hits] =
-            [misses, hits].map(|all| all.into_iter().map(visit).collect::<Vec<_>>());
+            [misses, hits].map(|all| all.into_iter().map(access).collect::<Vec<_>>());
         let (catalog, cache) = (self.origin.catalog.read(), &mut self.cache);
         catalog.resolve_all(
             misses
                 .iter_mut()
                 .chain(&mut hits)
-                .map(|visit| &mut visit.object),
+                .map(|access| &mut access.object),
         );
 
         let now = cache.now() + Duration::from_millis(1);
@@ -162,7 +162,7 @@ impl Site {
         }
         let mut events = hits.into_iter().map(Event::Hit).collect();
         let mut evictions = cache.report(now, 0, &mut events).evictions;
-        cache.warm(&misses.iter().collect::<Vec<_>>(), misses.len());
+        cache.preload(&misses.iter().collect::<Vec<_>>(), misses.len());
         for miss in misses {
             let object = miss.object.clone();
             let admission = cache.admit(now, miss);

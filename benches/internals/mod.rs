@@ -23,9 +23,9 @@ pub mod wire;
 pub mod bench {
     pub mod edge;
     pub mod library;
-    pub mod line;
     pub mod load;
     pub mod setup;
+    pub mod transport;
 }
 
 pub mod usage;

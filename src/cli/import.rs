@@ -55,7 +55,7 @@ pub struct Import {
 }
 
 #[derive(Serialize)]
-struct Line<'a> {
+struct JsonRecord<'a> {
     video: &'a str,
     rendition: &'a str,
     gops: usize,
@@ -68,7 +68,7 @@ struct Line<'a> {
     first_key: String,
 }
 
-impl<'a> Line<'a> {
+impl<'a> JsonRecord<'a> {
     fn new(video: &'a VideoSpec, rendition: &'a RenditionSpec) -> Self {
         let sizes = || rendition.gops.iter().map(|gop| gop.size);
         Self {
@@ -189,7 +189,7 @@ impl Import {
         let mut lines = video
             .renditions
             .iter()
-            .map(|rendition| Line::new(video, rendition));
+            .map(|rendition| JsonRecord::new(video, rendition));
         if self.json {
             return lines.try_for_each(|line| say_json(&line));
         }
@@ -203,7 +203,7 @@ impl Import {
         say(table(
             ["rendition", "first key", "GOPs", "length", "size"],
             2,
-            lines.map(Line::cells),
+            lines.map(JsonRecord::cells),
         ))?;
         say(if has_estimates {
             "~ estimated; each GOP's first fill corrects it\n"

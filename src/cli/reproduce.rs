@@ -17,7 +17,7 @@ pub struct Reproduce {
 }
 
 #[derive(Serialize)]
-struct Line<'a> {
+struct JsonRecord<'a> {
     paper: &'static str,
     #[serde(flatten)]
     finding: &'a Finding,
@@ -32,7 +32,7 @@ impl Reproduce {
             if self.json {
                 findings
                     .iter()
-                    .try_for_each(|finding| say_json(&Line { paper, finding }))?;
+                    .try_for_each(|finding| say_json(&JsonRecord { paper, finding }))?;
                 continue;
             }
             let row = |Finding {

@@ -29,7 +29,7 @@ pub struct Size {
 }
 
 #[derive(Serialize)]
-struct Line {
+struct JsonRecord {
     capacity_bytes: Bytes,
     origin_capacity_bps: u64,
     #[serde(flatten)]
@@ -45,7 +45,7 @@ impl Size {
             lines.extend(
                 self.origin_capacity
                     .iter()
-                    .map(|&origin_capacity_bps| Line {
+                    .map(|&origin_capacity_bps| JsonRecord {
                         capacity_bytes,
                         origin_capacity_bps,
                         forecast: offered.forecast(&is_held, origin_capacity_bps, LINK_UNITS),
@@ -55,7 +55,7 @@ impl Size {
         if self.json {
             return lines.iter().try_for_each(say_json);
         }
-        let row = |line: &Line| {
+        let row = |line: &JsonRecord| {
             [
                 units::show_bytes(line.capacity_bytes),
                 units::show_rate(line.origin_capacity_bps),

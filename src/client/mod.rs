@@ -184,7 +184,7 @@ impl Client {
                 .await
             {
                 return Ok(Commands {
-                    stream: self.router.heed(reply)?.into_inner(),
+                    stream: self.router.record_result(reply)?.into_inner(),
                     left: path.left.clone(),
                     client: self.clone(),
                 });
@@ -222,7 +222,7 @@ impl Client {
         });
         let parts = tokio_stream::iter(iter::once(first).chain(rest));
         let reply = self.connection().sync().reconcile(parts).await;
-        let answer = self.router.heed(reply)?.into_inner();
+        let answer = self.router.record_result(reply)?.into_inner();
         self.note(answer.ledger)?;
         Ok(Command::all(answer.evictions))
     }
@@ -304,12 +304,19 @@ impl Client {
 
     /// Follows a move of the cache, and refuses an answer from its former owner.
     fn accept(&self, answer: Result<Answer, Error>) -> Result<Answer, Error> {
-        let mark = match self.router.heed(answer.as_ref().map_err(Error::clone))? {
+        let mark = match self
+            .router
+            .record_result(answer.as_ref().map_err(Error::clone))?
+        {
             Answer::Serve(answer) => answer.ledger,
             Answer::Admit(answer) => answer.ledger,
             Answer::Evict(answer) => answer.ledger,
             Answer::Report(answer) => answer.ledger,
-            Answer::Error(_) => return self.router.heed(Err(Error::instead_of_answer(answer))),
+            Answer::Error(_) => {
+                return self
+                    .router
+                    .record_result(Err(Error::instead_of_answer(answer)));
+            }
         };
         self.note(mark).and(answer)
     }
@@ -354,7 +361,7 @@ impl Commands {
         let batch = self
             .client
             .router
-            .heed(message)?
+            .record_result(message)?
             .ok_or_else(Error::stream_ended)?;
         self.client.note(batch.ledger)?;
         Ok(Command::all(batch.commands))

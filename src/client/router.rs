@@ -78,7 +78,7 @@ impl Router {
     }
 
     /// Passes a call's outcome on. A failure may mean that the owner has changed.
-    pub fn heed<T>(&self, outcome: Result<T, impl Into<Error>>) -> Result<T, Error> {
+    pub fn record_result<T>(&self, outcome: Result<T, impl Into<Error>>) -> Result<T, Error> {
         outcome.map_err(Into::into).inspect_err(|error| {
             if error.is_transient() {
                 _ = self.doubts.try_send(());

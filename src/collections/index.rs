@@ -5,7 +5,7 @@ use std::{array, hash::BuildHasher};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-use super::warm;
+use super::preload;
 
 /// A hash table stops for as long as it takes to grow, so a large one is cut into shards.
 #[derive(Debug)]
@@ -38,7 +38,7 @@ impl<Place: Copy, const SHARDS: usize> Index<Place, SHARDS> {
         let (shard, hash) = self.locate(key);
         let shard = &mut self.shards[shard];
         if shard.len() == shard.capacity() {
-            warm(shard.iter().map(|&other| key_at(other)));
+            preload(shard.iter().map(|&other| key_at(other)));
         }
         shard.insert_unique(hash, place, |&other| self.hasher.hash_one(key_at(other)));
     }
@@ -57,7 +57,7 @@ impl<Place: Copy, const SHARDS: usize> Index<Place, SHARDS> {
     }
 
     /// Warms the index, and gives the places that are most likely those of the keys.
-    pub fn warm(&self, keys: impl ExactSizeIterator<Item = u64>) -> Vec<Place> {
+    pub fn preload(&self, keys: impl ExactSizeIterator<Item = u64>) -> Vec<Place> {
         let mut entries = Vec::with_capacity(keys.len());
         entries.extend(keys.filter_map(|key| {
             let (shard, hash) = self.locate(key);

@@ -6,12 +6,12 @@
 //! changes nothing, and may be left out.
 
 mod index;
-mod line;
+mod linked_table;
 mod queue;
 mod table;
 
 pub use index::Index;
-pub use line::Line;
+pub use linked_table::LinkedTable;
 pub use queue::Queue;
 pub use table::{Keyed, PAGE_ROWS, Table};
 
@@ -19,7 +19,7 @@ pub use table::{Keyed, PAGE_ROWS, Table};
 pub type Slot = u32;
 
 /// Reads the values, only so that they are at hand when they are needed.
-pub fn warm<T>(values: impl IntoIterator<Item = T>) {
+pub fn preload<T>(values: impl IntoIterator<Item = T>) {
     values
         .into_iter()
         .for_each(|value| _ = std::hint::black_box(value));

@@ -5,7 +5,7 @@
 
 use std::{collections::VecDeque, ops::Range};
 
-use super::{Slot, grown_to, warm};
+use super::{Slot, grown_to, preload};
 
 const GAP: Slot = Slot::MAX;
 /// A sweep passes this many cells for each new gap, so gaps never get far ahead of it.
@@ -115,8 +115,8 @@ impl Queue {
         }
     }
 
-    pub fn warm(&self, slots: &[Slot]) {
-        warm(
+    pub fn preload(&self, slots: &[Slot]) {
+        preload(
             slots
                 .iter()
                 .map(|&slot| self.positions.get(slot as usize).copied()),

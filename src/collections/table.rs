@@ -4,7 +4,7 @@ use std::ops;
 
 use slab::Slab;
 
-use super::{Index, Slot, warm};
+use super::{Index, Slot, preload};
 
 /// As many rows as may be worked on while requests wait.
 pub const PAGE_ROWS: usize = 128;
@@ -104,9 +104,9 @@ impl<Row: Keyed, const SHARDS: usize> Table<Row, SHARDS> {
     }
 
     /// Warms the table, and gives the slots that are most likely those of the keys.
-    pub fn warm(&self, keys: impl ExactSizeIterator<Item = u64>) -> Vec<Slot> {
-        let slots = self.slots.warm(keys);
-        warm(slots.iter().map(|&slot| self[slot].key()));
+    pub fn preload(&self, keys: impl ExactSizeIterator<Item = u64>) -> Vec<Slot> {
+        let slots = self.slots.preload(keys);
+        preload(slots.iter().map(|&slot| self[slot].key()));
         slots
     }
 }

@@ -4,7 +4,7 @@ use super::{
     ParameterNames, Undecided,
     catalog::scan::scan,
     key::Names,
-    nginx::{files, line::Line},
+    nginx::{files, line::SyslogLine},
     route::Routes,
     varnish::transaction::Transaction,
 };
@@ -13,7 +13,7 @@ use super::{
 pub fn run(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
     scan(&text, "/t");
-    let from_nginx = Line::parse(input).map(|line| {
+    let from_nginx = SyslogLine::parse(input).map(|line| {
         let edge_key = line.logged_key();
         line.into_entry(edge_key, Undecided::Store)
     });

@@ -7,16 +7,16 @@ use hashlink::LinkedHashSet;
 use super::{
     Action, Command, Level, Plan, Settings, Stats,
     fills::{Fill, Fills},
-    following::Followers,
     ledger::{Held, Ledger},
     link::LinkEstimate,
     outbox::{Outbox, RESEND_AFTER},
     planning::Schedule,
+    readahead::Followers,
     viewers::Viewers,
 };
 use crate::{
     model::{Bytes, Fingerprint, Object, Part, Rendition, Time},
-    policy::{Popularity, Warmth},
+    policy::{InsertHint, Popularity},
 };
 
 /// An object is held, being filled, ordered out or unknown, and never two of these. Held and
@@ -54,7 +54,7 @@ pub struct Cache {
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Arrival {
     /// In the policy's order.
-    Ranked(Warmth),
+    Ranked(InsertHint),
     /// Outside it, until its viewer gets there.
     Buffered,
 }
@@ -207,7 +207,7 @@ impl Cache {
     pub(super) fn finish(&mut self) {
         self.order_ahead();
         if self.settings.shadow {
-            self.imagine_commands_done();
+            self.simulate_commands();
         } else if self.watched {
             self.order_prefetches();
             let queued = self.outbox.last_unsent().unwrap_or_default();
@@ -285,7 +285,7 @@ impl Cache {
             || self.ledger.unlisted() > self.settings.max_unlisted_objects as usize
         {
             if let Some(victim) = self.ledger.remove_victim(&self.popularity) {
-                self.order_out(victim);
+                self.issue_eviction(victim);
                 continue;
             }
             let Some(newest) = self.fills.oldest_first().next_back() else {
@@ -305,9 +305,9 @@ impl Cache {
             Some((rank, part)) => (Some(rank), Object::Listed(part.clone())),
             None => (None, object.for_keeping()),
         };
-        let (is_buffered, warmth) = match arrival {
-            Arrival::Ranked(warmth) => (false, warmth),
-            Arrival::Buffered => (rank.is_none(), Warmth::Hot),
+        let (is_buffered, hint) = match arrival {
+            Arrival::Ranked(hint) => (false, hint),
+            Arrival::Buffered => (rank.is_none(), InsertHint::Hot),
         };
         let held = Held {
             object,
@@ -317,11 +317,11 @@ impl Cache {
             listing: self.listings,
             is_buffered,
         };
-        self.ledger.insert(held, warmth);
+        self.ledger.insert(held, hint);
         self.make_room(0);
     }
 
-    pub(super) fn order_out(&mut self, held: Held) {
+    pub(super) fn issue_eviction(&mut self, held: Held) {
         self.stats.evictions[held.level()] += 1;
         self.stats.evicted_bytes[held.level()] += held.size;
         self.outbox.issue(Action::Evict, held.object, held.size);
@@ -331,7 +331,7 @@ impl Cache {
     pub(super) fn expel(&mut self, object: Fingerprint) -> bool {
         match self.ledger.remove(object) {
             Some(held) => {
-                self.order_out(held);
+                self.issue_eviction(held);
                 true
             }
             None => self.fills.spoil(object),

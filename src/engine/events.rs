@@ -5,11 +5,11 @@
 
 use std::sync::Arc;
 
-use super::{Action, Cache, Command, Fetch, Level, Session, Visit, cache::Arrival};
+use super::{Access, Action, Cache, Command, Fetch, Level, Session, cache::Arrival};
 use crate::{
     collections::PAGE_ROWS,
     model::{Bytes, Object, Start, Time},
-    policy::Warmth,
+    policy::InsertHint,
 };
 
 /// One copy of an object on the edge.
@@ -29,7 +29,7 @@ impl StoredCopy {
 
 #[derive(Debug, Clone)]
 pub enum Event {
-    Hit(Visit),
+    Hit(Access),
     Filled {
         copy: StoredCopy,
         fetched: bool,
@@ -70,7 +70,7 @@ impl Cache {
         }
         let (mut events, mut starts) = (events.drain(..), Vec::new());
         while events.len() > 0 {
-            self.warm_for(&events.as_slice()[..events.len().min(PAGE_ROWS)]);
+            self.preload_for_hits(&events.as_slice()[..events.len().min(PAGE_ROWS)]);
             for event in events.by_ref().take(PAGE_ROWS) {
                 starts.extend(self.take_event(event));
             }
@@ -83,7 +83,7 @@ impl Cache {
         match event {
             Event::ViewerLeft(session) => self.viewer_left(session),
             Event::Timed(fetch) => self.link.observe(fetch, self.rules().link.latency),
-            event if self.settings.shadow => return self.imagine_event(event),
+            event if self.settings.shadow => return self.simulate_event(event),
             Event::Hit(hit) => return self.hit(hit),
             Event::Filled { copy, fetched } => self.filled(copy, fetched),
             Event::FillFailed(copy) => self.fill_failed(&copy),
@@ -117,7 +117,7 @@ impl Cache {
         }
     }
 
-    fn hit(&mut self, hit: Visit) -> Option<Start> {
+    fn hit(&mut self, hit: Access) -> Option<Start> {
         let fingerprint = hit.object.fingerprint();
         let (level, size) = match self.ledger.touch(&hit.object) {
             Some(held) => (held.level(), held.size),
@@ -198,7 +198,7 @@ impl Cache {
         let arrival = if fill.is_for_buffer {
             Arrival::Buffered
         } else {
-            Arrival::Ranked(Warmth::Hot)
+            Arrival::Ranked(InsertHint::Hot)
         };
         self.hold(copy.object, size, fill.generation, arrival);
     }
@@ -247,7 +247,7 @@ impl Cache {
     fn adopt(&mut self, object: Object, size: Bytes, generation: u64) {
         if !self.is_backlogged() {
             self.stats.adopted += 1;
-            self.hold(object, size, generation, Arrival::Ranked(Warmth::Hot));
+            self.hold(object, size, generation, Arrival::Ranked(InsertHint::Hot));
         }
     }
 

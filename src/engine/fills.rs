@@ -3,7 +3,7 @@
 use std::mem;
 
 use crate::{
-    collections::{Keyed, Line},
+    collections::{Keyed, LinkedTable},
     model::{Bytes, Fingerprint, Object, Time},
 };
 
@@ -30,7 +30,7 @@ impl Keyed for Fill {
 /// In the order of `asked_at`.
 #[derive(Debug, Default)]
 pub struct Fills {
-    fills: Line<Fill>,
+    fills: LinkedTable<Fill>,
     bytes: Bytes,
     prefetches: usize,
 }
@@ -57,7 +57,7 @@ impl Fills {
         self.fills.iter()
     }
 
-    /// See [`Line::page`].
+    /// See [`LinkedTable::page`].
     pub fn page(&self, number: usize) -> Option<Vec<(u64, Fill)>> {
         let fills = self.fills.page(number)?;
         Some(fills.map(|(order, fill)| (order, fill.clone())).collect())

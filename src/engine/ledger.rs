@@ -4,9 +4,9 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use super::network::Member;
 use crate::{
-    collections::{Keyed, PAGE_ROWS, Queue, Slot, Table, grown_to, warm},
+    collections::{Keyed, PAGE_ROWS, Queue, Slot, Table, grown_to, preload},
     model::{Bytes, Fingerprint, Object},
-    policy::{Eviction, Outlook, Popularity, Standing, Warmth},
+    policy::{Eviction, EvictionContext, InsertHint, Popularity, SlotState},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -122,14 +122,14 @@ impl Ledger {
     }
 
     /// See [`Table::page`]. In L2, an object's order is its rank.
-    pub fn page(&self, number: usize) -> Option<impl Iterator<Item = (&Held, Standing)>> {
-        let standing = |slot, held: &Held| match held.rank {
-            None if held.is_buffered => Standing {
+    pub fn page(&self, number: usize) -> Option<impl Iterator<Item = (&Held, SlotState)>> {
+        let slot_state = |slot, held: &Held| match held.rank {
+            None if held.is_buffered => SlotState {
                 order: u64::MAX,
                 mark: 0,
             },
-            None => self.l1.standing(slot),
-            Some(rank) => Standing {
+            None => self.l1.slot_state(slot),
+            Some(rank) => SlotState {
                 order: rank.into(),
                 mark: 0,
             },
@@ -137,7 +137,7 @@ impl Ledger {
         Some(
             self.held
                 .page(number)?
-                .map(move |(slot, held)| (held, standing(slot, held))),
+                .map(move |(slot, held)| (held, slot_state(slot, held))),
         )
     }
 
@@ -157,23 +157,23 @@ impl Ledger {
         rank + memchr::memchr(0, holders).unwrap_or(holders.len())
     }
 
-    pub fn warm(&self, objects: &[Fingerprint]) {
-        let slots = self.held.warm(objects.iter().map(|object| object.0));
-        warm(
+    pub fn preload(&self, objects: &[Fingerprint]) {
+        let slots = self.held.preload(objects.iter().map(|object| object.0));
+        preload(
             slots
                 .iter()
                 .map(|&slot| (self.held[slot].size, self.held[slot].rank)),
         );
-        self.l1.warm(&slots);
+        self.l1.preload(&slots);
     }
 
-    pub fn warm_victims(&self, count: usize) {
+    pub fn preload_victims(&self, count: usize) {
         let slots = self.l1.likely_victims(count);
         let victims = || slots.iter().map(|&slot| &self.held[slot]);
-        warm(victims().map(|held| (held.key(), held.size, held.rank)));
-        self.held.warm(victims().map(Held::key));
+        preload(victims().map(|held| (held.key(), held.size, held.rank)));
+        self.held.preload(victims().map(Held::key));
         let parts = || victims().filter_map(|held| held.object.part());
-        warm(parts().map(|part| {
+        preload(parts().map(|part| {
             (
                 Arc::strong_count(&part.rendition),
                 part.rendition.byte_of_keys(),
@@ -181,13 +181,13 @@ impl Ledger {
         }));
     }
 
-    /// Adds an object that is not held. `warmth` matters only in L1.
-    pub fn insert(&mut self, held: Held, warmth: Warmth) {
+    /// Adds an object that is not held. `hint` matters only in L1.
+    pub fn insert(&mut self, held: Held, hint: InsertHint) {
         self.member
             .iter()
             .for_each(|member| member.tell(held.object.fingerprint(), true));
         let slot = self.held.insert(held);
-        self.enter_level(slot, warmth);
+        self.enter_level(slot, hint);
     }
 
     pub fn remove(&mut self, object: Fingerprint) -> Option<Held> {
@@ -196,7 +196,7 @@ impl Ledger {
 
     /// Removes the least valued object: L1's victim, or else the oldest buffered, or else L2's worst.
     pub fn remove_victim(&mut self, popularity: &Popularity) -> Option<Held> {
-        let victim = self.consult(popularity, |l1, outlook| l1.victim(outlook));
+        let victim = self.consult(popularity, |l1, context| l1.victim(context));
         let slot = victim
             .or(self.buffered.front())
             .or_else(|| Some(self.l2.last()?.1))?;
@@ -208,15 +208,15 @@ impl Ledger {
     }
 
     pub fn can_spare(&mut self, size: Bytes, popularity: &Popularity) -> bool {
-        self.consult(popularity, |l1, outlook| l1.can_spare(size, outlook))
+        self.consult(popularity, |l1, context| l1.can_spare(size, context))
     }
 
     fn consult<T>(
         &mut self,
         popularity: &Popularity,
-        ask: impl FnOnce(&mut dyn Eviction, &Outlook<'_>) -> T,
+        ask: impl FnOnce(&mut dyn Eviction, &EvictionContext<'_>) -> T,
     ) -> T {
-        let outlook = Outlook {
+        let context = EvictionContext {
             popularity,
             object_in: &|slot| &self.held[slot].object,
             is_duplicate: &|object| {
@@ -225,7 +225,7 @@ impl Ledger {
                     .is_some_and(|member| member.is_duplicate(object))
             },
         };
-        ask(&mut *self.l1, &outlook)
+        ask(&mut *self.l1, &context)
     }
 
     /// Notes a hit. An object that was held before its video was put takes its place in it.
@@ -235,7 +235,7 @@ impl Ledger {
             // To the policy, this is the miss that it would have been.
             Held {
                 is_buffered: true, ..
-            } => self.move_to_l1(slot, Warmth::Hot),
+            } => self.move_to_l1(slot, InsertHint::Hot),
             Held {
                 rank: None, size, ..
             } => self.l1.touch(slot, object.fingerprint(), size),
@@ -273,14 +273,14 @@ impl Ledger {
             self.leave_level(slot);
             let held = &mut self.held[slot];
             (held.object, held.rank, held.is_buffered) = (object, Some(rank), false);
-            self.enter_level(slot, Warmth::Hot);
+            self.enter_level(slot, InsertHint::Hot);
         }
     }
 
     /// Moves an object, if it is held, to L1's cold end.
     pub fn demote(&mut self, object: Fingerprint) {
         if let Some(slot) = self.held.slot(object.0) {
-            self.move_to_l1(slot, Warmth::Cold);
+            self.move_to_l1(slot, InsertHint::Cold);
         }
     }
 
@@ -291,10 +291,10 @@ impl Ledger {
         }
     }
 
-    fn move_to_l1(&mut self, slot: Slot, warmth: Warmth) {
+    fn move_to_l1(&mut self, slot: Slot, hint: InsertHint) {
         self.leave_level(slot);
         (self.held[slot].rank, self.held[slot].is_buffered) = (None, false);
-        self.enter_level(slot, warmth);
+        self.enter_level(slot, hint);
     }
 
     /// Demotes the worst of L2 until the rest fits `budget`. The worst ends up coldest.
@@ -332,9 +332,9 @@ impl Ledger {
             .iter()
             .filter(|(_, held)| held.rank.is_none() && !held.is_buffered);
         let mut in_l1: Vec<_> = in_l1.collect();
-        in_l1.sort_by_cached_key(|&(slot, _)| self.l1.standing(slot).order);
+        in_l1.sort_by_cached_key(|&(slot, _)| self.l1.slot_state(slot).order);
         for (slot, held) in in_l1 {
-            l1.insert(slot, &held.object, held.size, Warmth::Hot);
+            l1.insert(slot, &held.object, held.size, InsertHint::Hot);
         }
         self.l1 = l1;
     }
@@ -348,7 +348,7 @@ impl Ledger {
         held
     }
 
-    fn enter_level(&mut self, slot: Slot, warmth: Warmth) {
+    fn enter_level(&mut self, slot: Slot, hint: InsertHint) {
         let held = &self.held[slot];
         self.unlisted += usize::from(!held.object.is_listed());
         if let Some(rank) = held.rank {
@@ -361,7 +361,7 @@ impl Ledger {
                 self.buffered_bytes += held.size;
                 self.buffered.push_back(slot);
             } else {
-                self.l1.insert(slot, &held.object, held.size, warmth);
+                self.l1.insert(slot, &held.object, held.size, hint);
             }
         }
     }

@@ -3,10 +3,11 @@
 //! Time comes in as an argument and commands come out as values, so the server and the replay run
 //! this same code.
 
+mod access;
 mod cache;
 mod events;
+mod fetch_schedule;
 mod fills;
-mod following;
 mod ledger;
 mod link;
 mod network;
@@ -14,6 +15,8 @@ mod outbox;
 mod plan;
 mod planning;
 mod prefetch;
+mod preload;
+mod readahead;
 mod reconcile;
 mod requests;
 mod serving;
@@ -24,27 +27,24 @@ mod stats;
 mod stream;
 #[cfg(test)]
 mod tests;
-mod timetable;
-mod turns;
 mod view;
 mod viewers;
-mod warming;
 
+pub use access::CacheAccess;
 pub use cache::{Cache, Mark};
 pub use events::{Event, StoredCopy};
+pub use fetch_schedule::FetchSchedule;
 pub use ledger::Level;
 pub use link::Fetch;
 pub use network::{Group, Route};
 pub use outbox::{Action, Command};
 pub use plan::{Plan, PlanJob, PlanSummary};
 pub use reconcile::expected_copies;
-pub use requests::{Reason, Target, Verdict, Visit};
+pub use requests::{Access, Reason, Target, Verdict};
 pub use serving::{Offer, Seek, Served};
 pub use settings::{Overrides, Settings};
 pub use stats::{ByLevel, Occupancy, Stats};
 pub use stream::Stream;
-pub use timetable::Timetable;
-pub use turns::Turns;
 pub use view::{GopView, TrackDemand, demand, top_videos};
 pub use viewers::Session;
 

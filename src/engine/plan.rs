@@ -3,7 +3,7 @@
 use std::{iter, sync::Arc};
 
 use crate::{
-    collections::{Index, warm},
+    collections::{Index, preload},
     model::{Bytes, Fingerprint, Part, StartRules, Time},
     policy::{Demand, Planner},
 };
@@ -58,9 +58,9 @@ impl Plan {
             .get(object.0, |rank| self.parts[rank as usize].fingerprint().0)
     }
 
-    pub(super) fn warm(&self, objects: &[Fingerprint]) {
-        let ranks = self.ranks.warm(objects.iter().map(|object| object.0));
-        warm(
+    pub(super) fn preload(&self, objects: &[Fingerprint]) {
+        let ranks = self.ranks.preload(objects.iter().map(|object| object.0));
+        preload(
             ranks
                 .iter()
                 .map(|&rank| self.parts[rank as usize].fingerprint()),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Cache, Plan, PlanJob, PlanSummary, Settings, Turns};
+use super::{Cache, CacheAccess, Plan, PlanJob, PlanSummary, Settings};
 use crate::{
     collections::PAGE_ROWS,
     model::{Bytes, Link, Object, Part, Time},
@@ -43,8 +43,8 @@ impl Schedule {
 
 impl PlanJob {
     /// Begins a new round if one is due. Returns a job unless the plan would hardly change.
-    pub fn if_due(cache: &mut impl Turns, now: Time) -> Option<Self> {
-        cache.turn(|cache| cache.is_round_due(now).then(|| cache.advance(now)))?;
+    pub fn if_due(cache: &mut impl CacheAccess, now: Time) -> Option<Self> {
+        cache.with_lock(|cache| cache.is_round_due(now).then(|| cache.advance(now)))?;
         cache.each_page(|cache, page| {
             cache.schedule.plan_is_stale |= cache.popularity.forget_faded(cache.now, page)?;
             Some(())
@@ -53,7 +53,7 @@ impl PlanJob {
             let learner = cache.ledger.policy().learner()?;
             learner.forget_faded(&cache.popularity, page)
         });
-        let is_worth_it = cache.turn(|cache| {
+        let is_worth_it = cache.with_lock(|cache| {
             cache.advance(now);
             // Another caller may have begun it in the meantime.
             cache.is_round_due(now) && cache.begin_round()
@@ -62,8 +62,8 @@ impl PlanJob {
     }
 
     /// A job whose plan will be applied. `None` if the policy has no L2.
-    pub fn to_apply(cache: &mut impl Turns, now: Time) -> Option<Self> {
-        cache.turn(|cache| {
+    pub fn to_apply(cache: &mut impl CacheAccess, now: Time) -> Option<Self> {
+        cache.with_lock(|cache| {
             cache.advance(now);
             cache.popularity.mark_planned();
             cache.schedule.plan_is_stale = false;
@@ -72,8 +72,8 @@ impl PlanJob {
     }
 
     /// A job that leaves the cache as it is. `None` if the policy has no L2.
-    pub fn to_preview(cache: &mut impl Turns, now: Time) -> Option<Self> {
-        let (mut job, half_life) = cache.turn(|cache| {
+    pub fn to_preview(cache: &mut impl CacheAccess, now: Time) -> Option<Self> {
+        let (mut job, half_life) = cache.with_lock(|cache| {
             let job = Self {
                 now: now.max(cache.now),
                 planner: cache.settings.planner()?,
@@ -100,11 +100,11 @@ impl PlanJob {
 
 impl Plan {
     /// What applying it would do.
-    pub fn preview(&self, cache: &mut impl Turns) -> PlanSummary {
+    pub fn preview(&self, cache: &mut impl CacheAccess) -> PlanSummary {
         let missing = self.parts().chunks(PAGE_ROWS).map(|parts| {
             let objects: Vec<_> = parts.iter().map(Part::fingerprint).collect();
-            let is_held: Vec<bool> = cache.turn(|cache| {
-                cache.ledger.warm(&objects);
+            let is_held: Vec<bool> = cache.with_lock(|cache| {
+                cache.ledger.preload(&objects);
                 parts.iter().map(|part| cache.holds(part)).collect()
             });
             let missing = parts.iter().zip(is_held).filter(|(_, is_held)| !is_held);
@@ -118,28 +118,28 @@ impl Plan {
 
     /// Moves what is held between the levels, and evicts nothing. Prefetching begins with the next
     /// request or tick.
-    pub fn apply(mut self, cache: &mut impl Turns, now: Time) -> PlanSummary {
+    pub fn apply(mut self, cache: &mut impl CacheAccess, now: Time) -> PlanSummary {
         self.summary = self.preview(cache);
         let plan = Arc::new(self);
-        let old = cache.turn(|cache| {
+        let old = cache.with_lock(|cache| {
             cache.advance(now);
             // The policy may have changed while the job ran.
             cache.settings.planner()?;
             cache.schedule.prefetch_cursor = AWAITING_PLAN;
             cache.plan.replace(Arc::clone(&plan))
         });
-        cache.aside(old.as_ref().map_or(0, |old| old.parts().len()), || {
+        cache.unlocked(old.as_ref().map_or(0, |old| old.parts().len()), || {
             drop(old)
         });
         plan.sort_the_held(cache);
         plan.summary
     }
 
-    fn sort_the_held(self: &Arc<Self>, cache: &mut impl Turns) -> Option<()> {
+    fn sort_the_held(self: &Arc<Self>, cache: &mut impl CacheAccess) -> Option<()> {
         let mut cursor = Default::default();
         let mut demote_a_page = |cache: &mut Cache| {
             let objects = cache.ledger.l2_page(&mut cursor);
-            self.warm(&objects);
+            self.preload(&objects);
             for &object in &objects {
                 if cache.planned(object).is_none() {
                     cache.ledger.demote(object);
@@ -147,16 +147,16 @@ impl Plan {
             }
             objects.len()
         };
-        while cache.turn(|cache| cache.while_planned(self, &mut demote_a_page))? > 0 {}
+        while cache.with_lock(|cache| cache.while_planned(self, &mut demote_a_page))? > 0 {}
 
         for (first_rank, parts) in (0..).step_by(PAGE_ROWS).zip(self.parts().chunks(PAGE_ROWS)) {
             let objects: Vec<_> = parts.iter().map(Part::fingerprint).collect();
-            cache.turn(|cache| {
-                cache.ledger.warm(&objects);
+            cache.with_lock(|cache| {
+                cache.ledger.preload(&objects);
                 cache.while_planned(self, |cache| cache.promote(first_rank, parts))
             })?;
         }
-        cache.turn(|cache| {
+        cache.with_lock(|cache| {
             cache.while_planned(self, |cache| {
                 cache.make_room(0);
                 cache.schedule.prefetch_cursor = 0;

@@ -2,11 +2,13 @@
 
 use foldhash::HashSet;
 
-use super::{Action, Cache, Command, StoredCopy, Turns, cache::Arrival, snapshot::held_in_order};
+use super::{
+    Action, Cache, CacheAccess, Command, StoredCopy, cache::Arrival, snapshot::held_in_order,
+};
 use crate::{
     collections::PAGE_ROWS,
     model::{Fingerprint, Map, Object, Time},
-    policy::Warmth,
+    policy::InsertHint,
 };
 
 /// The moment at which the edge began to list its disk.
@@ -25,7 +27,7 @@ pub struct Reconciled {
 }
 
 /// What the edge may have: L2, L1 and the fills.
-pub fn expected_copies(cache: &mut impl Turns) -> Vec<StoredCopy> {
+pub fn expected_copies(cache: &mut impl CacheAccess) -> Vec<StoredCopy> {
     let copy = |object: Object, generation, size| StoredCopy {
         object,
         generation,
@@ -61,7 +63,7 @@ impl Listing {
     /// the inventory, and stands. Shadow mode or a new epoch puts an end to it.
     pub fn reconcile(
         self,
-        cache: &mut impl Turns,
+        cache: &mut impl CacheAccess,
         now: Time,
         inventory: Vec<StoredCopy>,
     ) -> Reconciled {
@@ -70,12 +72,12 @@ impl Listing {
 
     fn adopt(
         self,
-        cache: &mut impl Turns,
+        cache: &mut impl CacheAccess,
         now: Time,
         inventory: Vec<StoredCopy>,
     ) -> Option<Reconciled> {
         let newest = inventory.iter().map(|copy| copy.generation).max();
-        let first_command = cache.turn(|cache| {
+        let first_command = cache.with_lock(|cache| {
             self.applies_to(cache)?.advance(now);
             cache.outbox.outrank(newest.unwrap_or_default());
             cache.await_reconcile();
@@ -96,7 +98,7 @@ impl Listing {
         let forgotten = self.forget_unlisted(cache, &mut listed);
         let (mut copies, mut adopted) = (inventory.into_iter(), 0);
         while copies.len() > 0 {
-            cache.turn(|cache| {
+            cache.with_lock(|cache| {
                 self.applies_to(cache)?.advance(now);
                 for copy in copies.by_ref().take(PAGE_ROWS) {
                     let was_known = listed[&copy.object.fingerprint()].was_known;
@@ -106,7 +108,7 @@ impl Listing {
                 Some(())
             })?;
         }
-        cache.turn(|cache| {
+        cache.with_lock(|cache| {
             self.applies_to(cache)?.advance(now);
             cache.stats.adopted += adopted;
             cache.stats.forgotten += forgotten;
@@ -124,7 +126,11 @@ impl Listing {
     }
 
     /// Drops the objects and evictions that predate the listing and are not in it.
-    fn forget_unlisted(self, cache: &mut impl Turns, listed: &mut Map<Fingerprint, Listed>) -> u64 {
+    fn forget_unlisted(
+        self,
+        cache: &mut impl CacheAccess,
+        listed: &mut Map<Fingerprint, Listed>,
+    ) -> u64 {
         let forgotten = cache.pages(|cache, page| {
             let mut gone = Vec::new();
             for (held, _) in self.applies_to(cache)?.ledger.page(page)? {
@@ -198,7 +204,7 @@ impl Cache {
                 copy.object,
                 size,
                 copy.generation,
-                Arrival::Ranked(Warmth::Cold),
+                Arrival::Ranked(InsertHint::Cold),
             );
             return true;
         }

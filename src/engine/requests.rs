@@ -7,12 +7,12 @@ use super::{
 };
 use crate::{
     model::{Bytes, MediaKind, Object, Part, Rendition, Start, Time},
-    policy::Demanded,
+    policy::DemandEvent,
 };
 
 /// A viewer's request for an object, be it a hit or a miss.
 #[derive(Debug, Clone)]
-pub struct Visit {
+pub struct Access {
     pub object: Object,
     pub size: Option<Bytes>,
     pub session: Session,
@@ -67,10 +67,10 @@ pub struct Evicted {
 }
 
 impl Cache {
-    pub fn admit(&mut self, now: Time, miss: Visit) -> Admission {
+    pub fn admit(&mut self, now: Time, miss: Access) -> Admission {
         let first_command = self.advance(now);
         if self.settings.shadow {
-            let start = self.imagine_visit(miss, Outcome::Miss);
+            let start = self.simulate_access(miss, Outcome::Miss);
             let evictions = self.reply(first_command);
             return Admission {
                 verdict: Verdict::NoAdvice,
@@ -93,7 +93,7 @@ impl Cache {
         let (verdict, reason) = self.decide_miss(miss.object, size);
         // The question may have crossed the report of the fill, so a copy may be there.
         if let (Verdict::Pass, Some(held)) = (verdict, believed) {
-            self.order_out(held);
+            self.issue_eviction(held);
         }
         Admission {
             verdict,
@@ -112,7 +112,7 @@ impl Cache {
                 while before - self.ledger.total_bytes() < wanted
                     && let Some(victim) = self.ledger.remove_victim(&self.popularity)
                 {
-                    self.order_out(victim);
+                    self.issue_eviction(victim);
                 }
             }
             Target::Renditions(renditions) => {
@@ -185,24 +185,24 @@ impl Cache {
 
     /// Counts a viewer's request. Says whether a picture begins with it, and gives that start's
     /// score unless a Serve call has.
-    pub(super) fn count_demand(&mut self, visit: &Visit) -> (bool, Option<Start>) {
-        let gop = match &visit.object {
+    pub(super) fn count_demand(&mut self, access: &Access) -> (bool, Option<Start>) {
+        let gop = match &access.object {
             Object::Listed(part) if part.is_gop() && !part.rendition.is_retired() => part,
             _ => return (false, None),
         };
-        let (step, switches) = self.viewers.request(self.now, visit.session, gop);
-        self.keep_booked(visit.session, gop);
-        self.follow(visit.session, gop);
+        let (step, switches) = self.viewers.request(self.now, access.session, gop);
+        self.keep_booked(access.session, gop);
+        self.follow(access.session, gop);
         self.count_start(gop, step);
         if switches {
-            self.teach(gop, Demanded::Switch);
+            self.observe(gop, DemandEvent::Switch);
         }
         if step != Step::Repeat {
             self.popularity.count_play(self.now, gop);
-            self.teach(
+            self.observe(
                 gop,
-                Demanded::Play {
-                    session: visit.session.0,
+                DemandEvent::Play {
+                    session: access.session.0,
                 },
             );
         }
@@ -221,20 +221,20 @@ impl Cache {
     pub(super) fn count_start(&mut self, gop: &Part, step: Step) {
         if let Step::Start { arrives } = step {
             self.popularity.count_start(self.now, gop);
-            self.teach(
+            self.observe(
                 gop,
                 if arrives {
-                    Demanded::Arrival
+                    DemandEvent::Arrival
                 } else {
-                    Demanded::Seek
+                    DemandEvent::Seek
                 },
             );
         }
     }
 
-    fn teach(&mut self, gop: &Part, demanded: Demanded) {
+    fn observe(&mut self, gop: &Part, event: DemandEvent) {
         if let Some(learner) = self.ledger.policy().learner() {
-            learner.observe(gop, demanded);
+            learner.observe(gop, event);
         }
     }
 }

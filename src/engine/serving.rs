@@ -82,7 +82,7 @@ impl Cache {
             self.stats.count_start(&start);
         }
         if self.settings.shadow {
-            self.imagine_lead_in(top, &start);
+            self.simulate_lead_in(top, &start);
         }
         Served::Play(Offer {
             lower,

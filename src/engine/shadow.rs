@@ -1,7 +1,7 @@
 //! Shadow mode: the ledger describes an imagined disk, on which every order is carried out at once.
 //! The real edge is told nothing, and what it does by itself is counted beside that.
 
-use super::{Cache, Event, StoredCopy, Visit};
+use super::{Access, Cache, Event, StoredCopy};
 use crate::model::{Bytes, Object, Part, Start};
 
 /// What a request was at the real edge.
@@ -12,9 +12,9 @@ pub enum Outcome {
 }
 
 impl Cache {
-    pub(super) fn imagine_event(&mut self, event: Event) -> Option<Start> {
+    pub(super) fn simulate_event(&mut self, event: Event) -> Option<Start> {
         match event {
-            Event::Hit(hit) => return self.imagine_visit(hit, Outcome::Hit),
+            Event::Hit(hit) => return self.simulate_access(hit, Outcome::Hit),
             Event::Filled { copy, .. } => {
                 self.correct_size(&copy);
                 self.confirm(&copy);
@@ -24,10 +24,10 @@ impl Cache {
         None
     }
 
-    pub(super) fn imagine_visit(&mut self, visit: Visit, outcome: Outcome) -> Option<Start> {
-        let (is_first, start) = self.count_demand(&visit);
+    pub(super) fn simulate_access(&mut self, access: Access, outcome: Outcome) -> Option<Start> {
+        let (is_first, start) = self.count_demand(&access);
         let (size, actual) = (
-            self.size_or_guess(&visit.object, visit.size),
+            self.size_or_guess(&access.object, access.size),
             &mut self.stats.actual,
         );
         let (bytes, starts) = match outcome {
@@ -36,30 +36,30 @@ impl Cache {
         };
         *bytes += size;
         *starts += u64::from(is_first);
-        self.imagine_request(visit.object, size);
+        self.simulate_request(access.object, size);
         start
     }
 
     /// The real viewer is not sent back, but the imagined one is, and that costs bytes.
-    pub(super) fn imagine_lead_in(&mut self, wanted: &Part, start: &Start) {
+    pub(super) fn simulate_lead_in(&mut self, wanted: &Part, start: &Start) {
         for gop in start.gop..wanted.index {
             let part = Part::new(&wanted.rendition, gop);
             let size = part.size();
-            self.imagine_request(Object::Listed(part), size);
+            self.simulate_request(Object::Listed(part), size);
         }
     }
 
-    fn imagine_request(&mut self, object: Object, size: Bytes) {
+    fn simulate_request(&mut self, object: Object, size: Bytes) {
         if let Some(held) = self.ledger.touch(&object) {
             self.stats.hits[held.level()] += 1;
             self.stats.hit_bytes[held.level()] += size;
         } else {
             self.decide_miss(object, size);
-            self.imagine_commands_done();
+            self.simulate_commands();
         }
     }
 
-    pub(super) fn imagine_commands_done(&mut self) {
+    pub(super) fn simulate_commands(&mut self) {
         loop {
             self.outbox.clear();
             self.order_prefetches();

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, mem, sync::Arc};
 
 use foldhash::HashSet;
 
-use super::{Action, Cache, Command, Plan, Settings, Turns};
+use super::{Action, Cache, CacheAccess, Command, Plan, Settings};
 pub use super::{
     fills::Fill,
     ledger::Held,
@@ -17,7 +17,7 @@ pub use super::{
 pub use crate::policy::popularity::{Curve, Drift};
 use crate::{
     model::Time,
-    policy::{Standing, Warmth},
+    policy::{InsertHint, SlotState},
 };
 
 #[derive(Debug)]
@@ -56,17 +56,17 @@ pub enum Restart {
 impl Snapshot {
     /// With no request in the meantime, it is exact. Otherwise it has all that stood throughout,
     /// and some of what changed, which is as much as a crash allows anyway.
-    pub fn take(cache: &mut impl Turns) -> Self {
-        let plans_before = cache.turn(|cache| cache.settled_plans());
+    pub fn take(cache: &mut impl CacheAccess) -> Self {
+        let plans_before = cache.with_lock(|cache| cache.settled_plans());
         // An object goes from fill to ledger to outbox, so in this order none slips through.
         let fills = cache.pages_then(|cache, page| cache.fills.page(page), in_order);
         let held = held_in_order(cache);
         let commands = cache.pages_then(|cache, page| cache.outbox.page(page), in_order);
         let policy_memory =
-            cache.pages_then(|cache, page| cache.ledger.policy().memory(page), in_order);
+            cache.pages_then(|cache, page| cache.ledger.policy().save(page), in_order);
         let viewers = cache.pages_then(|cache, page| cache.viewers.page(page), in_order);
         let curves = cache.curves(|curve| Some(curve.clone())).collect();
-        let mut snapshot = cache.turn(|cache| Self {
+        let mut snapshot = cache.with_lock(|cache| Self {
             settings: cache.settings.clone(),
             now: cache.now,
             epoch: cache.mark.epoch,
@@ -92,7 +92,7 @@ impl Snapshot {
             bookings: cache.bookings(),
             batch_ids: cache.recent_batches.iter().copied().collect(),
         });
-        cache.aside(snapshot.rows(), || snapshot.keep_one_state_each());
+        cache.unlocked(snapshot.rows(), || snapshot.keep_one_state_each());
         snapshot
     }
 
@@ -125,19 +125,19 @@ fn in_order<T>(mut rows: Vec<(u64, T)>) -> Vec<T> {
 }
 
 /// L1 from its cold end on, then L2 best first, each with the policy's mark.
-pub(super) fn held_in_order(cache: &mut impl Turns) -> Vec<(Held, u64)> {
+pub(super) fn held_in_order(cache: &mut impl CacheAccess) -> Vec<(Held, u64)> {
     let read = |cache: &mut Cache, page| {
         let rows = cache.ledger.page(page)?;
         Some(
-            rows.map(|(held, standing)| (held.clone(), standing))
+            rows.map(|(held, slot_state)| (held.clone(), slot_state))
                 .collect(),
         )
     };
-    cache.pages_then(read, |mut rows: Vec<(Held, Standing)>| {
-        rows.sort_unstable_by_key(|(held, standing)| (held.rank.is_some(), standing.order));
+    cache.pages_then(read, |mut rows: Vec<(Held, SlotState)>| {
+        rows.sort_unstable_by_key(|(held, slot_state)| (held.rank.is_some(), slot_state.order));
         let marked = rows
             .into_iter()
-            .map(|(held, standing)| (held, standing.mark));
+            .map(|(held, slot_state)| (held, slot_state.mark));
         marked.collect()
     })
 }
@@ -192,17 +192,17 @@ impl Cache {
         cache
             .ledger
             .policy()
-            .recall(&snapshot.policy_memory, &cache.popularity);
+            .restore(&snapshot.policy_memory, &cache.popularity);
         for (mut held, mark) in snapshot.held {
             let planned = cache.planned(held.object.fingerprint());
             held.rank = held.rank.and(planned).map(|(rank, _)| rank);
             held.is_buffered = false;
-            cache.ledger.insert(held, Warmth::Restored(mark));
+            cache.ledger.insert(held, InsertHint::Restored(mark));
         }
         snapshot
             .outdated
             .into_iter()
-            .for_each(|held| cache.order_out(held));
+            .for_each(|held| cache.issue_eviction(held));
         cache.make_room(0);
         cache
     }

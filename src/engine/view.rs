@@ -3,7 +3,8 @@
 use std::{ops::RangeInclusive, sync::Arc};
 
 use super::{
-    ByLevel, Cache, Counts, Level, Mark, Occupancy, Plan, Settings, Stats, Turns, network::Booking,
+    ByLevel, Cache, CacheAccess, Counts, Level, Mark, Occupancy, Plan, Settings, Stats,
+    network::Booking,
 };
 use crate::model::{Map, MediaKind, Part, Rendition, Time, Video};
 
@@ -125,7 +126,7 @@ impl Cache {
 }
 
 /// Every rendition with demand, for [`top_videos`] to rank.
-pub fn demand(cache: &mut impl Turns) -> Vec<TrackDemand> {
+pub fn demand(cache: &mut impl CacheAccess) -> Vec<TrackDemand> {
     cache.pages(|cache, page| {
         let curves = cache.popularity.page(page)?;
         Some(

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::Stream;
 use crate::{
-    collections::{Keyed, Line, warm},
+    collections::{Keyed, LinkedTable, preload},
     model::{Fingerprint, Part, Time},
 };
 
@@ -104,13 +104,13 @@ impl Keyed for Viewer {
 /// The least recently seen first. A forgotten viewer costs one start too many.
 #[derive(Debug)]
 pub struct Viewers {
-    viewers: Line<Viewer, 16>,
+    viewers: LinkedTable<Viewer, 16>,
     limit: usize,
 }
 
 impl Viewers {
     pub fn new(limit: usize) -> Self {
-        let viewers = Line::default();
+        let viewers = LinkedTable::default();
         Self { viewers, limit }
     }
 
@@ -118,7 +118,7 @@ impl Viewers {
         self.viewers.len()
     }
 
-    /// See [`Line::page`].
+    /// See [`LinkedTable::page`].
     pub fn page(&self, number: usize) -> Option<Vec<(u64, Viewer)>> {
         let viewers = self.viewers.page(number)?;
         Some(
@@ -135,10 +135,10 @@ impl Viewers {
         }
     }
 
-    pub fn warm(&self, sessions: impl Iterator<Item = Session>) {
+    pub fn preload(&self, sessions: impl Iterator<Item = Session>) {
         let keys: Vec<u64> = sessions.filter_map(|session| Some(session.0?.0)).collect();
-        let viewers = self.viewers.warm(keys.into_iter());
-        warm(viewers.map(|viewer| {
+        let viewers = self.viewers.preload(keys.into_iter());
+        preload(viewers.map(|viewer| {
             (
                 viewer.seen_at,
                 viewer.playheads.first().map(|first| first.track),

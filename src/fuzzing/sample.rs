@@ -7,7 +7,7 @@ use prost::Message;
 use super::SEPARATOR;
 use crate::{
     engine::{
-        Cache, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Target, Visit,
+        Access, Cache, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Target,
         snapshot::Snapshot,
     },
     model::{GopSpec, InitSpec, Key, Object, Part, RenditionSpec, Size, Time, Video, VideoSpec},
@@ -60,7 +60,7 @@ pub fn records() -> Vec<Record> {
     {
         cache.admit(
             now,
-            Visit {
+            Access {
                 object: object.clone(),
                 size: Some(100),
                 session,

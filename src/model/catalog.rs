@@ -75,7 +75,7 @@ impl Catalog {
         for objects in unlisted.chunks_mut(KEYS_WARMED) {
             if objects.len() > 1 {
                 self.owners
-                    .warm(objects.iter().map(|object| object.fingerprint()));
+                    .preload(objects.iter().map(|object| object.fingerprint()));
             }
             for object in objects {
                 if let Some(part) = self.owners.part(object.fingerprint()) {

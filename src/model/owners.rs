@@ -5,7 +5,7 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::{Fingerprint, Map, Part, Rendition};
-use crate::collections::{Index, warm};
+use crate::collections::{Index, preload};
 
 /// Renditions are cut into blocks of this many parts, so that any part's place fits four bytes.
 const BLOCK_PARTS: u32 = 64;
@@ -53,15 +53,15 @@ impl Owners {
         Some(Part::new(rendition, part))
     }
 
-    pub fn warm(&self, keys: impl ExactSizeIterator<Item = Fingerprint>) {
-        let places = self.places.warm(keys.map(|key| key.0));
+    pub fn preload(&self, keys: impl ExactSizeIterator<Item = Fingerprint>) {
+        let places = self.places.preload(keys.map(|key| key.0));
         let parts: Vec<_> = places.iter().map(|&place| self.blocks.at(place)).collect();
-        warm(
+        preload(
             parts
                 .iter()
                 .map(|(rendition, _)| (Arc::strong_count(rendition), rendition.track)),
         );
-        warm(parts.iter().map(|&(rendition, part)| {
+        preload(parts.iter().map(|&(rendition, part)| {
             (rendition.fingerprint(part), rendition.micros_at(part + 1))
         }));
     }
@@ -81,7 +81,7 @@ impl Owners {
         let add_block = |first: u32| {
             let block = self.blocks.0.insert((Arc::clone(rendition), first)) as u32;
             let parts = first..rendition.parts().end.min(first + BLOCK_PARTS);
-            self.warm(parts.clone().map(|part| rendition.fingerprint(part)));
+            self.preload(parts.clone().map(|part| rendition.fingerprint(part)));
             for part in parts {
                 self.add_part(rendition, part, Place(block * BLOCK_PARTS + part - first));
             }

@@ -1,6 +1,6 @@
 //! Least recently used goes first.
 
-use super::{Eviction, Outlook, Standing, Warmth};
+use super::{Eviction, EvictionContext, InsertHint, SlotState};
 use crate::{
     collections::{Queue, Slot},
     model::{Bytes, Fingerprint, Object},
@@ -10,10 +10,10 @@ use crate::{
 pub struct Lru(Queue);
 
 impl Eviction for Lru {
-    fn insert(&mut self, slot: Slot, _: &Object, _: Bytes, warmth: Warmth) {
-        match warmth {
-            Warmth::Cold => self.0.push_front(slot),
-            Warmth::Hot | Warmth::Restored(_) => self.0.push_back(slot),
+    fn insert(&mut self, slot: Slot, _: &Object, _: Bytes, hint: InsertHint) {
+        match hint {
+            InsertHint::Cold => self.0.push_front(slot),
+            InsertHint::Hot | InsertHint::Restored(_) => self.0.push_back(slot),
         }
     }
 
@@ -25,19 +25,19 @@ impl Eviction for Lru {
         self.0.remove(slot);
     }
 
-    fn victim(&mut self, _: &Outlook<'_>) -> Option<Slot> {
+    fn victim(&mut self, _: &EvictionContext<'_>) -> Option<Slot> {
         self.0.front()
     }
 
-    fn standing(&self, slot: Slot) -> Standing {
-        Standing {
+    fn slot_state(&self, slot: Slot) -> SlotState {
+        SlotState {
             order: self.0.position(slot),
             mark: 0,
         }
     }
 
-    fn warm(&self, slots: &[Slot]) {
-        self.0.warm(slots);
+    fn preload(&self, slots: &[Slot]) {
+        self.0.preload(slots);
     }
 
     fn likely_victims(&self, count: usize) -> Vec<Slot> {

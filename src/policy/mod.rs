@@ -3,20 +3,22 @@
 mod balanced;
 mod deca;
 mod eviction;
+mod ghost_list;
 mod layered;
 mod lru;
 mod papa;
 mod planner;
 pub mod popularity;
 mod s3fifo;
-mod sizes;
+mod state_codec;
 mod titles;
 mod wgop;
-mod words;
 
 use std::{fmt, str::FromStr};
 
-pub use eviction::{Demanded, Eviction, Learner, Outlook, Standing, Tuning, Warmth};
+pub use eviction::{
+    DemandEvent, Eviction, EvictionContext, InsertHint, Learner, SlotState, Tuning,
+};
 pub use layered::{Utility, plan as pack_layers};
 pub use planner::{Demand, Planner, Stretch};
 pub use popularity::Popularity;

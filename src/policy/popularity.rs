@@ -6,7 +6,7 @@
 use std::{ops::AddAssign, sync::Arc, time::Duration};
 
 use crate::{
-    collections::{Keyed, Slot, Table, warm},
+    collections::{Keyed, Slot, Table, preload},
     model::{Fingerprint, Part, Rendition, Time},
 };
 
@@ -167,9 +167,9 @@ impl Popularity {
     }
 
     /// Warms what counting a play of these GOPs will need.
-    pub fn warm(&self, gops: &[&Part]) {
+    pub fn preload(&self, gops: &[&Part]) {
         self.curves
-            .warm(gops.iter().map(|gop| gop.rendition.content.0));
+            .preload(gops.iter().map(|gop| gop.rendition.content.0));
         let count = |gop: &&Part| {
             self.curve_of(gop.rendition.content)?
                 .plays
@@ -177,7 +177,7 @@ impl Popularity {
         };
         let mut counts: Vec<&f32> = Vec::with_capacity(gops.len());
         counts.extend(gops.iter().filter_map(count));
-        warm(counts.into_iter().copied());
+        preload(counts.into_iter().copied());
     }
 
     pub fn of_rendition(&self, now: Time, rendition: &Rendition) -> Counts {

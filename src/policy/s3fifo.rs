@@ -4,9 +4,11 @@
 //! A newcomer waits in a small queue. It moves to the main one if it is hit twice there, or if it
 //! comes back soon after it was dropped.
 
-use super::{Eviction, Outlook, Popularity, Standing, Tuning, Warmth, sizes::Sizes};
+use super::{
+    Eviction, EvictionContext, InsertHint, Popularity, SlotState, Tuning, ghost_list::GhostList,
+};
 use crate::{
-    collections::{Queue, Slot, grown_to, warm},
+    collections::{Queue, Slot, grown_to, preload},
     model::{Bytes, Fingerprint, Object, limits},
 };
 
@@ -24,7 +26,7 @@ pub struct S3Fifo {
     small_bytes: Bytes,
     main_bytes: Bytes,
     /// What the small queue dropped lately.
-    ghosts: Sizes,
+    ghosts: GhostList,
     capacity: Bytes,
     has_evicted: bool,
 }
@@ -72,14 +74,14 @@ impl S3Fifo {
 }
 
 impl Eviction for S3Fifo {
-    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, warmth: Warmth) {
+    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, hint: InsertHint) {
         let is_back = self.ghosts.remove(object.fingerprint());
         // While the cache first fills, the main queue would otherwise stay empty.
         let overflows = !self.has_evicted && self.small_bytes >= self.small_capacity();
-        let (hits, is_in_main) = match warmth {
-            Warmth::Hot => (0, is_back || overflows),
-            Warmth::Cold => (0, false),
-            Warmth::Restored(mark) => ((mark >> 1) as u8 & MAX_HITS, mark & 1 == 1),
+        let (hits, is_in_main) = match hint {
+            InsertHint::Hot => (0, is_back || overflows),
+            InsertHint::Cold => (0, false),
+            InsertHint::Restored(mark) => ((mark >> 1) as u8 & MAX_HITS, mark & 1 == 1),
         };
         self.enter(
             slot,
@@ -88,7 +90,7 @@ impl Eviction for S3Fifo {
                 hits,
                 is_in_main,
             },
-            warmth == Warmth::Cold,
+            hint == InsertHint::Cold,
         );
     }
 
@@ -105,7 +107,7 @@ impl Eviction for S3Fifo {
         queue.remove(slot);
     }
 
-    fn victim(&mut self, outlook: &Outlook<'_>) -> Option<Slot> {
+    fn victim(&mut self, context: &EvictionContext<'_>) -> Option<Slot> {
         self.has_evicted = true;
         while self.main_bytes <= self.main_capacity()
             && let Some(slot) = self.small.front()
@@ -113,7 +115,7 @@ impl Eviction for S3Fifo {
             let entry = self.entries[slot as usize];
             if entry.hits < HITS_TO_MOVE {
                 let most = self.objects * GHOSTS_PER_OBJECT;
-                self.add_ghost((outlook.object_in)(slot).fingerprint(), entry.size, most);
+                self.add_ghost((context.object_in)(slot).fingerprint(), entry.size, most);
                 return Some(slot);
             }
             self.remove(slot);
@@ -138,11 +140,11 @@ impl Eviction for S3Fifo {
         }
     }
 
-    fn standing(&self, slot: Slot) -> Standing {
+    fn slot_state(&self, slot: Slot) -> SlotState {
         let Entry {
             hits, is_in_main, ..
         } = self.entries[slot as usize];
-        Standing {
+        SlotState {
             order: match is_in_main {
                 false => self.small.position(slot),
                 true => self.main.position(slot) | 1 << 63,
@@ -151,8 +153,8 @@ impl Eviction for S3Fifo {
         }
     }
 
-    fn warm(&self, slots: &[Slot]) {
-        warm(
+    fn preload(&self, slots: &[Slot]) {
+        preload(
             slots
                 .iter()
                 .map(|&slot| self.entries.get(slot as usize).copied()),
@@ -161,7 +163,7 @@ impl Eviction for S3Fifo {
 
     fn likely_victims(&self, count: usize) -> Vec<Slot> {
         let slots: Vec<_> = self.small.near_front(count).collect();
-        self.warm(&slots);
+        self.preload(&slots);
         slots
     }
 
@@ -169,7 +171,7 @@ impl Eviction for S3Fifo {
         self.capacity = tuning.capacity;
     }
 
-    fn memory(&self, page: usize) -> Option<Vec<(u64, u64)>> {
+    fn save(&self, page: usize) -> Option<Vec<(u64, u64)>> {
         let Some(page) = page.checked_sub(1) else {
             return Some(vec![(0, self.has_evicted.into())]);
         };
@@ -177,7 +179,7 @@ impl Eviction for S3Fifo {
         Some(self.ghosts.page(page)?.flat_map(words).collect())
     }
 
-    fn recall(&mut self, memory: &[u64], _: &Popularity) {
+    fn restore(&mut self, memory: &[u64], _: &Popularity) {
         let Some((&has_evicted, ghosts)) = memory.split_first() else {
             return;
         };

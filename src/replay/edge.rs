@@ -5,7 +5,7 @@ use std::mem;
 
 use super::{Answer, Figures, Service, Workload, disk::Disk, figures::Tally, workload::Request};
 use crate::{
-    engine::{Action, Command, Event, Seek, Session, Visit},
+    engine::{Access, Action, Command, Event, Seek, Session},
     model::{Object, Part, StartRules, Time},
 };
 
@@ -57,7 +57,7 @@ struct Edge<'a> {
 impl Edge<'_> {
     fn play(&mut self, batch: &mut Vec<Request>) -> anyhow::Result<()> {
         if self.disk.len() > OBJECTS_AT_HAND {
-            self.warm(batch);
+            self.preload(batch);
         }
         for Request {
             time,
@@ -77,16 +77,16 @@ impl Edge<'_> {
         Ok(())
     }
 
-    fn warm(&self, batch: &[Request]) {
+    fn preload(&self, batch: &[Request]) {
         let is_miss = |request: &&Request| !self.disk.holds(request.gop.fingerprint());
-        let visit = |request: &Request| Visit {
+        let access = |request: &Request| Access {
             object: Object::Listed(request.gop.clone()),
             size: None,
             session: request.session,
         };
-        let visits: Vec<_> = batch.iter().map(visit).collect();
+        let accesses: Vec<_> = batch.iter().map(access).collect();
         self.service
-            .warm(&visits, batch.iter().filter(is_miss).count());
+            .preload(&accesses, batch.iter().filter(is_miss).count());
     }
 
     fn start(&mut self, now: Time, wanted: &Part, session: Session) -> anyhow::Result<()> {
@@ -123,7 +123,7 @@ impl Edge<'_> {
     fn request(&mut self, now: Time, gop: &Part, session: Session) -> anyhow::Result<()> {
         let object = Object::Listed(gop.clone());
         if self.disk.holds(gop.fingerprint()) {
-            self.events.push(Event::Hit(Visit {
+            self.events.push(Event::Hit(Access {
                 object,
                 size: None,
                 session,

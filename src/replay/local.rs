@@ -3,8 +3,8 @@
 use super::{Admitted, Answer, Service};
 use crate::{
     engine::{
-        Cache, Command, Event, GopView, Group, Overrides, PlanJob, Seek, Served, Session, Settings,
-        TrackDemand, Verdict, Visit, demand,
+        Access, Cache, Command, Event, GopView, Group, Overrides, PlanJob, Seek, Served, Session,
+        Settings, TrackDemand, Verdict, demand,
     },
     model::{Object, Part, Time},
 };
@@ -68,8 +68,9 @@ impl Local {
 }
 
 impl Service for Local {
-    fn warm(&self, visits: &[Visit], misses: usize) {
-        self.cache.warm(&visits.iter().collect::<Vec<_>>(), misses);
+    fn preload(&self, accesses: &[Access], misses: usize) {
+        self.cache
+            .preload(&accesses.iter().collect::<Vec<_>>(), misses);
     }
 
     fn serve(
@@ -102,7 +103,7 @@ impl Service for Local {
         let object = Object::Listed(gop.clone());
         let admission = self.cache.admit(
             now,
-            Visit {
+            Access {
                 object,
                 size: None,
                 session,

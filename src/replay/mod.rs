@@ -31,7 +31,7 @@ pub use timed::replay_timed;
 pub use workload::Workload;
 
 use crate::{
-    engine::{Command, Event, Seek, Session, Stream, Visit},
+    engine::{Access, Command, Event, Seek, Session, Stream},
     model::{Part, Time},
 };
 
@@ -85,7 +85,7 @@ pub trait Service {
     }
 
     /// These requests come next, and about `misses` of them will miss. It may only warm memory.
-    fn warm(&self, _visits: &[Visit], _misses: usize) {}
+    fn preload(&self, _accesses: &[Access], _misses: usize) {}
 
     /// One of the workload's own requests is done. The extras of early starts are not among them.
     fn request_done(&mut self, _gop: &Part) {}

@@ -13,7 +13,7 @@ use super::{
     paging::{page, page_size},
     parse::{self, Refusal},
     replica::forward,
-    streams::Lease,
+    streams::StreamPermit,
     views,
 };
 use crate::{engine::PlanJob, model::Invalid, wire::pb};
@@ -36,10 +36,10 @@ impl pb::admin_service_server::AdminService for Api {
                 replica.describe_put(&caller, name).await
             }
             None => {
-                let hosted = self.node.write(move |writer, node| {
+                let handle = self.node.write(move |writer, node| {
                     writer.put_cache(node, &owned_name, overrides, settings)
                 });
-                Some(views::cache(&*hosted.await?))
+                Some(views::cache(&*handle.await?))
             }
         };
         tracing::info!(cache = name, "put a cache");
@@ -52,8 +52,8 @@ impl pb::admin_service_server::AdminService for Api {
     ) -> Reply<pb::GetCacheResponse> {
         let (caller, request) = Caller::and_message(request)?;
         forward!(self, caller, request, admin.get_cache);
-        let hosted = self.node.cache(&caller, &request.cache)?;
-        let cache = Some(views::cache(&hosted));
+        let handle = self.node.cache(&caller, &request.cache)?;
+        let cache = Some(views::cache(&handle));
         Ok(Response::new(pb::GetCacheResponse { cache }))
     }
 
@@ -69,7 +69,7 @@ impl pb::admin_service_server::AdminService for Api {
                 .node
                 .caches_after(after, size + 1)
                 .iter()
-                .map(|hosted| views::cache(hosted))
+                .map(|handle| views::cache(handle))
                 .collect(),
         };
         let (caches, next_page_token) = page(caches, size, |cache| cache.name.clone());
@@ -108,10 +108,10 @@ impl pb::admin_service_server::AdminService for Api {
     ) -> Reply<pb::GetStatsResponse> {
         let (caller, request) = Caller::and_message(request)?;
         forward!(self, caller, request, admin.get_stats);
-        let hosted = self.node.cache(&caller, &request.cache)?;
+        let handle = self.node.cache(&caller, &request.cache)?;
         self.node
             .reader
-            .run(move |()| Response::new(views::stats(&hosted)))
+            .run(move |()| Response::new(views::stats(&handle)))
             .await
     }
 
@@ -121,7 +121,7 @@ impl pb::admin_service_server::AdminService for Api {
     ) -> Reply<pb::GetPopularityResponse> {
         let (caller, request) = Caller::and_message(request)?;
         forward!(self, caller, request, admin.get_popularity);
-        let hosted = self.node.cache(&caller, &request.cache)?;
+        let handle = self.node.cache(&caller, &request.cache)?;
         let video = parse::video(&self.node.catalog.read(), &request.video)?.clone();
         let renditions = match request.rendition.as_str() {
             "" => video.renditions.clone(),
@@ -129,14 +129,14 @@ impl pb::admin_service_server::AdminService for Api {
         };
         self.node
             .reader
-            .run(move |()| Response::new(views::popularity(&hosted, &video, &renditions)))
+            .run(move |()| Response::new(views::popularity(&handle, &video, &renditions)))
             .await
     }
 
     async fn get_plan(&self, request: Request<pb::GetPlanRequest>) -> Reply<pb::GetPlanResponse> {
         let (caller, request) = Caller::and_message(request)?;
         forward!(self, caller, request, admin.get_plan);
-        let hosted = self.node.cache(&caller, &request.cache)?;
+        let handle = self.node.cache(&caller, &request.cache)?;
         let first_rank = match request.page_token.as_str() {
             "" => Ok(0),
             token => token
@@ -144,7 +144,7 @@ impl pb::admin_service_server::AdminService for Api {
                 .map_err(|_| Invalid::new("page_token", "is not from GetPlan")),
         };
         Ok(Response::new(views::plan(
-            &hosted,
+            &handle,
             first_rank?,
             page_size(request.page_size),
         )))
@@ -153,17 +153,17 @@ impl pb::admin_service_server::AdminService for Api {
     async fn replan(&self, request: Request<pb::ReplanRequest>) -> Reply<pb::ReplanResponse> {
         let (caller, request) = Caller::and_message(request)?;
         forward!(self, caller, request, admin.replan);
-        let (hosted, clock) = (self.node.cache(&caller, &request.cache)?, self.node.clock);
+        let (handle, clock) = (self.node.cache(&caller, &request.cache)?, self.node.clock);
         let summary = self.node.planner.run(move |()| {
             if request.dry_run {
-                let job = PlanJob::to_preview(&mut hosted.turns(), clock.now())?;
+                let job = PlanJob::to_preview(&mut handle.throttled(), clock.now())?;
                 Some(
                     background::run(Priority::Idle, job.rows(), || job.run())
-                        .preview(&mut hosted.turns()),
+                        .preview(&mut handle.throttled()),
                 )
             } else {
-                let job = PlanJob::to_apply(&mut hosted.turns(), clock.now())?;
-                Some(hosted.run_plan(clock.now(), job))
+                let job = PlanJob::to_apply(&mut handle.throttled(), clock.now())?;
+                Some(handle.run_plan(clock.now(), job))
             }
         });
         let no_l2 = || Status::failed_precondition("cache: its policy makes no plans");
@@ -190,7 +190,7 @@ impl pb::admin_service_server::AdminService for Api {
 
     async fn backup(&self, request: Request<pb::BackupRequest>) -> Reply<Self::BackupStream> {
         let (caller, _) = Caller::and_message(request)?;
-        let lease = Lease::new(&self.node, &caller)?;
+        let lease = StreamPermit::new(&self.node, &caller)?;
         Ok(Response::new(lease.guard(backup::stream(self).await?)))
     }
 }

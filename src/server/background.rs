@@ -59,7 +59,7 @@ mod tests {
     use super::*;
 
     /// The calling thread's niceness and scheduling policy.
-    fn standing() -> [i32; 2] {
+    fn slot_state() -> [i32; 2] {
         let stat = std::fs::read_to_string("/proc/thread-self/stat").unwrap();
         let fields: Vec<_> = stat.rsplit_once(") ").unwrap().1.split(' ').collect();
         [16, 38].map(|field| fields[field].parse().unwrap())
@@ -67,12 +67,15 @@ mod tests {
 
     #[test]
     fn only_long_work_gives_way_and_the_caller_stays_as_it_was() {
-        let before = standing();
+        let before = slot_state();
         assert_eq!(
-            run(Priority::Low, MANY_ROWS, standing),
+            run(Priority::Low, MANY_ROWS, slot_state),
             [before[0].max(9), 3]
         );
-        assert_eq!(run(Priority::Idle, MANY_ROWS, standing)[1], 5);
-        assert_eq!([run(Priority::Idle, 1, standing), standing()], [before; 2]);
+        assert_eq!(run(Priority::Idle, MANY_ROWS, slot_state)[1], 5);
+        assert_eq!(
+            [run(Priority::Idle, 1, slot_state), slot_state()],
+            [before; 2]
+        );
     }
 }

@@ -66,7 +66,7 @@ fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send 
     let caches = node.caches();
     let put = caches
         .iter()
-        .map(|hosted| Record::settings(Kind::Cache, &hosted.name, &hosted.overrides()));
+        .map(|handle| Record::settings(Kind::Cache, &handle.name, &handle.overrides()));
     let configured = writer
         .configured
         .iter()
@@ -74,7 +74,7 @@ fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send 
     let settings: Vec<Record> = put.chain(configured).collect();
     let checkpoints = caches
         .into_iter()
-        .map(|hosted| Record::checkpoint(&hosted.name, &Snapshot::take(&mut hosted.turns())));
+        .map(|handle| Record::checkpoint(&handle.name, &Snapshot::take(&mut handle.throttled())));
     [Record::meta(false, writer.last_epoch)]
         .into_iter()
         .chain(node.video_records())

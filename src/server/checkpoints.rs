@@ -12,7 +12,7 @@ use tonic::Status;
 
 use super::{
     background::{self, Priority},
-    hosted::Hosted,
+    cache_handle::CacheHandle,
     node::Node,
     writer::Writer,
 };
@@ -68,7 +68,7 @@ async fn checkpoint(node: &Arc<Node>) -> Result<(), Status> {
 fn save_some(
     writer: &mut Writer,
     node: &Node,
-    caches: &mut vec::IntoIter<Arc<Hosted>>,
+    caches: &mut vec::IntoIter<Arc<CacheHandle>>,
 ) -> Result<bool, Status> {
     if writer.store.is_none() {
         return Ok(true);
@@ -76,18 +76,18 @@ fn save_some(
     let (mut records, mut revisions, mut videos) = (Vec::new(), Vec::new(), Vec::new());
     let (mut bytes, mut rows) = (0, 0);
     while bytes < BYTES_PER_COMMIT {
-        let record = if let Some(hosted) = caches.next() {
+        let record = if let Some(handle) = caches.next() {
             writer
                 .measured_videos
-                .append(&mut hosted.with(Cache::take_measured_videos));
-            let saved = writer.saved_revisions.get(&hosted.name).copied();
-            let revision = hosted.read(Cache::revision);
-            (saved != Some(revision) && !hosted.closed.is_cancelled()).then(|| {
-                revisions.push((Arc::clone(&hosted.name), revision));
-                let snapshot = Snapshot::take(&mut hosted.turns());
+                .append(&mut handle.with(Cache::take_measured_videos));
+            let saved = writer.saved_revisions.get(&handle.name).copied();
+            let revision = handle.read(Cache::revision);
+            (saved != Some(revision) && !handle.closed.is_cancelled()).then(|| {
+                revisions.push((Arc::clone(&handle.name), revision));
+                let snapshot = Snapshot::take(&mut handle.throttled());
                 rows += snapshot.rows();
                 background::run(Priority::Low, snapshot.rows(), move || {
-                    Record::checkpoint(&hosted.name, &snapshot)
+                    Record::checkpoint(&handle.name, &snapshot)
                 })
             })
         } else if let Some(id) = writer.measured_videos.pop_first() {

@@ -15,13 +15,14 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::{
     Api, Reply,
-    answer::answer,
     auth::Caller,
+    handler::answer,
     metrics::Item,
     node::Node,
-    parse, question,
+    parse,
     replica::{Relay, Replica, forward},
-    streams::{self, Lease},
+    request,
+    streams::{self, StreamPermit},
 };
 use crate::wire::pb::{self, decide_request::Call, decide_response::Answer};
 
@@ -37,7 +38,7 @@ fn decide_all(
     let began = Instant::now();
     let calls: Vec<_> = requests.into_iter().map(|request| request.call).collect();
     let items: Vec<_> = calls.iter().map(item).collect();
-    let questions = question::read_all(node, caller, calls);
+    let questions = request::read_all(node, caller, calls);
     let reading = began.elapsed() / items.len().max(1) as u32;
 
     let node = Arc::clone(node);
@@ -61,10 +62,10 @@ fn decide_or_forward(
 ) -> BoxStream<'static, pb::DecideResponse> {
     let mut own: Vec<pb::DecideRequest> = Vec::with_capacity(requests.len());
     let mut route = |request: pb::DecideRequest| {
-        let name = question::cache_of(&request);
+        let name = request::cache_of(&request);
         let is_as_last = own
             .last()
-            .is_some_and(|last| question::cache_of(last) == name);
+            .is_some_and(|last| request::cache_of(last) == name);
         let owner = name
             .filter(|_| !is_as_last)
             .and_then(|name| replica.owner(caller, name).transpose());
@@ -117,7 +118,7 @@ macro_rules! decide_one {
     ($api:expr, $kind:ident, $method:ident, $request:expr) => {{
         let (caller, request) = Caller::and_message($request)?;
         forward!($api, caller, request, decisions.$method);
-        let mut asked = question::read_all(&$api.node, &caller, vec![Some(Call::$kind(request))]);
+        let mut asked = request::read_all(&$api.node, &caller, vec![Some(Call::$kind(request))]);
         match asked
             .pop()
             .map(|asked| answer(&$api.node, asked?))
@@ -134,7 +135,7 @@ fn list_cue_points(
     caller: &Caller,
     request: &pb::ListCuePointsRequest,
 ) -> Result<pb::ListCuePointsResponse, Status> {
-    let hosted = node.cache(caller, &request.cache)?;
+    let handle = node.cache(caller, &request.cache)?;
     let rendition = {
         let catalog = node.catalog.read();
         let video = parse::video(&catalog, &request.video)?;
@@ -142,7 +143,7 @@ fn list_cue_points(
     };
     // In shadow mode the cue points are imagined, and no player should snap to them.
     let runs =
-        hosted.read(|cache| (!cache.settings().shadow).then(|| cache.cue_points(&rendition)));
+        handle.read(|cache| (!cache.settings().shadow).then(|| cache.cue_points(&rendition)));
     let runs = runs.into_iter().flatten();
     let runs = runs.map(|run| pb::CueRun {
         first_gop: *run.start(),
@@ -182,7 +183,7 @@ impl pb::decision_service_server::DecisionService for Api {
     ) -> Reply<Self::DecideStream> {
         let (Api { node, replica }, mut relay) = (self.clone(), Relay::default());
         let (caller, calls) = Caller::and_message(request)?;
-        let lease = Lease::new(&node, &caller)?;
+        let lease = StreamPermit::new(&node, &caller)?;
         let batches = streams::in_batches(calls, BATCH_BYTES, Message::encoded_len);
         let answers = batches.flat_map(move |batch| match (batch, &replica) {
             (Ok(requests), None) => {

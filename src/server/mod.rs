@@ -1,29 +1,29 @@
 //! The gRPC server: many caches and one catalogue behind four services, with metrics and timers.
 
 mod admin;
-mod answer;
 mod auth;
 mod background;
 mod backup;
+mod cache_handle;
 mod catalog;
 mod checkpoints;
 mod clock;
 mod config;
-mod courteous;
 mod decision;
-mod hosted;
-mod lane;
+mod executor;
+mod handler;
 mod limits;
 mod listener;
 mod metrics;
 mod node;
 mod paging;
 mod parse;
-mod question;
 mod recovery;
 mod replica;
+mod request;
 mod streams;
 mod sync;
+mod throttled;
 mod timers;
 mod views;
 mod writer;

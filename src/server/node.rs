@@ -12,13 +12,13 @@ use tonic::Status;
 use super::{
     Config,
     auth::{Caller, Credentials},
+    cache_handle::{CacheHandle, Closure},
     clock::Clock,
-    hosted::{Closure, Hosted},
-    lane::Lane,
+    executor::SerialExecutor,
     limits,
     metrics::Metrics,
     parse,
-    replica::Tenure,
+    replica::Ownership,
     writer::{StoreHealth, Writer},
 };
 use crate::{
@@ -30,15 +30,15 @@ use crate::{
 pub struct Node {
     pub catalog: RwLock<Catalog>,
     /// A replica has only those that it owns.
-    caches: RwLock<BTreeMap<Arc<str>, Arc<Hosted>>>,
+    caches: RwLock<BTreeMap<Arc<str>, Arc<CacheHandle>>>,
     groups: Mutex<BTreeMap<String, Group>>,
     is_replica: bool,
     /// Changes to the catalogue, the set of caches and the store happen one at a time.
-    pub writer: Lane<Writer>,
+    pub writer: SerialExecutor<Writer>,
     /// Plans are made one at a time, which leaves the other cores to requests.
-    pub planner: Lane<()>,
+    pub planner: SerialExecutor<()>,
     /// For the other calls that take too long for a request thread.
-    pub reader: Lane<()>,
+    pub reader: SerialExecutor<()>,
     pub streams: Arc<Semaphore>,
     /// In kibibytes, for the inventories of all reconciles together.
     pub inventory_memory: Arc<Semaphore>,
@@ -59,9 +59,9 @@ impl Node {
             caches: RwLock::default(),
             groups: Mutex::default(),
             is_replica: config.store.is_some(),
-            writer: Lane::new(writer),
-            planner: Lane::new(()),
-            reader: Lane::new(()),
+            writer: SerialExecutor::new(writer),
+            planner: SerialExecutor::new(()),
+            reader: SerialExecutor::new(()),
             streams: Arc::new(Semaphore::new(limits::STREAMS)),
             inventory_memory: Arc::new(Semaphore::new(limits::INVENTORY_KIB)),
             backups: Arc::new(Semaphore::new(1)),
@@ -74,7 +74,7 @@ impl Node {
     }
 
     /// The empty name means the default cache. A caller learns nothing of a cache that is not its own.
-    pub fn cache(&self, caller: &Caller, name: &str) -> Result<Arc<Hosted>, Status> {
+    pub fn cache(&self, caller: &Caller, name: &str) -> Result<Arc<CacheHandle>, Status> {
         let name = parse::cache_name(name)?;
         caller.check_cache(name)?;
         // A replica has made sure that the cache exists, and it has left since.
@@ -88,15 +88,15 @@ impl Node {
         self.find_cache(name).ok_or_else(missing)
     }
 
-    pub fn find_cache(&self, name: &str) -> Option<Arc<Hosted>> {
+    pub fn find_cache(&self, name: &str) -> Option<Arc<CacheHandle>> {
         self.caches.read().get(name).cloned()
     }
 
-    pub fn caches(&self) -> Vec<Arc<Hosted>> {
+    pub fn caches(&self) -> Vec<Arc<CacheHandle>> {
         self.caches_after("", usize::MAX)
     }
 
-    pub fn caches_after(&self, name: &str, most: usize) -> Vec<Arc<Hosted>> {
+    pub fn caches_after(&self, name: &str, most: usize) -> Vec<Arc<CacheHandle>> {
         let caches = self.caches.read();
         let later = caches.range::<str, _>((Bound::Excluded(name), Bound::Unbounded));
         later
@@ -114,38 +114,38 @@ impl Node {
         name: &str,
         overrides: Overrides,
         cache: Cache,
-        tenure: Option<Tenure>,
-    ) -> Arc<Hosted> {
+        ownership: Option<Ownership>,
+    ) -> Arc<CacheHandle> {
         let name: Arc<str> = name.into();
         let histograms = self.metrics.cache_histograms(&name);
-        let hosted = Arc::new(Hosted::new(
+        let handle = Arc::new(CacheHandle::new(
             Arc::clone(&name),
             overrides,
             cache,
             histograms,
-            tenure,
+            ownership,
         ));
-        self.seat(&hosted);
-        self.caches.write().insert(name, Arc::clone(&hosted));
-        hosted
+        self.seat(&handle);
+        self.caches.write().insert(name, Arc::clone(&handle));
+        handle
     }
 
     /// Only the writer calls this.
-    pub fn unhost(&self, hosted: &Arc<Hosted>, closure: Closure) {
-        hosted.close(closure);
-        hosted.with(Cache::stand_alone);
+    pub fn unhost(&self, handle: &Arc<CacheHandle>, closure: Closure) {
+        handle.close(closure);
+        handle.with(Cache::stand_alone);
         let mut caches = self.caches.write();
         if caches
-            .get(&hosted.name)
-            .is_some_and(|current| Arc::ptr_eq(current, hosted))
+            .get(&handle.name)
+            .is_some_and(|current| Arc::ptr_eq(current, handle))
         {
-            caches.remove(&hosted.name);
+            caches.remove(&handle.name);
         }
     }
 
     /// Puts a cache into the group that its settings name. Only the writer calls this.
-    pub fn seat(&self, hosted: &Hosted) {
-        let Some(name) = hosted.read(|cache| cache.settings().group.clone()) else {
+    pub fn seat(&self, handle: &CacheHandle) {
+        let Some(name) = handle.read(|cache| cache.settings().group.clone()) else {
             return;
         };
         let group = {
@@ -153,23 +153,24 @@ impl Node {
             groups.retain(|_, group| group.members() > 0);
             groups.entry(name.clone()).or_default().clone()
         };
-        if !hosted.with(|cache| cache.join(&group, &hosted.name)) {
+        if !handle.with(|cache| cache.join(&group, &handle.name)) {
             tracing::warn!(
-                cache = &*hosted.name,
+                cache = &*handle.name,
                 group = name,
                 "the group is full, so the cache stands alone"
             );
-            hosted.with(Cache::stand_alone);
+            handle.with(Cache::stand_alone);
         }
     }
 
     /// How many caches other than `name` have this group in their settings.
     pub fn others_in_group(&self, group: &str, name: &str) -> usize {
-        let is_in_it =
-            |hosted: &Hosted| hosted.read(|cache| cache.settings().group.as_deref() == Some(group));
+        let is_in_it = |handle: &CacheHandle| {
+            handle.read(|cache| cache.settings().group.as_deref() == Some(group))
+        };
         self.caches()
             .iter()
-            .filter(|hosted| *hosted.name != *name && is_in_it(hosted))
+            .filter(|handle| *handle.name != *name && is_in_it(handle))
             .count()
     }
 
@@ -192,10 +193,10 @@ impl Node {
     }
 
     fn retire(&self, renditions: &[Arc<Rendition>], is_outdated: fn(&Rendition) -> bool) {
-        for hosted in self.caches() {
+        for handle in self.caches() {
             for rendition in renditions {
                 let now = self.clock.now();
-                hosted.with(|cache| cache.retire(now, rendition, is_outdated(rendition)));
+                handle.with(|cache| cache.retire(now, rendition, is_outdated(rendition)));
             }
         }
     }

@@ -7,7 +7,9 @@ use std::{fmt::Display, sync::Arc};
 use tonic::{Code, Status};
 
 use crate::{
-    engine::{Event, Fetch, Overrides, Seek, Session, Settings, StoredCopy, Stream, Target, Visit},
+    engine::{
+        Access, Event, Fetch, Overrides, Seek, Session, Settings, StoredCopy, Stream, Target,
+    },
     model::{
         self, Bytes, Catalog, Invalid, Key, Object, Part, Rendition, Video, check_id, check_text,
         seconds,
@@ -162,13 +164,13 @@ pub fn seek(catalog: &Catalog, request: &pb::ServeRequest) -> Result<Seek> {
     })
 }
 
-pub fn visit(
+pub fn access(
     catalog: &Catalog,
     name: Option<pb::ObjectRef>,
     size_bytes: Bytes,
     viewer: &str,
-) -> Result<Visit> {
-    Ok(Visit {
+) -> Result<Access> {
+    Ok(Access {
         object: object(catalog, name)?,
         size: size(size_bytes)?,
         session: session(viewer)?,
@@ -232,7 +234,7 @@ fn event(catalog: &Catalog, event: pb::Event) -> Result<(Event, Option<Event>)> 
     let (field, event) = match event.kind.ok_or_else(|| Refusal::required("kind"))? {
         Kind::Hit(hit) => (
             "hit",
-            visit(catalog, hit.object, hit.size_bytes, &hit.session).map(Event::Hit),
+            access(catalog, hit.object, hit.size_bytes, &hit.session).map(Event::Hit),
         ),
         Kind::Filled(fill) => {
             return filled(catalog, fill).map_err(|refusal| refusal.within("filled"));

@@ -16,14 +16,14 @@ use tonic::Status;
 use super::{auth::Caller, limits, node::Node};
 
 /// The right to keep a stream open. It ends when the server stops or the token is withdrawn.
-pub struct Lease {
+pub struct StreamPermit {
     /// Tokens of its own, so that streams do not contend for one lock.
     stopping: CancellationToken,
     revoked: CancellationToken,
     _place: OwnedSemaphorePermit,
 }
 
-impl Lease {
+impl StreamPermit {
     pub fn new(node: &Node, caller: &Caller) -> Result<Self, Status> {
         let full =
             |_| Status::resource_exhausted(format!("{} streams are open already", limits::STREAMS));

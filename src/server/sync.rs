@@ -12,12 +12,12 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{
     Api, Reply,
     auth::Caller,
-    hosted::{Hosted, Watcher},
+    cache_handle::{CacheHandle, Watcher},
     limits,
     node::Node,
     parse,
     replica::forward,
-    streams::Lease,
+    streams::StreamPermit,
 };
 use crate::{
     engine::{Cache, StoredCopy, expected_copies},
@@ -29,7 +29,7 @@ use crate::{
 /// no memory.
 struct Watch {
     node: Arc<Node>,
-    hosted: Arc<Hosted>,
+    handle: Arc<CacheHandle>,
     watcher: Arc<Watcher>,
     told_epoch: Option<u64>,
 }
@@ -40,7 +40,7 @@ impl Watch {
             if self.watcher.replaced.is_cancelled() {
                 return Err(Status::aborted("cache: another Watch has taken over"));
             }
-            let (commands, mark) = self.hosted.decide(Cache::take_commands)?;
+            let (commands, mark) = self.handle.decide(Cache::take_commands)?;
             if self.told_epoch.replace(mark.epoch) != Some(mark.epoch) || !commands.is_empty() {
                 return Ok(pb::WatchResponse {
                     commands: wire::commands(commands),
@@ -50,7 +50,7 @@ impl Watch {
             tokio::select! {
                 () = self.watcher.has_news.notified() => {}
                 () = self.watcher.replaced.cancelled() => {}
-                () = self.hosted.closed.cancelled() => {}
+                () = self.handle.closed.cancelled() => {}
             }
         }
     }
@@ -59,8 +59,8 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         // A stop or a handover must leave the cache as it would have been without one.
-        if !self.node.stopping.is_cancelled() && !self.hosted.closed.is_cancelled() {
-            self.hosted
+        if !self.node.stopping.is_cancelled() && !self.handle.closed.is_cancelled() {
+            self.handle
                 .detach_watcher(self.node.clock.now(), &self.watcher);
         }
     }
@@ -88,7 +88,7 @@ fn reserve(node: &Node, bytes: usize) -> Result<OwnedSemaphorePermit, Status> {
 
 async fn next_part(
     parts: &mut Streaming<pb::ReconcileRequest>,
-    lease: &Lease,
+    lease: &StreamPermit,
 ) -> Result<pb::ReconcileRequest, Status> {
     // A cancelled stream looks like one that ended, and half a list would empty the ledger.
     let cut_short = || Invalid::new("complete", "the stream ended before a message had it set");
@@ -140,18 +140,18 @@ impl pb::sync_service_server::SyncService for Api {
 
     async fn watch(&self, request: Request<pb::WatchRequest>) -> Reply<Self::WatchStream> {
         let (caller, request) = Caller::and_message(request)?;
-        let lease = Lease::new(&self.node, &caller)?;
+        let lease = StreamPermit::new(&self.node, &caller)?;
         if let Some(owner) = self.owner(&caller, &request.cache)? {
             let items = owner
                 .stream(owner.connection.separate().sync().watch(request))
                 .await?;
             return Ok(Response::new(lease.guard(items)));
         }
-        let hosted = self.node.cache(&caller, &request.cache)?;
+        let handle = self.node.cache(&caller, &request.cache)?;
         let watch = Watch {
             node: Arc::clone(&self.node),
-            watcher: hosted.attach_watcher(self.node.clock.now()),
-            hosted,
+            watcher: handle.attach_watcher(self.node.clock.now()),
+            handle,
             told_epoch: None,
         };
         let batches = stream::try_unfold(watch, async |mut watch| {
@@ -165,18 +165,18 @@ impl pb::sync_service_server::SyncService for Api {
         request: Request<pb::ListHeldRequest>,
     ) -> Reply<Self::ListHeldStream> {
         let (caller, request) = Caller::and_message(request)?;
-        let lease = Lease::new(&self.node, &caller)?;
+        let lease = StreamPermit::new(&self.node, &caller)?;
         if let Some(owner) = self.owner(&caller, &request.cache)? {
             let items = owner
                 .stream(owner.connection.separate().sync().list_held(request))
                 .await?;
             return Ok(Response::new(lease.guard(items)));
         }
-        let hosted = self.node.cache(&caller, &request.cache)?;
+        let handle = self.node.cache(&caller, &request.cache)?;
         let copies = self
             .node
             .reader
-            .run(move |()| expected_copies(&mut hosted.turns()))
+            .run(move |()| expected_copies(&mut handle.throttled()))
             .await?;
         let memory = reserve(&self.node, copies.len() * OBJECT_BYTES)?;
         let pages = stream::iter(copies)
@@ -198,10 +198,10 @@ impl pb::sync_service_server::SyncService for Api {
     async fn ack(&self, request: Request<pb::AckRequest>) -> Reply<pb::AckResponse> {
         let (caller, request) = Caller::and_message(request)?;
         forward!(self, caller, request, sync.ack);
-        let hosted = self.node.cache(&caller, &request.cache)?;
+        let handle = self.node.cache(&caller, &request.cache)?;
         let sequences = parse::batch("sequences", request.sequences, Ok)?;
         let ((), ledger) =
-            hosted.decide(|cache| cache.acknowledge(self.node.clock.now(), &sequences))?;
+            handle.decide(|cache| cache.acknowledge(self.node.clock.now(), &sequences))?;
         Ok(Response::new(pb::AckResponse {
             ledger: Some(ledger),
         }))
@@ -223,7 +223,7 @@ impl pb::sync_service_server::SyncService for Api {
         request: Request<Streaming<pb::ReconcileRequest>>,
     ) -> Reply<pb::ReconcileResponse> {
         let (caller, mut parts) = Caller::and_message(request)?;
-        let lease = Lease::new(&self.node, &caller)?;
+        let lease = StreamPermit::new(&self.node, &caller)?;
         let mut part = next_part(&mut parts, &lease).await?;
         if let Some(owner) = self.owner(&caller, &part.cache)? {
             // After a failure the list just ends, and the owner finds it incomplete.
@@ -234,11 +234,11 @@ impl pb::sync_service_server::SyncService for Api {
                 status = lease.ended() => Err(status),
             };
         }
-        let hosted = self.node.cache(&caller, &part.cache)?;
-        let listing = hosted.with(|cache| cache.begin_listing());
+        let handle = self.node.cache(&caller, &part.cache)?;
+        let listing = handle.with(|cache| cache.begin_listing());
 
         let mut inventory = Inventory::default();
-        let highest = hosted
+        let highest = handle
             .read(Cache::next_number)
             .max(self.node.clock.new_epoch() + CLOCK_ERROR_MICROS);
         loop {
@@ -255,10 +255,10 @@ impl pb::sync_service_server::SyncService for Api {
                 copies,
                 memory: _memory,
             } = inventory;
-            let outcome = listing.reconcile(&mut hosted.turns(), clock.now(), copies);
+            let outcome = listing.reconcile(&mut handle.throttled(), clock.now(), copies);
             let (adopted, forgotten) = (outcome.adopted, outcome.forgotten);
-            tracing::info!(cache = &*hosted.name, adopted, forgotten, "reconciled");
-            let ((), ledger) = hosted.decide(|_| ())?;
+            tracing::info!(cache = &*handle.name, adopted, forgotten, "reconciled");
+            let ((), ledger) = handle.decide(|_| ())?;
             Ok(Response::new(pb::ReconcileResponse {
                 adopted,
                 forgotten,

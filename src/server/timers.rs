@@ -8,7 +8,7 @@ use std::{
 
 use tokio::time::MissedTickBehavior;
 
-use super::{hosted::Hosted, node::Node};
+use super::{cache_handle::CacheHandle, node::Node};
 
 const TICK: Duration = Duration::from_millis(200);
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
@@ -22,22 +22,22 @@ pub async fn run(node: &Arc<Node>) -> Infallible {
         if !node.clock.follows_requests() {
             node.caches()
                 .into_iter()
-                .for_each(|hosted| tick(node, hosted));
+                .for_each(|handle| tick(node, handle));
         }
     }
 }
 
-fn tick(node: &Arc<Node>, hosted: Arc<Hosted>) {
+fn tick(node: &Arc<Node>, handle: Arc<CacheHandle>) {
     let now = node.clock.now();
-    let is_round_due = hosted.with(|cache| {
+    let is_round_due = handle.with(|cache| {
         cache.tick(now);
         cache.is_round_due(now)
     });
-    if is_round_due && !hosted.round_is_queued.swap(true, Relaxed) {
+    if is_round_due && !handle.round_is_queued.swap(true, Relaxed) {
         let (node, clock) = (Arc::clone(node), node.clock);
         let round = move |(): &mut ()| {
-            hosted.round_is_queued.store(false, Relaxed);
-            hosted.run_round(clock.now());
+            handle.round_is_queued.store(false, Relaxed);
+            handle.run_round(clock.now());
         };
         tokio::spawn(async move { node.planner.run_own(round).await });
     }

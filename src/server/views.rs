@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{hosted::Hosted, limits, paging::page};
+use super::{cache_handle::CacheHandle, limits, paging::page};
 use crate::{
     engine::{self, Counts, Overrides, PlanSummary, top_videos},
     model::{Part, Rendition, Time, Video},
     wire::pb,
 };
 
-pub fn cache(hosted: &Hosted) -> pb::Cache {
-    let effective = hosted.read(|cache| {
+pub fn cache(handle: &CacheHandle) -> pb::Cache {
+    let effective = handle.read(|cache| {
         let link = cache.rules().link;
         Overrides {
             origin_rate: Some(link.rate_bps),
@@ -20,8 +20,8 @@ pub fn cache(hosted: &Hosted) -> pb::Cache {
         }
     });
     pb::Cache {
-        name: hosted.name.to_string(),
-        settings: Some((&hosted.overrides()).into()),
+        name: handle.name.to_string(),
+        settings: Some((&handle.overrides()).into()),
         effective: Some((&effective).into()),
     }
 }
@@ -39,8 +39,8 @@ pub fn unhosted_cache(name: &str, overrides: &Overrides) -> pb::Cache {
     }
 }
 
-pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
-    let (stats, occupancy, plan, mark) = hosted.read(|cache| {
+pub fn stats(handle: &CacheHandle) -> pb::GetStatsResponse {
+    let (stats, occupancy, plan, mark) = handle.read(|cache| {
         let plan = cache
             .plan()
             .map(|plan| plan_summary(&plan.summary, cache.now()));
@@ -48,10 +48,10 @@ pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
             cache.stats().clone(),
             cache.occupancy(),
             plan,
-            hosted.mark(cache),
+            handle.mark(cache),
         )
     });
-    let top = top_videos(engine::demand(&mut hosted.turns()), limits::TOP_VIDEOS);
+    let top = top_videos(engine::demand(&mut handle.throttled()), limits::TOP_VIDEOS);
     pb::GetStatsResponse {
         occupancy: Some(pb::Occupancy {
             capacity_bytes: occupancy.capacity,
@@ -81,7 +81,7 @@ pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
             .iter()
             .map(|(video, counts)| demand(video, *counts))
             .collect(),
-        actual: hosted
+        actual: handle
             .read(|cache| cache.settings().shadow)
             .then_some(pb::ActualTraffic {
                 hit_bytes: stats.actual.hit_bytes,
@@ -94,12 +94,12 @@ pub fn stats(hosted: &Hosted) -> pb::GetStatsResponse {
 }
 
 pub fn popularity(
-    hosted: &Hosted,
+    handle: &CacheHandle,
     video: &Video,
     renditions: &[Arc<Rendition>],
 ) -> pb::GetPopularityResponse {
     let along_timeline = |rendition: &Arc<Rendition>| {
-        let timeline = (0..).zip(hosted.read(|cache| cache.timeline(rendition)));
+        let timeline = (0..).zip(handle.read(|cache| cache.timeline(rendition)));
         let gops = timeline.map(|(index, gop)| pb::GopPopularity {
             position_s: rendition.start_of(index).as_secs_f64(),
             duration_s: rendition.duration_of(index).as_secs_f64(),
@@ -117,14 +117,14 @@ pub fn popularity(
     pb::GetPopularityResponse {
         demand: Some(demand(
             &video.id,
-            hosted.read(|cache| cache.demand_for(video)),
+            handle.read(|cache| cache.demand_for(video)),
         )),
         renditions: renditions.iter().map(along_timeline).collect(),
     }
 }
 
-pub fn plan(hosted: &Hosted, first_rank: usize, page_size: usize) -> pb::GetPlanResponse {
-    hosted.read(|cache| {
+pub fn plan(handle: &CacheHandle, first_rank: usize, page_size: usize) -> pb::GetPlanResponse {
+    handle.read(|cache| {
         let Some(plan) = cache.plan() else {
             return pb::GetPlanResponse::default();
         };

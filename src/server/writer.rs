@@ -10,7 +10,7 @@ use tonic::Status;
 
 use super::{
     auth::Caller,
-    hosted::{Closure, Hosted},
+    cache_handle::{CacheHandle, Closure},
     limits,
     node::Node,
     parse,
@@ -110,7 +110,7 @@ impl Writer {
         name: &str,
         overrides: Overrides,
         settings: Settings,
-    ) -> Result<Arc<Hosted>, Status> {
+    ) -> Result<Arc<CacheHandle>, Status> {
         let known = node.find_cache(name);
         let in_group = settings
             .group
@@ -118,11 +118,11 @@ impl Writer {
             .map_or(0, |group| node.others_in_group(group, name));
         check_cache(in_group, known.is_none().then(|| node.cache_count()))?;
         let record = Record::settings(Kind::Cache, name, &overrides);
-        if let Some(hosted) = known {
+        if let Some(handle) = known {
             self.save(node, || vec![record])?;
-            hosted.reconfigure(node.clock.now(), overrides, settings);
-            node.seat(&hosted);
-            return Ok(hosted);
+            handle.reconfigure(node.clock.now(), overrides, settings);
+            node.seat(&handle);
+            return Ok(handle);
         }
         let epoch = self.new_epoch(node);
         self.save(node, || {
@@ -140,16 +140,16 @@ impl Writer {
         ))
     }
 
-    pub fn delete_cache(&mut self, node: &Node, hosted: &Arc<Hosted>) -> Result<(), Status> {
-        let name = &hosted.name;
-        let last_epoch = self.last_epoch.max(hosted.read(Cache::next_number));
+    pub fn delete_cache(&mut self, node: &Node, handle: &Arc<CacheHandle>) -> Result<(), Status> {
+        let name = &handle.name;
+        let last_epoch = self.last_epoch.max(handle.read(Cache::next_number));
         let deletions = [Kind::Cache, Kind::Checkpoint].map(|kind| Record::deleted(kind, name));
         self.save(node, || {
             [&deletions[..], &[Record::meta(false, last_epoch)]].concat()
         })?;
         self.last_epoch = last_epoch;
         self.saved_revisions.remove(name);
-        node.unhost(hosted, Closure::Deleted);
+        node.unhost(handle, Closure::Deleted);
         Ok(())
     }
 

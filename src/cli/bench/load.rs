@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{
     edge::{Asked, Counts, Edge},
     library::{Audience, Library},
-    line::Line,
+    transport::Transport,
 };
 use crate::client::{Connection, Error};
 
@@ -43,7 +43,7 @@ pub struct Tally {
 pub struct Load<'a> {
     pub audience: Audience,
     pub edge: Edge<'a>,
-    pub line: Line<(Asked, Instant)>,
+    pub line: Transport<(Asked, Instant)>,
     in_flight: usize,
     library: &'a Library,
 }
@@ -58,7 +58,7 @@ impl<'a> Load<'a> {
         Ok(Self {
             audience: Audience::new(library, 1),
             edge: Edge::new(library),
-            line: Line::stream(connection).await?,
+            line: Transport::stream(connection).await?,
             in_flight,
             library,
         })

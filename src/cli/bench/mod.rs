@@ -2,9 +2,9 @@
 
 mod edge;
 mod library;
-mod line;
 mod load;
 mod setup;
+mod transport;
 
 use std::time::Duration;
 
@@ -15,8 +15,8 @@ use serde::Serialize;
 use self::{
     edge::Counts,
     library::Library,
-    line::Line,
     load::{Load, Pace, Tally, Until},
+    transport::Transport,
 };
 use super::{
     ServerArgs,
@@ -86,7 +86,7 @@ impl Bench {
         setup::replan(connection, library).await.map_err(explain)?;
 
         if self.unary {
-            load.line = Line::unary(connection);
+            load.line = Transport::unary(connection);
         }
         let pace = self
             .rate

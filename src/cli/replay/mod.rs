@@ -81,7 +81,7 @@ impl Contender {
 }
 
 #[derive(Serialize)]
-struct Line<'a> {
+struct JsonRecord<'a> {
     policy: &'static str,
     capacity_bytes: Bytes,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -126,7 +126,7 @@ impl Replay {
                     let (outcome, picture) =
                         self.play(&workload, contender, capacity_bytes, ahead, server.as_ref())?;
                     if self.json {
-                        say_json(&Line {
+                        say_json(&JsonRecord {
                             policy: outcome.policy,
                             capacity_bytes,
                             prefetch_ahead_s: outcome.figures.timed.map(|_| ahead.as_secs_f64()),

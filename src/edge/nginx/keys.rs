@@ -15,7 +15,7 @@ use percent_encoding::{AsciiSet, utf8_percent_encode};
 
 use super::{
     files::{self, CacheFile, CacheFolder},
-    line::Line,
+    line::SyslogLine,
 };
 use crate::edge::{
     copy::header,
@@ -60,7 +60,7 @@ enum QueryForm {
 impl PathForm {
     const ALL: [Self; 3] = [Self::Rewritten, Self::RewrittenAndEscaped, Self::Sent];
 
-    fn of(self, line: &Line) -> String {
+    fn of(self, line: &SyslogLine) -> String {
         match self {
             Self::Rewritten => line.path.clone(),
             Self::RewrittenAndEscaped => {
@@ -74,7 +74,7 @@ impl PathForm {
 impl QueryForm {
     const ALL: [Self; 4] = [Self::Current, Self::Sent, Self::Unkeyed, Self::None];
 
-    fn of(self, line: &Line) -> &str {
+    fn of(self, line: &SyslogLine) -> &str {
         match self {
             Self::Current => &line.args,
             Self::Sent => query::split(&line.uri).1,
@@ -94,7 +94,7 @@ struct Rule {
 }
 
 impl Rule {
-    fn key_for(&self, line: &Line) -> Option<String> {
+    fn key_for(&self, line: &SyslogLine) -> Option<String> {
         let path = self.path.of(line);
         let rest = path.strip_prefix(&self.path_prefix)?;
         let keyed = format!("{}{rest}", self.key_prefix);
@@ -111,7 +111,7 @@ impl Rule {
     }
 
     /// The rule by which `line` would have `edge_key`, and how many segments it explains.
-    fn explaining(line: &Line, edge_key: &str) -> Option<(Self, usize)> {
+    fn explaining(line: &SyslogLine, edge_key: &str) -> Option<(Self, usize)> {
         let (key_path, key_query) = query::split(edge_key);
         let query = (QueryForm::ALL.into_iter()).find(|form| form.of(line) == key_query)?;
         let rules = PathForm::ALL.into_iter().map(|form| {
@@ -141,7 +141,7 @@ struct Site {
 
 impl Site {
     /// A request with no query and no rewrite fits several forms, so a rule may have guessed wrong.
-    fn find_in_any_form(&self, folder: &CacheFolder, line: &Line) -> Option<(Rule, String)> {
+    fn find_in_any_form(&self, folder: &CacheFolder, line: &SyslogLine) -> Option<(Rule, String)> {
         let rules = self.rules.iter().flat_map(Rule::other_forms);
         let mut keys = rules.filter_map(|rule| rule.key_for(line).map(|key| (rule, key)));
         keys.find(|(_, key)| folder.has(key))
@@ -151,7 +151,7 @@ impl Site {
 /// The scheme, the host and the upstream: all that a key usually has before its path.
 type SiteName = [String; 3];
 
-fn site_of(line: &Line) -> SiteName {
+fn site_of(line: &SyslogLine) -> SiteName {
     [&line.scheme, &line.host, &line.proxy_host].map(String::clone)
 }
 
@@ -165,7 +165,7 @@ impl Default for KeyRules {
 
 impl KeyRules {
     /// The key under which the folder has this request's file, if a known rule gives it.
-    pub fn stored_key(&self, folder: &CacheFolder, line: &Line) -> Option<String> {
+    pub fn stored_key(&self, folder: &CacheFolder, line: &SyslogLine) -> Option<String> {
         let mut sites = self.0.lock();
         let rules = &mut sites.get_mut(&site_of(line))?.rules;
         let keys = rules.iter().map(|rule| rule.key_for(line)).enumerate();
@@ -177,13 +177,17 @@ impl KeyRules {
     }
 
     /// Like [`Self::stored_key`], but it also tries the other forms of each rule, and learns nothing.
-    pub fn stored_key_in_any_form(&self, folder: &CacheFolder, line: &Line) -> Option<String> {
+    pub fn stored_key_in_any_form(
+        &self,
+        folder: &CacheFolder,
+        line: &SyslogLine,
+    ) -> Option<String> {
         let site = self.0.lock().peek(&site_of(line)).cloned()?;
         site.find_in_any_form(folder, line).map(|(_, key)| key)
     }
 
     /// The key that a request would have if it were stored as its site's media are.
-    pub fn likely_key(&self, line: &Line) -> Option<String> {
+    pub fn likely_key(&self, line: &SyslogLine) -> Option<String> {
         let (sites, own) = (self.0.lock(), site_of(line));
         let same_host = sites.iter().filter(|(name, _)| name[..2] == own[..2]);
         let sites = sites
@@ -195,7 +199,7 @@ impl KeyRules {
     }
 
     /// Finds this request's file on the disk, and learns a rule from it. This blocks.
-    pub fn learn(&self, folder: &CacheFolder, line: &Line) -> Option<String> {
+    pub fn learn(&self, folder: &CacheFolder, line: &SyslogLine) -> Option<String> {
         if line.cache.is_empty() {
             return None;
         }
@@ -221,7 +225,11 @@ impl KeyRules {
 }
 
 /// Many titles have a `0.ts`, so the file must have the logged headers too.
-fn search(folder: &CacheFolder, line: &Line, since: Option<SystemTime>) -> Option<(Rule, String)> {
+fn search(
+    folder: &CacheFolder,
+    line: &SyslogLine,
+    since: Option<SystemTime>,
+) -> Option<(Rule, String)> {
     let is_same_reply = |file: &CacheFile| {
         let logged = ["etag", "last-modified", "content-length"];
         line.cache == "REVALIDATED"
@@ -255,14 +263,14 @@ mod tests {
 
     use super::{super::files::tests::cache_file, *};
 
-    fn line(viewer: &str, file: &str) -> Line {
+    fn line(viewer: &str, file: &str) -> SyslogLine {
         let json = serde_json::json!({
             "cache": "MISS", "scheme": "http", "host": "cdn.test", "proxy_host": "origin",
             "uri": format!("/t/{viewer}/v/a%20b/{file}?token={viewer}&v=1"),
             "path": format!("/v/a b/{file}"), "args": format!("token={viewer}&v=1"),
             "query": "?v=1", "validator": "\"1\"  ",
         });
-        Line::parse(json.to_string().as_bytes()).unwrap()
+        SyslogLine::parse(json.to_string().as_bytes()).unwrap()
     }
 
     #[test]

@@ -16,7 +16,7 @@ use crate::edge::{
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
-pub struct Line {
+pub struct SyslogLine {
     setup: String,
     kind: String,
     /// `$upstream_cache_status`. Empty if the location has no cache.
@@ -55,7 +55,7 @@ pub struct Line {
     pub query: String,
 }
 
-impl Line {
+impl SyslogLine {
     /// Takes a syslog message, which has a header of its own before the JSON.
     pub fn parse(message: &[u8]) -> Option<Self> {
         let start = message.iter().position(|&byte| byte == b'{')?;

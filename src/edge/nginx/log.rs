@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Nginx, keys::KeyRules, line::Line, syslog::Syslog};
+use super::{Nginx, keys::KeyRules, line::SyslogLine, syslog::Syslog};
 use crate::edge::{Sidecar, adapter::Setup, intake, media::Kind};
 
 const QUEUED_SEARCHES: usize = 1024;
@@ -19,7 +19,7 @@ pub struct Log {
     syslog: Syslog,
     rules: KeyRules,
     /// Lines whose key no known rule gives.
-    unexplained: mpsc::SyncSender<Line>,
+    unexplained: mpsc::SyncSender<SyslogLine>,
 }
 
 impl Log {
@@ -50,7 +50,7 @@ impl Log {
     }
 
     fn take(&self, nginx: &Nginx, sidecar: &Arc<Sidecar>, message: &[u8]) {
-        let Some(line) = Line::parse(message) else {
+        let Some(line) = SyslogLine::parse(message) else {
             return sidecar.metrics.unreadable.increment(1);
         };
         let is_own_read = line.agent == sidecar.user_agent && line.kind() == Kind::Manifest;
@@ -83,8 +83,8 @@ impl Log {
     }
 
     /// Searching the disk is slow, so it has a thread of its own.
-    fn explain(&self, nginx: &Nginx, sidecar: &Arc<Sidecar>, lines: &mpsc::Receiver<Line>) {
-        let mut manifests: VecDeque<Line> = VecDeque::new();
+    fn explain(&self, nginx: &Nginx, sidecar: &Arc<Sidecar>, lines: &mpsc::Receiver<SyslogLine>) {
+        let mut manifests: VecDeque<SyslogLine> = VecDeque::new();
         for line in lines {
             let stored = self.rules.stored_key(&nginx.guest, &line);
             let stored = stored.or_else(|| self.rules.learn(&nginx.guest, &line));
@@ -125,7 +125,7 @@ impl Log {
     }
 }
 
-fn pass_on(sidecar: &Arc<Sidecar>, line: Line, edge_key: Option<String>) {
+fn pass_on(sidecar: &Arc<Sidecar>, line: SyslogLine, edge_key: Option<String>) {
     intake::take(
         sidecar,
         line.into_entry(edge_key, sidecar.settings.undecided),

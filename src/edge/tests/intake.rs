@@ -1,5 +1,5 @@
 use super::*;
-use crate::edge::{nginx::line::Line, varnish::transaction::Transaction, worker::Task};
+use crate::edge::{nginx::line::SyslogLine, varnish::transaction::Transaction, worker::Task};
 
 #[tokio::test]
 async fn miss_does_not_overtake_its_viewers_earlier_hits() {
@@ -97,7 +97,7 @@ fn nginx_line_says_who_knows_of_the_miss_and_whether_a_body_came() {
             "status":"{status}","key":"h/a.ts .","host":"h","http_host":"H:81",
             "first_byte":"0.000 : 0.001","fetch":"0.000 : 0.002"}}"#
         );
-        let line = Line::parse(message.as_bytes()).unwrap();
+        let line = SyslogLine::parse(message.as_bytes()).unwrap();
         let key = line.logged_key();
         let entry = line.into_entry(key, Undecided::Store);
         assert_eq!(
@@ -110,8 +110,8 @@ fn nginx_line_says_who_knows_of_the_miss_and_whether_a_body_came() {
             ("h/a.ts".into(), "h:81".into())
         );
     }
-    let cut_short = Line::parse(br#"{"key":"h/a."}"#).unwrap();
-    assert!(cut_short.logged_key().is_none() && Line::parse(b"{\xff").is_none());
+    let cut_short = SyslogLine::parse(br#"{"key":"h/a."}"#).unwrap();
+    assert!(cut_short.logged_key().is_none() && SyslogLine::parse(b"{\xff").is_none());
 }
 
 #[test]

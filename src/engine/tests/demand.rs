@@ -26,7 +26,7 @@ fn starts_and_seeks_are_inferred_from_jumps() {
 fn request_counts_once_whichever_calls_it_takes() {
     let mut scene = scene();
     scene.serve("ann", 9);
-    let admission = scene.cache.admit(scene.now, visit(scene.gop(9), "ann"));
+    let admission = scene.cache.admit(scene.now, access(scene.gop(9), "ann"));
     scene.filled(9, generation(&admission), 100);
     scene.hit("ann", 9);
     assert_eq!(scene.counts(9), (1.0, 1.0));
@@ -129,7 +129,7 @@ fn repeated_batch_is_skipped() {
         scene.cache.report(
             scene.now,
             batch_id,
-            &mut vec![Event::Hit(visit(scene.gop(5), ""))],
+            &mut vec![Event::Hit(access(scene.gop(5), ""))],
         );
     }
     assert_eq!(scene.counts(5), (0.0, 2.0));

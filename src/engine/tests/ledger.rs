@@ -80,9 +80,9 @@ fn fill_larger_than_its_reservation_evicts_the_difference() {
 fn object_larger_than_the_cache_evicts_nothing_else() {
     let mut scene = Scene::new(Policy::Lru, 300);
     scene.store(1..=2);
-    let huge = Visit {
+    let huge = Access {
         size: Some(301),
-        ..visit(plain("/huge"), "")
+        ..access(plain("/huge"), "")
     };
     assert_eq!(scene.cache.admit(scene.now, huge).reason, Reason::TooLarge);
 
@@ -158,9 +158,9 @@ fn hit_on_an_unknown_key_is_adopted_and_later_joins_its_video() {
     let mut scene = Scene::new(Policy::Lru, 1000);
     for path in ["/a/7", "/a/8"] {
         let size = Some(100);
-        scene.report(Event::Hit(Visit {
+        scene.report(Event::Hit(Access {
             size,
-            ..visit(plain(path), "")
+            ..access(plain(path), "")
         }));
     }
     assert_eq!(scene.cache.occupancy().held_bytes.l1, 200);
@@ -170,12 +170,12 @@ fn hit_on_an_unknown_key_is_adopted_and_later_joins_its_video() {
 #[test]
 fn unknown_key_is_reserved_at_the_size_of_those_before_it() {
     let mut scene = Scene::new(Policy::Lru, 1000);
-    let first = scene.cache.admit(scene.now, visit(plain("/x/1"), ""));
+    let first = scene.cache.admit(scene.now, access(plain("/x/1"), ""));
     scene.report(Event::Filled {
         copy: copy(plain("/x/1"), generation(&first), 30),
         fetched: true,
     });
-    scene.cache.admit(scene.now, visit(plain("/x/2"), ""));
+    scene.cache.admit(scene.now, access(plain("/x/2"), ""));
     assert_eq!(scene.cache.occupancy().reserved_bytes, 30);
 }
 
@@ -184,10 +184,10 @@ fn unknown_keys_are_bounded_in_number() {
     let mut settings = settings(Policy::Lru, 1 << 30);
     settings.max_unlisted_objects = 2;
     let mut scene = Scene::with(settings);
-    scene.report(Event::Hit(visit(plain("/x/1"), "")));
-    scene.report(Event::Hit(visit(plain("/x/2"), "")));
+    scene.report(Event::Hit(access(plain("/x/1"), "")));
+    scene.report(Event::Hit(access(plain("/x/2"), "")));
     assert_eq!(
-        indexes(&scene.report(Event::Hit(visit(plain("/x/3"), "")))),
+        indexes(&scene.report(Event::Hit(access(plain("/x/3"), "")))),
         [1]
     );
 }

@@ -2,18 +2,18 @@
 //! the origin link.
 
 mod demand;
-mod following;
 mod ledger;
 mod link;
+mod long_work;
 mod model_edge;
 mod planning;
 mod policies;
 mod random_edge;
+mod readahead;
 mod restart;
 mod shadow;
 mod streams;
 mod titles;
-mod turns;
 
 use std::{sync::Arc, time::Duration};
 
@@ -77,11 +77,11 @@ impl Scene {
     }
 
     fn miss(&mut self, gop: u32) -> Admission {
-        self.cache.admit(self.now, visit(self.gop(gop), ""))
+        self.cache.admit(self.now, access(self.gop(gop), ""))
     }
 
     fn hit(&mut self, session: &str, gop: u32) {
-        self.report(Event::Hit(visit(self.gop(gop), session)));
+        self.report(Event::Hit(access(self.gop(gop), session)));
     }
 
     fn report(&mut self, event: Event) -> Vec<Command> {
@@ -120,7 +120,7 @@ impl Scene {
                 self.hit(session, gop);
                 continue;
             }
-            let admission = self.cache.admit(self.now, visit(self.gop(gop), session));
+            let admission = self.cache.admit(self.now, access(self.gop(gop), session));
             self.acknowledge(&admission.evictions);
             if let Verdict::Store { generation, .. } = admission.verdict {
                 self.filled(gop, generation, 100);
@@ -157,8 +157,8 @@ fn offer(served: Served) -> Offer {
     }
 }
 
-fn visit(object: Object, session: &str) -> Visit {
-    Visit {
+fn access(object: Object, session: &str) -> Access {
+    Access {
         object,
         size: None,
         session: Session::named(session),

@@ -24,18 +24,18 @@ fn real_size(object: &Object) -> Bytes {
 }
 
 impl ModelEdge {
-    pub fn request(&mut self, cache: &mut Cache, now: Time, visit: Visit, reply_arrives: bool) {
-        let size = real_size(&visit.object);
-        if self.disk.contains_key(&visit.object.fingerprint()) {
+    pub fn request(&mut self, cache: &mut Cache, now: Time, access: Access, reply_arrives: bool) {
+        let size = real_size(&access.object);
+        if self.disk.contains_key(&access.object.fingerprint()) {
             let size = Some(size);
-            return self.unsent.push(Event::Hit(Visit { size, ..visit }));
+            return self.unsent.push(Event::Hit(Access { size, ..access }));
         }
-        let object = visit.object.clone();
+        let object = access.object.clone();
         let admission = cache.admit(
             now,
-            Visit {
+            Access {
                 size: Some(100),
-                ..visit
+                ..access
             },
         );
         if !reply_arrives {

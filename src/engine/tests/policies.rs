@@ -29,15 +29,15 @@ fn traffic(scene: &mut Scene, seed: u64, viewers: u32) -> Vec<Key> {
             .collect::<Vec<_>>()
         {
             scene.wait(Duration::from_millis(random.u64(..3000)));
-            let visit = Visit {
+            let access = Access {
                 size: Some(100),
-                ..visit(object.clone(), &session)
+                ..access(object.clone(), &session)
             };
             if scene.cache.ledger.holds(object.fingerprint()) {
-                scene.report(Event::Hit(visit));
+                scene.report(Event::Hit(access));
                 continue;
             }
-            let admission = scene.cache.admit(scene.now, visit);
+            let admission = scene.cache.admit(scene.now, access);
             scene.acknowledge(&admission.evictions);
             if let Verdict::Store { generation, .. } = admission.verdict {
                 scene.report(Event::Filled {

@@ -138,9 +138,9 @@ impl World {
                 viewer,
                 reply_arrives,
             } => {
-                let visit = visit(self.object(object), &viewer.to_string());
+                let access = access(self.object(object), &viewer.to_string());
                 self.edge
-                    .request(&mut self.cache, now, visit, reply_arrives);
+                    .request(&mut self.cache, now, access, reply_arrives);
             }
             Step::StoreUnasked { object } => self.edge.store_unasked(self.object(object)),
             Step::Seek { object, viewer } => self.seek(object, viewer),

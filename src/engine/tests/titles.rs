@@ -150,9 +150,9 @@ fn unlisted_objects_and_titles_go_by_which_was_used_longer_ago() {
     let mut scene = Scene::new(Policy::Lazy, 400);
     let store = |scene: &mut Scene, path| {
         scene.wait(Duration::from_mins(1));
-        let miss = Visit {
+        let miss = Access {
             size: Some(100),
-            ..visit(plain(path), "")
+            ..access(plain(path), "")
         };
         let admission = scene.cache.admit(scene.now, miss);
         scene.report(Event::Filled {

@@ -18,12 +18,12 @@ const FIRST_GUESS: f64 = 0.1;
 
 /// Past arrivals, faded at each pace, as they were at `at`.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Echoes {
+pub struct DecayedArrivals {
     pub at: Time,
     pub levels: [f64; PACES],
 }
 
-impl Echoes {
+impl DecayedArrivals {
     pub fn of(arrivals: f64, at: Time) -> Self {
         Self {
             at,
@@ -54,7 +54,7 @@ impl Echoes {
 #[derive(Debug)]
 pub struct Arrivals {
     /// Of all renditions together.
-    pub all: Echoes,
+    pub all: DecayedArrivals,
     /// The arrivals that each pace accounts for.
     pub followers: [f64; PACES],
     /// The earlier arrivals that have had their chance of followers at each pace.
@@ -64,7 +64,7 @@ pub struct Arrivals {
 impl Arrivals {
     pub fn new(now: Time) -> Self {
         Self {
-            all: Echoes::of(0.0, now),
+            all: DecayedArrivals::of(0.0, now),
             followers: [0.0; PACES],
             chances: [0.0; PACES],
         }
@@ -78,8 +78,11 @@ impl Arrivals {
         Forecast { now, strengths }
     }
 
-    pub fn observe(&mut self, echoes: &mut Echoes, now: Time) {
-        let (rates, levels) = (self.forecast(now).rates(echoes), self.all.levels_at(now));
+    pub fn observe(&mut self, recent_arrivals: &mut DecayedArrivals, now: Time) {
+        let (rates, levels) = (
+            self.forecast(now).rates(recent_arrivals),
+            self.all.levels_at(now),
+        );
         let total = rates.iter().sum::<f64>().max(f64::MIN_POSITIVE);
         for pace in 0..PACES {
             self.followers[pace] = self.followers[pace] * MEMORY + rates[pace] / total;
@@ -87,7 +90,7 @@ impl Arrivals {
                 self.chances[pace] * MEMORY + (self.all.levels[pace] - levels[pace]);
         }
         self.all.add_one(now);
-        echoes.add_one(now);
+        recent_arrivals.add_one(now);
     }
 }
 
@@ -99,12 +102,12 @@ pub struct Forecast {
 
 impl Forecast {
     /// Arrivals a second.
-    pub fn rate(&self, echoes: &Echoes) -> f64 {
-        self.rates(echoes).iter().sum()
+    pub fn rate(&self, recent_arrivals: &DecayedArrivals) -> f64 {
+        self.rates(recent_arrivals).iter().sum()
     }
 
-    fn rates(&self, echoes: &Echoes) -> [f64; PACES] {
-        let levels = echoes.levels_at(self.now);
+    fn rates(&self, recent_arrivals: &DecayedArrivals) -> [f64; PACES] {
+        let levels = recent_arrivals.levels_at(self.now);
         array::from_fn(|pace| levels[pace] * self.strengths[pace])
     }
 }
@@ -119,13 +122,17 @@ mod tests {
     fn steepness(apart: Duration) -> f64 {
         let (mut arrivals, mut now) = (Arrivals::new(Time::ZERO), Time::ZERO);
         for _ in 0..300 {
-            let mut video = Echoes::default();
+            let mut video = DecayedArrivals::default();
             for _ in 0..2 {
                 arrivals.observe(&mut video, now);
                 now = now + apart;
             }
         }
-        let rate_after = |time| arrivals.forecast(now + time).rate(&Echoes::of(1.0, now));
+        let rate_after = |time| {
+            arrivals
+                .forecast(now + time)
+                .rate(&DecayedArrivals::of(1.0, now))
+        };
         rate_after(Duration::from_mins(1)) / rate_after(Duration::from_hours(24))
     }
 

@@ -6,7 +6,7 @@
 
 use crate::{
     model::{Bytes, Fingerprint},
-    policy::sizes::Sizes,
+    policy::ghost_list::GhostList,
 };
 
 /// The sample is thinned whenever its LRU holds more objects than this.
@@ -23,7 +23,7 @@ pub struct Guard {
     /// One key in `2^thinning` is sampled.
     pub thinning: u32,
     pub credit: f64,
-    pub lru: Sizes,
+    pub lru: GhostList,
 }
 
 impl Default for Guard {
@@ -31,7 +31,7 @@ impl Default for Guard {
         Self {
             thinning: 0,
             credit: 1.0,
-            lru: Sizes::default(),
+            lru: GhostList::default(),
         }
     }
 }

@@ -9,20 +9,23 @@
 
 mod arrivals;
 mod guard;
-mod memory;
 mod playheads;
 mod shape;
+mod state;
 mod worth;
 
 use self::{
-    arrivals::{Arrivals, Echoes},
+    arrivals::{Arrivals, DecayedArrivals},
     guard::Guard,
     playheads::Playheads,
     shape::Shape,
 };
-use super::{Demanded, Eviction, Learner, Outlook, Popularity, Standing, Tuning, Warmth, words};
+use super::{
+    DemandEvent, Eviction, EvictionContext, InsertHint, Learner, Popularity, SlotState, Tuning,
+    state_codec,
+};
 use crate::{
-    collections::{Keyed, Queue, Slot, Table, grown_to, warm},
+    collections::{Keyed, Queue, Slot, Table, grown_to, preload},
     model::{Bytes, Fingerprint, Object, Part, Time},
 };
 
@@ -53,7 +56,7 @@ struct Use {
 #[derive(Debug)]
 struct Audience {
     content: Fingerprint,
-    echoes: Echoes,
+    recent_arrivals: DecayedArrivals,
     playheads: Playheads,
 }
 
@@ -61,7 +64,7 @@ impl Audience {
     fn of(content: Fingerprint) -> Self {
         Self {
             content,
-            echoes: Echoes::default(),
+            recent_arrivals: DecayedArrivals::default(),
             playheads: Playheads::default(),
         }
     }
@@ -89,21 +92,21 @@ impl Balanced {
 }
 
 impl Eviction for Balanced {
-    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, warmth: Warmth) {
-        if warmth == Warmth::Hot {
+    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, hint: InsertHint) {
+        if hint == InsertHint::Hot {
             self.guard
                 .observe(object.fingerprint(), size, false, self.tuning.capacity);
         }
-        let (age, hits) = match warmth {
-            Warmth::Hot => (0, 1),
-            Warmth::Cold => (0, 0),
-            Warmth::Restored(mark) => (mark >> HITS_BITS, MAX_UNLISTED_HITS.min(mark as u8)),
+        let (age, hits) = match hint {
+            InsertHint::Hot => (0, 1),
+            InsertHint::Cold => (0, 0),
+            InsertHint::Restored(mark) => (mark >> HITS_BITS, MAX_UNLISTED_HITS.min(mark as u8)),
         };
         *grown_to(&mut self.uses, slot) = Use {
-            at: words::time(self.now, age),
+            at: state_codec::time(self.now, age),
             hits,
         };
-        if warmth == Warmth::Cold {
+        if hint == InsertHint::Cold {
             self.ring.push_front(slot)
         } else {
             self.ring.push_back(slot)
@@ -124,8 +127,8 @@ impl Eviction for Balanced {
     }
 
     /// The runner-up stays at the front, so a poor object is not spared for a poorer neighbour.
-    fn victim(&mut self, outlook: &Outlook<'_>) -> Option<Slot> {
-        let [victim, runner_up] = worth::least_two(self, outlook);
+    fn victim(&mut self, context: &EvictionContext<'_>) -> Option<Slot> {
+        let [victim, runner_up] = worth::least_two(self, context);
         self.ring.rotate(worth::CANDIDATES);
         if let Some(slot) = runner_up {
             self.ring.remove(slot);
@@ -134,16 +137,16 @@ impl Eviction for Balanced {
         victim
     }
 
-    fn standing(&self, slot: Slot) -> Standing {
+    fn slot_state(&self, slot: Slot) -> SlotState {
         let Use { at, hits } = self.uses[slot as usize];
-        Standing {
+        SlotState {
             order: self.ring.position(slot),
-            mark: words::age(self.now, at) << HITS_BITS | u64::from(hits),
+            mark: state_codec::age(self.now, at) << HITS_BITS | u64::from(hits),
         }
     }
 
-    fn warm(&self, slots: &[Slot]) {
-        warm(
+    fn preload(&self, slots: &[Slot]) {
+        preload(
             slots
                 .iter()
                 .map(|&slot| self.uses.get(slot as usize).copied()),
@@ -162,12 +165,12 @@ impl Eviction for Balanced {
         Some(self)
     }
 
-    fn memory(&self, page: usize) -> Option<Vec<(u64, u64)>> {
-        memory::write(self, page)
+    fn save(&self, page: usize) -> Option<Vec<(u64, u64)>> {
+        state::save(self, page)
     }
 
-    fn recall(&mut self, words: &[u64], _: &Popularity) {
-        memory::read(self, words);
+    fn restore(&mut self, words: &[u64], _: &Popularity) {
+        state::restore(self, words);
     }
 }
 
@@ -176,21 +179,23 @@ impl Learner for Balanced {
         self.now = now;
     }
 
-    fn observe(&mut self, gop: &Part, demanded: Demanded) {
+    fn observe(&mut self, gop: &Part, event: DemandEvent) {
         // A switch is no start, and its request comes as a play too.
-        if gop.rendition.live || matches!(demanded, Demanded::Switch) {
+        if gop.rendition.live || matches!(event, DemandEvent::Switch) {
             return;
         }
-        self.shape.observe(gop, demanded);
+        self.shape.observe(gop, event);
         let content = gop.rendition.content;
         let audience = self
             .audiences
             .get_or_insert(content.0, || Audience::of(content));
-        match demanded {
+        match event {
             // A viewer's own seeks go to other places, and are no sign of more viewers to come.
-            Demanded::Seek | Demanded::Switch => {}
-            Demanded::Arrival => self.arrivals.observe(&mut audience.echoes, self.now),
-            Demanded::Play { session } => audience.playheads.observe(gop, session, self.now),
+            DemandEvent::Seek | DemandEvent::Switch => {}
+            DemandEvent::Arrival => self
+                .arrivals
+                .observe(&mut audience.recent_arrivals, self.now),
+            DemandEvent::Play { session } => audience.playheads.observe(gop, session, self.now),
         }
     }
 

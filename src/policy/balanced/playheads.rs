@@ -2,7 +2,7 @@
 //! idea of AViC (Akhtar and others, CoNEXT 2019).
 
 use crate::{
-    collections::warm,
+    collections::preload,
     model::{Fingerprint, Part, Time},
 };
 
@@ -72,7 +72,7 @@ impl Playheads {
                 .is_playing(now, seconds / gops)
                 .then(|| stays / seconds)
         };
-        warm(
+        preload(
             self.0
                 .iter()
                 .map(|viewer| gop.rendition.micros_at(viewer.gop.min(gop.index))),

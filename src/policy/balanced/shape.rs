@@ -5,7 +5,7 @@
 
 use crate::{
     model::Part,
-    policy::{Demanded, popularity::Curve},
+    policy::{DemandEvent, popularity::Curve},
 };
 
 pub const BANDS: usize = 44;
@@ -58,15 +58,15 @@ fn first_gop(band: usize) -> u32 {
 }
 
 impl Shape {
-    pub fn observe(&mut self, gop: &Part, demanded: Demanded) {
-        if let Demanded::Play { .. } = demanded {
+    pub fn observe(&mut self, gop: &Part, event: DemandEvent) {
+        if let DemandEvent::Play { .. } = event {
             self.bands[band(gop.index)].plays += 1.0;
             self.plays += 1.0;
             return;
         }
         self.bands[band(gop.index)].starts += 1.0;
         self.starts += 1.0;
-        self.arrivals += f64::from(matches!(demanded, Demanded::Arrival));
+        self.arrivals += f64::from(matches!(event, DemandEvent::Arrival));
         let count = gop.rendition.gop_count();
         for index in 0..=band(count - 1) {
             self.bands[index].gops += f64::from(first_gop(index + 1).min(count) - first_gop(index));

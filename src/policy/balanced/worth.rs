@@ -4,13 +4,13 @@ use smallvec::SmallVec;
 
 use super::{
     Audience, Balanced, Use,
-    arrivals::{Echoes, Forecast},
+    arrivals::{DecayedArrivals, Forecast},
     playheads::Playheads,
 };
 use crate::{
-    collections::{Slot, warm},
+    collections::{Slot, preload},
     model::{Object, Part},
-    policy::{Outlook, Popularity, popularity::Curve},
+    policy::{EvictionContext, Popularity, popularity::Curve},
 };
 
 /// Twice as many gain about 1% on both figures, for twice the work.
@@ -47,20 +47,20 @@ impl Estimate<'_> {
 }
 
 /// Of two that are worth the same, the one nearer the front goes first.
-pub fn least_two(policy: &Balanced, outlook: &Outlook<'_>) -> [Option<Slot>; 2] {
+pub fn least_two(policy: &Balanced, context: &EvictionContext<'_>) -> [Option<Slot>; 2] {
     let appraiser = Appraiser {
         policy,
-        popularity: outlook.popularity,
+        popularity: context.popularity,
         forecast: policy.arrivals.forecast(policy.now),
         starts_per_arrival: policy.shape.starts_per_arrival(),
         length: policy.shape.plays_per_start(),
         seek_weight: policy.tuning.seek_weight * policy.guard.allowance(),
     };
     let slots: Few<Slot> = policy.ring.iter().take(CANDIDATES).collect();
-    policy.ring.warm(&slots);
+    policy.ring.preload(&slots);
     let objects: Few<&Object> = slots
         .iter()
-        .map(|&slot| (outlook.object_in)(slot))
+        .map(|&slot| (context.object_in)(slot))
         .collect();
     let estimates = appraiser.estimate_all(&slots, &objects);
 
@@ -88,27 +88,27 @@ impl<'a> Appraiser<'a> {
     /// Each step is taken for all of them, so that their waits for memory overlap.
     fn estimate_all(&self, slots: &[Slot], objects: &[&'a Object]) -> Few<Estimate<'a>> {
         let parts = || objects.iter().map(|object| object.part());
-        warm(parts().flatten().map(|part| part.rendition.content));
+        preload(parts().flatten().map(|part| part.rendition.content));
         let curve = |part: Option<&Part>| self.popularity.curve_of(part?.rendition.content);
         let curves: Few<Option<&Curve>> = parts().map(curve).collect();
-        warm(parts().zip(&curves).map(|(part, &curve)| {
+        preload(parts().zip(&curves).map(|(part, &curve)| {
             let (gop, curve) = (part?.index as usize, curve?);
             Some((*curve.plays.get(gop)?, *curve.starts.get(gop)?))
         }));
         let audience = |part: Option<&Part>| self.policy.audiences.get(part?.rendition.content.0);
         let audiences: Few<Option<&Audience>> = parts().map(audience).collect();
-        warm(
-            audiences
-                .iter()
-                .flatten()
-                .map(|audience| (audience.echoes, audience.playheads.0.first().copied())),
-        );
+        preload(audiences.iter().flatten().map(|audience| {
+            (
+                audience.recent_arrivals,
+                audience.playheads.0.first().copied(),
+            )
+        }));
 
         let estimate = |place: usize| match objects[place] {
             Object::Listed(part) => self.estimate(part, curves[place], audiences[place]),
             Object::Unlisted(..) => {
                 let Use { at, hits } = self.policy.uses[slots[place] as usize];
-                let requests = self.forecast.rate(&Echoes::of(hits.into(), at));
+                let requests = self.forecast.rate(&DecayedArrivals::of(hits.into(), at));
                 Estimate {
                     requests,
                     ..Estimate::default()
@@ -128,7 +128,9 @@ impl<'a> Appraiser<'a> {
             shape, tuning, now, ..
         } = self.policy;
 
-        let arrivals = audience.map_or(0.0, |audience| self.forecast.rate(&audience.echoes));
+        let arrivals = audience.map_or(0.0, |audience| {
+            self.forecast.rate(&audience.recent_arrivals)
+        });
         let starts_per_second = arrivals * self.starts_per_arrival;
         if !part.is_gop() {
             // Every start needs the init object.

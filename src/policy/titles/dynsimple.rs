@@ -6,39 +6,39 @@
 
 use super::{
     Rule,
-    shelf::{Among, Shelf, Title, TitleId},
+    table::{Among, Title, TitleId, TitleTable},
 };
-use crate::policy::Outlook;
+use crate::policy::EvictionContext;
 
 #[derive(Debug)]
 pub struct DynSimple;
 
 impl Rule for DynSimple {
-    fn arrive(&self, shelf: &mut Shelf, title: TitleId) {
-        shelf.set_grant(title, shelf[title].rendition.gop_count());
+    fn arrive(&self, table: &mut TitleTable, title: TitleId) {
+        table.set_grant(title, table[title].rendition.gop_count());
     }
 
-    fn overrun(&self, shelf: &mut Shelf, title: TitleId, _: u32) {
-        self.arrive(shelf, title);
+    fn overrun(&self, table: &mut TitleTable, title: TitleId, _: u32) {
+        self.arrive(table, title);
     }
 
-    fn weakest(&self, shelf: &mut Shelf, outlook: &Outlook<'_>) -> Option<TitleId> {
-        let now = shelf.now;
+    fn weakest(&self, table: &mut TitleTable, context: &EvictionContext<'_>) -> Option<TitleId> {
+        let now = table.now;
         let appraise = |title: &Title| {
             let last_kept = title
                 .last_kept()
                 .map(|gop| title.rendition.fingerprint(gop));
-            let is_unique = !last_kept.is_some_and(outlook.is_duplicate);
-            let demand = outlook.popularity.of_rendition(now, &title.rendition);
+            let is_unique = !last_kept.is_some_and(context.is_duplicate);
+            let demand = context.popularity.of_rendition(now, &title.rendition);
             // A switch is a request too. They are taken to have faded as the plays have.
             let unfaded = demand.plays / title.history.plays.max(1) as f64;
             let requests = demand.starts + title.history.switches as f64 * unfaded.min(1.0);
             (is_unique.into(), requests / title.size as f64)
         };
-        Some(shelf.weakest(Among::All, appraise)?.0)
+        Some(table.weakest(Among::All, appraise)?.0)
     }
 
-    fn cut(&self, shelf: &mut Shelf, title: TitleId) {
-        shelf.set_grant(title, 0);
+    fn cut(&self, table: &mut TitleTable, title: TitleId) {
+        table.set_grant(title, 0);
     }
 }

@@ -6,9 +6,9 @@
 
 use super::{
     Rule,
-    shelf::{Among, Shelf, Title, TitleId},
+    table::{Among, Title, TitleId, TitleTable},
 };
-use crate::{model::Time, policy::Outlook};
+use crate::{model::Time, policy::EvictionContext};
 
 #[derive(Debug)]
 pub struct Lazy;
@@ -29,31 +29,31 @@ fn utility(title: &Title, now: Time) -> f64 {
 }
 
 impl Rule for Lazy {
-    fn arrive(&self, shelf: &mut Shelf, title: TitleId) {
-        if shelf[title].notes.segment_gops == 0 {
-            shelf.set_grant(title, shelf[title].rendition.gop_count());
+    fn arrive(&self, table: &mut TitleTable, title: TitleId) {
+        if table[title].notes.segment_gops == 0 {
+            table.set_grant(title, table[title].rendition.gop_count());
         }
     }
 
     /// The next segment comes back while the mean viewing reaches half way to its end.
-    fn overrun(&self, shelf: &mut Shelf, title: TitleId, _: u32) {
-        let longer = shelf[title].grant() + shelf[title].notes.segment_gops;
-        if 2.0 * mean_viewing_gops(&shelf[title]) >= f64::from(longer) {
-            shelf.set_grant(title, longer.min(shelf[title].rendition.gop_count()));
+    fn overrun(&self, table: &mut TitleTable, title: TitleId, _: u32) {
+        let longer = table[title].grant() + table[title].notes.segment_gops;
+        if 2.0 * mean_viewing_gops(&table[title]) >= f64::from(longer) {
+            table.set_grant(title, longer.min(table[title].rendition.gop_count()));
         }
     }
 
-    fn weakest(&self, shelf: &mut Shelf, _: &Outlook<'_>) -> Option<TitleId> {
-        let now = shelf.now;
+    fn weakest(&self, table: &mut TitleTable, _: &EvictionContext<'_>) -> Option<TitleId> {
+        let now = table.now;
         Some(
-            shelf
+            table
                 .weakest(Among::All, |title| (0, utility(title, now)))?
                 .0,
         )
     }
 
-    fn cut(&self, shelf: &mut Shelf, id: TitleId) {
-        let title = &mut shelf[id];
+    fn cut(&self, table: &mut TitleTable, id: TitleId) {
+        let title = &mut table[id];
         let grant = match title.notes.segment_gops {
             0 => {
                 title.notes.segment_gops =
@@ -62,6 +62,6 @@ impl Rule for Lazy {
             }
             length => title.last_kept().unwrap_or_default() / length * length,
         };
-        shelf.set_grant(id, grant);
+        table.set_grant(id, grant);
     }
 }

@@ -6,10 +6,10 @@
 
 mod dynsimple;
 mod lazy;
-mod memory;
 mod ring;
 mod segments;
-mod shelf;
+mod state;
+mod table;
 mod two_areas;
 
 use std::fmt::Debug;
@@ -18,8 +18,10 @@ pub use dynsimple::DynSimple;
 pub use lazy::Lazy;
 pub use two_areas::TwoAreas;
 
-use self::shelf::{Shelf, TitleId};
-use super::{Demanded, Eviction, Learner, Outlook, Popularity, Standing, Tuning, Warmth};
+use self::table::{TitleId, TitleTable};
+use super::{
+    DemandEvent, Eviction, EvictionContext, InsertHint, Learner, Popularity, SlotState, Tuning,
+};
 use crate::{
     collections::Slot,
     model::{Bytes, Fingerprint, Object, Part, Time},
@@ -27,136 +29,136 @@ use crate::{
 
 pub trait Rule: Debug + Send + 'static {
     /// A new viewer asks for the title. Its history does not have that request yet.
-    fn arrive(&self, shelf: &mut Shelf, title: TitleId);
+    fn arrive(&self, table: &mut TitleTable, title: TitleId);
 
     /// A viewer has got to a GOP beyond the grant.
-    fn overrun(&self, shelf: &mut Shelf, title: TitleId, gop: u32);
+    fn overrun(&self, table: &mut TitleTable, title: TitleId, gop: u32);
 
     /// The title to cut next. One that is playing comes only if no other was seen.
-    fn weakest(&self, shelf: &mut Shelf, outlook: &Outlook<'_>) -> Option<TitleId>;
+    fn weakest(&self, table: &mut TitleTable, context: &EvictionContext<'_>) -> Option<TitleId>;
 
     /// Cutting a title again and again must leave it nothing.
-    fn cut(&self, shelf: &mut Shelf, title: TitleId);
+    fn cut(&self, table: &mut TitleTable, title: TitleId);
 }
 
 #[derive(Debug)]
 pub struct ByTitle<R> {
     rule: R,
-    shelf: Shelf,
+    table: TitleTable,
 }
 
 impl<R: Rule> ByTitle<R> {
     pub fn boxed(rule: R, tuning: Tuning, now: Time) -> Box<dyn Eviction> {
         Box::new(Self {
             rule,
-            shelf: Shelf::new(tuning, now),
+            table: TitleTable::new(tuning, now),
         })
     }
 
     /// One step towards more surplus. A loose object goes if it has lain unused for longer than the
     /// weakest title. `None` if nothing may go.
-    fn shed(&mut self, outlook: &Outlook<'_>, spares_playing: bool) -> Option<()> {
-        let shelf = &mut self.shelf;
-        let weakest = self.rule.weakest(shelf, outlook);
+    fn shed(&mut self, context: &EvictionContext<'_>, spares_playing: bool) -> Option<()> {
+        let table = &mut self.table;
+        let weakest = self.rule.weakest(table, context);
         let keeps_over = |used_at: Time| {
             weakest.is_none_or(|title| {
-                shelf.is_playing(title) || shelf[title].history.last_at >= used_at
+                table.is_playing(title) || table[title].history.last_at >= used_at
             })
         };
-        if shelf.stalest_loose().is_some_and(keeps_over) {
-            shelf.give_up_stalest_loose();
+        if table.stalest_loose().is_some_and(keeps_over) {
+            table.give_up_stalest_loose();
         } else {
-            let title = weakest.filter(|&title| !(spares_playing && shelf.is_playing(title)))?;
-            self.rule.cut(shelf, title);
+            let title = weakest.filter(|&title| !(spares_playing && table.is_playing(title)))?;
+            self.rule.cut(table, title);
         }
         Some(())
     }
 }
 
 impl<R: Rule> Eviction for ByTitle<R> {
-    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, warmth: Warmth) {
-        self.shelf.insert(slot, object, size, warmth);
+    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, hint: InsertHint) {
+        self.table.insert(slot, object, size, hint);
     }
 
     fn touch(&mut self, slot: Slot, _: Fingerprint, _: Bytes) {
-        self.shelf.touch(slot);
+        self.table.touch(slot);
     }
 
     fn remove(&mut self, slot: Slot) {
-        self.shelf.remove(slot);
+        self.table.remove(slot);
     }
 
-    fn victim(&mut self, outlook: &Outlook<'_>) -> Option<Slot> {
-        while self.shelf.surplus().front().is_none() {
-            self.shed(outlook, false)?;
+    fn victim(&mut self, context: &EvictionContext<'_>) -> Option<Slot> {
+        while self.table.surplus().front().is_none() {
+            self.shed(context, false)?;
         }
-        self.shelf.surplus().front()
+        self.table.surplus().front()
     }
 
     fn admits(&self, object: &Object) -> bool {
-        self.shelf.may_keep(object)
+        self.table.may_keep(object)
     }
 
-    fn can_spare(&mut self, size: Bytes, outlook: &Outlook<'_>) -> bool {
-        while self.shelf.surplus_bytes() < size && self.shed(outlook, true).is_some() {}
-        self.shelf.surplus_bytes() >= size
+    fn can_spare(&mut self, size: Bytes, context: &EvictionContext<'_>) -> bool {
+        while self.table.surplus_bytes() < size && self.shed(context, true).is_some() {}
+        self.table.surplus_bytes() >= size
     }
 
-    fn standing(&self, slot: Slot) -> Standing {
-        self.shelf.standing(slot)
+    fn slot_state(&self, slot: Slot) -> SlotState {
+        self.table.slot_state(slot)
     }
 
-    fn warm(&self, _: &[Slot]) {}
+    fn preload(&self, _: &[Slot]) {}
 
     fn likely_victims(&self, count: usize) -> Vec<Slot> {
-        self.shelf.surplus().near_front(count).collect()
+        self.table.surplus().near_front(count).collect()
     }
 
     fn tune(&mut self, tuning: Tuning) {
-        self.shelf.tuning = tuning;
+        self.table.tuning = tuning;
     }
 
     fn learner(&mut self) -> Option<&mut dyn Learner> {
         Some(self)
     }
 
-    fn memory(&self, page: usize) -> Option<Vec<(u64, u64)>> {
-        memory::write(&self.shelf, page)
+    fn save(&self, page: usize) -> Option<Vec<(u64, u64)>> {
+        state::save(&self.table, page)
     }
 
-    fn recall(&mut self, words: &[u64], popularity: &Popularity) {
-        memory::read(&mut self.shelf, words, popularity);
+    fn restore(&mut self, words: &[u64], popularity: &Popularity) {
+        state::restore(&mut self.table, words, popularity);
     }
 }
 
 impl<R: Rule> Learner for ByTitle<R> {
     fn advance(&mut self, now: Time) {
-        self.shelf.now = now;
+        self.table.now = now;
     }
 
-    fn observe(&mut self, gop: &Part, demanded: Demanded) {
+    fn observe(&mut self, gop: &Part, event: DemandEvent) {
         if gop.rendition.live {
             return;
         }
-        let (now, shelf) = (self.shelf.now, &mut self.shelf);
-        let title = shelf.title_of(&gop.rendition);
-        let switches = matches!(demanded, Demanded::Switch);
+        let (now, table) = (self.table.now, &mut self.table);
+        let title = table.title_of(&gop.rendition);
+        let switches = matches!(event, DemandEvent::Switch);
         // The first may be a viewer with no session, whose switch cannot be seen.
-        if switches || matches!(demanded, Demanded::Arrival) || shelf[title].history.requests == 0 {
-            self.rule.arrive(shelf, title);
-            shelf[title].history.count_request(now);
-            shelf[title].history.switches += u64::from(switches);
+        if switches || matches!(event, DemandEvent::Arrival) || table[title].history.requests == 0 {
+            self.rule.arrive(table, title);
+            table[title].history.count_request(now);
+            table[title].history.switches += u64::from(switches);
         }
-        shelf.keep_playing(title, gop.index);
-        if let Demanded::Play { .. } = demanded {
-            shelf[title].history.plays += 1;
-            if gop.index >= shelf[title].grant() {
-                self.rule.overrun(shelf, title, gop.index);
+        table.keep_playing(title, gop.index);
+        if let DemandEvent::Play { .. } = event {
+            table[title].history.plays += 1;
+            if gop.index >= table[title].grant() {
+                self.rule.overrun(table, title, gop.index);
             }
         }
     }
 
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Option<()> {
-        self.shelf.forget_faded(popularity, page)
+        self.table.forget_faded(popularity, page)
     }
 }

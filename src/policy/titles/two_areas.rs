@@ -8,11 +8,11 @@
 use super::{
     Rule,
     segments::{Segment, Segmentation},
-    shelf::{Among, Shelf, Title, TitleId},
+    table::{Among, Title, TitleId, TitleTable},
 };
 use crate::{
     model::{Bytes, Time},
-    policy::{Outlook, Tuning},
+    policy::{EvictionContext, Tuning},
 };
 
 #[derive(Debug, Clone, Copy)]
@@ -68,17 +68,17 @@ impl TwoAreas {
         Some(self.segment(title, tuning, title.last_kept_after_prefix()?))
     }
 
-    fn weakest_prefix(self, shelf: &mut Shelf) -> Option<TitleId> {
-        let now = shelf.now;
+    fn weakest_prefix(self, table: &mut TitleTable) -> Option<TitleId> {
+        let now = table.now;
         Some(
-            shelf
+            table
                 .weakest(Among::All, |title| (0, self.value(title, now)))?
                 .0,
         )
     }
 
-    fn weakest_suffix(self, shelf: &mut Shelf) -> Option<(TitleId, f64)> {
-        let (now, tuning) = (shelf.now, shelf.tuning);
+    fn weakest_suffix(self, table: &mut TitleTable) -> Option<(TitleId, f64)> {
+        let (now, tuning) = (table.now, table.tuning);
         let appraise = |title: &Title| {
             let last = self.last_segment(title, tuning);
             (
@@ -88,26 +88,26 @@ impl TwoAreas {
                 }),
             )
         };
-        shelf.weakest(Among::WithSuffix, appraise)
+        table.weakest(Among::WithSuffix, appraise)
     }
 
-    fn grant_prefix(self, shelf: &mut Shelf, title: TitleId) -> Option<()> {
-        let prefix = shelf[title].prefix;
-        let size = shelf[title].rendition.bytes(0..prefix);
-        let room = prefix_area(shelf.tuning).checked_sub(size)?;
-        while shelf.prefix_bytes() > room {
+    fn grant_prefix(self, table: &mut TitleTable, title: TitleId) -> Option<()> {
+        let prefix = table[title].prefix;
+        let size = table[title].rendition.bytes(0..prefix);
+        let room = prefix_area(table.tuning).checked_sub(size)?;
+        while table.prefix_bytes() > room {
             let weakest = self
-                .weakest_prefix(shelf)
-                .filter(|&other| !shelf.is_playing(other))?;
-            shelf.forget(weakest);
+                .weakest_prefix(table)
+                .filter(|&other| !table.is_playing(other))?;
+            table.forget(weakest);
         }
-        shelf.set_grant(title, prefix);
+        table.set_grant(title, prefix);
         Some(())
     }
 
     /// Segments that were cut for a bid that then fails stay cut, as in the paper.
-    fn grant_segment(self, shelf: &mut Shelf, title: TitleId) -> Option<()> {
-        let (bidder, tuning) = (&shelf[title], shelf.tuning);
+    fn grant_segment(self, table: &mut TitleTable, title: TitleId) -> Option<()> {
+        let (bidder, tuning) = (&table[title], table.tuning);
         let segment = self.segment(bidder, tuning, bidder.grant().max(bidder.prefix));
         let (bid, gops) = (
             self.value_of_segment(bidder.notes.bid, &segment),
@@ -115,17 +115,17 @@ impl TwoAreas {
         );
         let size = bidder.rendition.bytes(gops.clone());
         let room = (tuning.capacity - prefix_area(tuning)).checked_sub(size)?;
-        while shelf.suffix_bytes() > room {
-            let (weakest, value) = self.weakest_suffix(shelf)?;
-            if value >= bid || shelf.is_playing(weakest) {
+        while table.suffix_bytes() > room {
+            let (weakest, value) = self.weakest_suffix(table)?;
+            if value >= bid || table.is_playing(weakest) {
                 return None;
             }
-            self.cut(shelf, weakest);
+            self.cut(table, weakest);
         }
-        let unfilled = size.saturating_sub(shelf.held_bytes(title, gops.clone()));
-        shelf.set_grant(title, gops.end);
+        let unfilled = size.saturating_sub(table.held_bytes(title, gops.clone()));
+        table.set_grant(title, gops.end);
         // What the viewer has left behind of earlier segments, it will not fill any more.
-        shelf.promise(title, unfilled);
+        table.promise(title, unfilled);
         Some(())
     }
 }
@@ -137,41 +137,41 @@ fn prefix_area(tuning: Tuning) -> Bytes {
 }
 
 impl Rule for TwoAreas {
-    fn arrive(&self, shelf: &mut Shelf, title: TitleId) {
-        if shelf[title].grant() == 0
-            || shelf[title].prefix != shelf.prefix_for(&shelf[title].rendition)
+    fn arrive(&self, table: &mut TitleTable, title: TitleId) {
+        if table[title].grant() == 0
+            || table[title].prefix != table.prefix_for(&table[title].rendition)
         {
-            shelf.forget(title);
-            self.grant_prefix(shelf, title);
+            table.forget(title);
+            self.grant_prefix(table, title);
             return;
         }
-        let unspent = if shelf.is_playing(title) {
-            shelf[title].notes.turns
+        let unspent = if table.is_playing(title) {
+            table[title].notes.turns
         } else {
             0
         };
-        shelf[title].notes.turns = unspent.saturating_add(self.segments_per_request);
-        shelf[title].notes.bid = self.value(&shelf[title], shelf.now);
+        table[title].notes.turns = unspent.saturating_add(self.segments_per_request);
+        table[title].notes.bid = self.value(&table[title], table.now);
     }
 
-    fn overrun(&self, shelf: &mut Shelf, title: TitleId, _: u32) {
-        if let Some(turns) = shelf[title].notes.turns.checked_sub(1) {
-            shelf[title].notes.turns = self.grant_segment(shelf, title).map_or(0, |()| turns);
+    fn overrun(&self, table: &mut TitleTable, title: TitleId, _: u32) {
+        if let Some(turns) = table[title].notes.turns.checked_sub(1) {
+            table[title].notes.turns = self.grant_segment(table, title).map_or(0, |()| turns);
         }
     }
 
-    fn weakest(&self, shelf: &mut Shelf, _: &Outlook<'_>) -> Option<TitleId> {
-        let suffix = self.weakest_suffix(shelf).map(|(title, _)| title);
-        let idle_suffix = suffix.filter(|&title| !shelf.is_playing(title));
+    fn weakest(&self, table: &mut TitleTable, _: &EvictionContext<'_>) -> Option<TitleId> {
+        let suffix = self.weakest_suffix(table).map(|(title, _)| title);
+        let idle_suffix = suffix.filter(|&title| !table.is_playing(title));
         idle_suffix
-            .or_else(|| self.weakest_prefix(shelf))
+            .or_else(|| self.weakest_prefix(table))
             .or(suffix)
     }
 
-    fn cut(&self, shelf: &mut Shelf, title: TitleId) {
-        match self.last_segment(&shelf[title], shelf.tuning) {
-            Some(last) => shelf.set_grant(title, last.gops.start),
-            None => shelf.forget(title),
+    fn cut(&self, table: &mut TitleTable, title: TitleId) {
+        match self.last_segment(&table[title], table.tuning) {
+            Some(last) => table.set_grant(title, last.gops.start),
+            None => table.forget(title),
         }
     }
 }

@@ -13,7 +13,7 @@ const SEGMENT_TYPES: [&str; 10] = [
     "ts", "m4s", "mp4", "m4v", "m4a", "aac", "cmfv", "cmfa", "webm", "dash",
 ];
 
-pub struct Line {
+pub struct LogLine {
     pub time: Time,
     pub viewer: Fingerprint,
     /// The path with `#` for the segment's number, and with no query.
@@ -41,7 +41,7 @@ impl fmt::Display for Skipped {
     }
 }
 
-pub fn parse(text: &str) -> Result<Line, Skipped> {
+pub fn parse(text: &str) -> Result<LogLine, Skipped> {
     let [address, time, method, url, status, size, agent] =
         fields(text).ok_or(Skipped::Unreadable)?;
     let time =
@@ -64,7 +64,7 @@ pub fn parse(text: &str) -> Result<Line, Skipped> {
         .split_once("sid=\"")
         .and_then(|(_, rest)| rest.split('"').next());
     let viewer = cmcd_session.map_or([address, agent], |session| [session, ""]);
-    Ok(Line {
+    Ok(LogLine {
         time: Time(time.timestamp_micros()),
         viewer: Fingerprint::of(&viewer.map(str::as_bytes)),
         pattern,

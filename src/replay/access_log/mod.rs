@@ -19,7 +19,7 @@ use anyhow::{Context, ensure};
 use flate2::bufread::MultiGzDecoder;
 use hashlink::LruCache;
 
-use self::line::{Line, Skipped};
+use self::line::{LogLine, Skipped};
 use super::workload::{MAX_GOPS, Request, Run, video_spec};
 use crate::{
     engine::Session,
@@ -209,7 +209,7 @@ fn fill_gaps(sizes: &BTreeMap<u64, Bytes>, duration: Duration) -> (Vec<u64>, Vec
 
 fn for_each_line(
     path: &Path,
-    mut take: impl FnMut(Result<Line, Skipped>) -> anyhow::Result<()>,
+    mut take: impl FnMut(Result<LogLine, Skipped>) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let cannot_read = || format!("cannot read {}", path.display());
     ensure!(

@@ -16,7 +16,7 @@ use super::{
     workload::Play,
 };
 use crate::{
-    engine::{Event, Seek, Settings, Stream, Visit},
+    engine::{Access, Event, Seek, Settings, Stream},
     model::{Fingerprint, Map, Mode, Object, Part, Start, Time},
 };
 
@@ -306,7 +306,7 @@ impl World<'_, '_> {
         let site = &mut self.sites[index];
         site.note_request(gop);
         let arrives_at = if site.disk.holds(object) {
-            site.events.push(Event::Hit(Visit {
+            site.events.push(Event::Hit(Access {
                 object: Object::Listed(gop.clone()),
                 size: None,
                 session,

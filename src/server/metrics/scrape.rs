@@ -8,7 +8,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use super::METADATA;
 use crate::{
     engine::{self, ByLevel, Cache, Stats, top_videos},
-    server::{Api, hosted::Hosted, limits, replica::Replica, writer::StoreHealth},
+    server::{Api, cache_handle::CacheHandle, limits, replica::Replica, writer::StoreHealth},
 };
 
 pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {
@@ -38,14 +38,14 @@ pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {
         ownership(&page, replica, node.cache_count());
     }
 
-    for hosted in node.caches() {
-        let page = page.with("cache", &hosted.name);
-        let stats = hosted.read(|cache| cache.stats().clone());
+    for handle in node.caches() {
+        let page = page.with("cache", &handle.name);
+        let stats = handle.read(|cache| cache.stats().clone());
         decisions(&page, &stats);
         traffic(&page, &stats);
         upkeep(&page, &stats);
-        state(&page, &hosted);
-        shadow(&page, &stats, hosted.read(|cache| cache.settings().shadow));
+        state(&page, &handle);
+        shadow(&page, &stats, handle.read(|cache| cache.settings().shadow));
     }
     recorder
 }
@@ -258,8 +258,8 @@ fn upkeep(page: &Page<'_>, stats: &Stats) {
     );
 }
 
-fn state(page: &Page<'_>, hosted: &Hosted) {
-    let (now, occupancy, plan) = hosted.read(|cache| {
+fn state(page: &Page<'_>, handle: &CacheHandle) {
+    let (now, occupancy, plan) = handle.read(|cache| {
         (
             cache.now(),
             cache.occupancy(),
@@ -298,9 +298,9 @@ fn state(page: &Page<'_>, hosted: &Hosted) {
     page.gauge(
         "watched",
         "1 while a Watch is open.",
-        hosted.is_watched().into(),
+        handle.is_watched().into(),
     );
-    let (queued, running): (Vec<_>, Vec<_>) = hosted
+    let (queued, running): (Vec<_>, Vec<_>) = handle
         .read(Cache::bookings)
         .into_iter()
         .partition(|booking| booking.is_queued);
@@ -317,7 +317,7 @@ fn state(page: &Page<'_>, hosted: &Hosted) {
         "The bandwidth that streams have reserved.",
         rates.fold(0.0, |sum, rate| sum + rate),
     );
-    let link = hosted.read(|cache| cache.rules().link);
+    let link = handle.read(|cache| cache.rules().link);
     page.gauge(
         "origin_bytes_per_second",
         "The rate of a fetch, set or learned.",
@@ -341,7 +341,7 @@ fn state(page: &Page<'_>, hosted: &Hosted) {
             age,
         );
     }
-    for (video, counts) in top_videos(engine::demand(&mut hosted.turns()), limits::TOP_VIDEOS) {
+    for (video, counts) in top_videos(engine::demand(&mut handle.throttled()), limits::TOP_VIDEOS) {
         let help = "Decayed starts of the ten most started videos.";
         page.with("video", &video)
             .gauge("top_video_starts", help, counts.starts);

@@ -5,16 +5,16 @@ use std::{collections::BTreeSet, mem, sync::Arc, time::Instant};
 use anyhow::{Context, ensure};
 use tokio::runtime::Handle;
 
-use super::{Errand, Replica};
+use super::{PeerRequest, Replica};
 use crate::{
     engine::{Cache, snapshot::Snapshot},
     server::{
         background::{self, Priority},
-        hosted::{Closure, Hosted},
+        cache_handle::{CacheHandle, Closure},
     },
     store::{
         Kind, Record, checkpoint,
-        nats::{Damaged, Ownership},
+        nats::{Damaged, OwnerRecord},
     },
 };
 
@@ -25,8 +25,8 @@ impl Replica {
     pub(super) async fn checkpoint_all(self: &Arc<Self>) -> anyhow::Result<()> {
         let began = Instant::now();
         let mut outcome = Ok(());
-        for hosted in self.node.caches() {
-            outcome = outcome.and(self.checkpoint(&hosted, false).await);
+        for handle in self.node.caches() {
+            outcome = outcome.and(self.checkpoint(&handle, false).await);
         }
         outcome.and(self.save_measured_sizes().await)?;
         self.node.note_checkpoint(began);
@@ -37,17 +37,20 @@ impl Replica {
     /// this writes nothing.
     pub(super) async fn checkpoint(
         &self,
-        hosted: &Arc<Hosted>,
+        handle: &Arc<CacheHandle>,
         is_last: bool,
     ) -> anyhow::Result<()> {
-        let tenure = hosted.tenure.as_ref().context("the cache has no lease")?;
-        let mut saved_revision = tenure.saved_revision.lock().await;
-        let revision = Some(hosted.read(Cache::revision));
-        if !is_last && (*saved_revision == revision || hosted.closed.is_cancelled()) {
+        let ownership = handle
+            .ownership
+            .as_ref()
+            .context("the cache has no lease")?;
+        let mut saved_revision = ownership.saved_revision.lock().await;
+        let revision = Some(handle.read(Cache::revision));
+        if !is_last && (*saved_revision == revision || handle.closed.is_cancelled()) {
             return Ok(());
         }
-        ensure!(tenure.fence.is_open(), "the lease has not been renewed");
-        let measured = hosted.with(Cache::take_measured_videos);
+        ensure!(ownership.fence.is_open(), "the lease has not been renewed");
+        let measured = handle.with(Cache::take_measured_videos);
         self.node
             .writer
             .run_own(|writer| writer.measured_videos.extend(measured))
@@ -55,21 +58,21 @@ impl Replica {
 
         let committing = async {
             let leases = &self.store.leases;
-            let is_ours = |lease: &Ownership| {
-                (lease.term, lease.owner_session) == (tenure.term, tenure.fence.session)
+            let is_ours = |lease: &OwnerRecord| {
+                (lease.term, lease.owner_session) == (ownership.term, ownership.fence.session)
             };
-            let mut old = leases.ownership(&hosted.name).await?;
+            let mut old = leases.ownership(&handle.name).await?;
             // A commit that seemed to fail could still arrive, and point to the object that is about
             // to be overwritten. Any write to the lease makes that commit fail for good.
             if saved_revision.is_none() && is_ours(&old.value) {
                 leases.swap_ownership(&old, &old.value).await?;
-                old = leases.ownership(&hosted.name).await?;
+                old = leases.ownership(&handle.name).await?;
             }
             if !is_ours(&old.value) {
-                hosted.close(Closure::Moved);
+                handle.close(Closure::Moved);
                 return Ok(());
             }
-            let cache = Arc::clone(hosted);
+            let cache = Arc::clone(handle);
             let (next_number, bytes) =
                 tokio::task::spawn_blocking(move || encode(&cache, is_last)).await?;
             let mut new = old.value.clone();
@@ -129,7 +132,7 @@ impl Replica {
     ) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Record>> + Send + use<>> {
         let (saved, ()) = tokio::join!(
             self.checkpoint_all(),
-            self.send_to_others(Errand::Checkpoint)
+            self.send_to_others(PeerRequest::Checkpoint)
         );
         saved?;
         self.follow().await?;
@@ -195,8 +198,8 @@ impl Replica {
 }
 
 /// Returns the cache's next number too. Edges wait for the last checkpoint, so it does not yield.
-fn encode(hosted: &Hosted, is_last: bool) -> (u64, Vec<u8>) {
-    let snapshot = Snapshot::take(&mut hosted.turns());
+fn encode(handle: &CacheHandle, is_last: bool) -> (u64, Vec<u8>) {
+    let snapshot = Snapshot::take(&mut handle.throttled());
     let next_number = snapshot.next_number;
     let bytes = match is_last {
         true => checkpoint::encode(&snapshot),

@@ -13,7 +13,7 @@ use super::Replica;
 use crate::{
     engine::Overrides,
     failure_log::FailureLog,
-    server::{hosted::Closure, recovery::ConfigChanges},
+    server::{cache_handle::Closure, recovery::ConfigChanges},
     store::{
         Kind, NewerFormat, Record,
         nats::{Filed, Revised, TOMBSTONE_AGE},
@@ -170,18 +170,18 @@ impl Replica {
             .as_ref()
             .map(|_| record.to_settings())
             .transpose()?;
-        if let Some(hosted) = self.node.find_cache(&record.name) {
-            let is_same = hosted
-                .tenure
+        if let Some(handle) = self.node.find_cache(&record.name) {
+            let is_same = handle
+                .ownership
                 .as_ref()
-                .is_some_and(|tenure| tenure.incarnation == incarnation);
+                .is_some_and(|ownership| ownership.incarnation == incarnation);
             match overrides.clone().filter(|_| is_same) {
                 Some(overrides) => {
                     let settings = overrides.resolve()?;
-                    hosted.reconfigure(self.node.clock.now(), overrides, settings);
-                    self.node.seat(&hosted);
+                    handle.reconfigure(self.node.clock.now(), overrides, settings);
+                    self.node.seat(&handle);
                 }
-                None => self.node.unhost(&hosted, Closure::Deleted),
+                None => self.node.unhost(&handle, Closure::Deleted),
             }
         }
         let caches = &mut self.directory.write().caches;

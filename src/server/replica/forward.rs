@@ -12,7 +12,7 @@ use futures_util::{
 use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status, Streaming};
 
-use super::{Errand, GLANCE, Replica};
+use super::{GLANCE, PeerRequest, Replica};
 use crate::{
     client::{self, Connection, Pipeline},
     server::{
@@ -122,7 +122,7 @@ impl Replica {
         if self
             .node
             .find_cache(name)
-            .is_some_and(|hosted| hosted.is_answering())
+            .is_some_and(|handle| handle.is_answering())
         {
             return Ok(None);
         }
@@ -208,7 +208,7 @@ impl Replica {
     /// Waits until a cache that was just put answers, and all replicas know where.
     pub async fn describe_put(&self, caller: &Caller, name: &str) -> Option<pb::Cache> {
         let cache = self.describe(caller, name).await;
-        _ = tokio::join!(self.observe(), self.send_to_others(Errand::CatchUp));
+        _ = tokio::join!(self.observe(), self.send_to_others(PeerRequest::CatchUp));
         cache
     }
 

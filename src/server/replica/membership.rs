@@ -15,7 +15,7 @@ use std::{
 use anyhow::{bail, ensure};
 use parking_lot::Mutex;
 
-use super::{Replica, tenure::Fence};
+use super::{Replica, ownership::Fence};
 use crate::store::nats::Session;
 
 pub struct Membership {

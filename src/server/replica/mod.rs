@@ -5,13 +5,13 @@
 
 mod checkpoints;
 mod dialer;
-mod errands;
 mod follower;
 mod forward;
-mod keeper;
 mod membership;
+mod ownership;
+mod peer_rpc;
+mod rebalancer;
 mod roster;
-mod tenure;
 mod writes;
 
 use std::{
@@ -23,12 +23,13 @@ use std::{
 use anyhow::{Context, ensure};
 pub(super) use forward::forward;
 pub use forward::{Owner, Relay};
+pub use ownership::Ownership;
 use parking_lot::{Mutex, RwLock};
-pub use tenure::Tenure;
 use tokio::{sync::Notify, task::JoinSet, time::Instant};
 
 use self::{
-    dialer::Dialer, errands::Errand, follower::Directory, membership::Membership, roster::Roster,
+    dialer::Dialer, follower::Directory, membership::Membership, peer_rpc::PeerRequest,
+    roster::Roster,
 };
 use super::{Config, node::Node, writer::StoreHealth};
 use crate::{
@@ -131,7 +132,7 @@ impl Replica {
             .spawn(async move { repeat("renew the lease", lease / 5, || replica.renew()).await });
         tokio::select! {
             Some(Err(error)) = renewing.join_next() => error.into(),
-            error = self.run_errands() => error,
+            error = self.serve_peers() => error,
             error = self.keep_following() => error,
             never = repeat("watch the other replicas", lease / 25, || self.watch_members()) => match never {},
             never = self.keep(lease / 5) => match never {},
@@ -146,7 +147,7 @@ impl Replica {
         let leaving = async {
             // If this fails, the next renewal tells the others.
             _ = self.renew().await;
-            self.send_to_others(Errand::CatchUp).await;
+            self.send_to_others(PeerRequest::CatchUp).await;
             // A claim may be under way.
             drop(self.moving.lock().await);
             self.has_work.notify_one();

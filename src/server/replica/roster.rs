@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     client::Connection,
     model::Fingerprint,
-    store::nats::{LeaseChange, Ownership, Revised, Session},
+    store::nats::{LeaseChange, OwnerRecord, Revised, Session},
     wire::pb,
 };
 
@@ -16,7 +16,7 @@ pub struct Roster {
     pub revision: u64,
     /// By URL.
     members: BTreeMap<String, Member>,
-    pub ownerships: BTreeMap<String, Ownership>,
+    pub ownerships: BTreeMap<String, OwnerRecord>,
 }
 
 pub struct Member {
@@ -37,11 +37,11 @@ impl Roster {
         self.revision = change.revision;
         match change.value {
             LeaseChange::Session(session) => self.note_session(session),
-            LeaseChange::Ownership(ownership) if ownership.incarnation == 0 => {
+            LeaseChange::OwnerRecord(ownership) if ownership.incarnation == 0 => {
                 self.ownerships.remove(&ownership.cache);
                 false
             }
-            LeaseChange::Ownership(ownership) => {
+            LeaseChange::OwnerRecord(ownership) => {
                 let is_vacant = ownership.owner_session == 0;
                 self.ownerships.insert(ownership.cache.clone(), ownership);
                 is_vacant
@@ -180,7 +180,7 @@ mod tests {
     fn renewal_is_no_news_and_a_new_process_at_the_same_address_owns_nothing() {
         let mut roster = Roster::default();
         assert!(note(&mut roster, session(1)));
-        let mut ownership = Ownership::default();
+        let mut ownership = OwnerRecord::default();
         (ownership.owner_url, ownership.owner_session) = (session(1).url, 1);
         roster.ownerships.insert("a".into(), ownership);
         assert!(!note(&mut roster, session(1)));

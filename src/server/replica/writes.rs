@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tonic::Status;
 
-use super::{Errand, Replica};
+use super::{PeerRequest, Replica};
 use crate::{
     engine::Overrides,
     model::Video,
@@ -99,7 +99,7 @@ impl Replica {
             {
                 self.node.note_write(None);
                 // The write is safe by now, and whoever misses it here follows within a second.
-                _ = tokio::join!(self.follow(), self.send_to_others(Errand::CatchUp));
+                _ = tokio::join!(self.follow(), self.send_to_others(PeerRequest::CatchUp));
                 return Ok(answer);
             }
         }

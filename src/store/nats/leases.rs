@@ -35,7 +35,7 @@ pub struct Session {
 
 /// A cache's lease. A checkpoint is committed by a swap of it, which a former owner cannot win.
 #[derive(Clone, PartialEq, Message)]
-pub struct Ownership {
+pub struct OwnerRecord {
     #[prost(string, tag = "1")]
     pub cache: String,
     /// Of the cache that the checkpoint is of. 0 once that is deleted.
@@ -61,7 +61,7 @@ pub struct Ownership {
 
 pub enum LeaseChange {
     Session(Session),
-    Ownership(Ownership),
+    OwnerRecord(OwnerRecord),
 }
 
 impl Session {
@@ -77,7 +77,7 @@ impl Session {
     }
 }
 
-impl Ownership {
+impl OwnerRecord {
     pub fn without_checkpoint(self) -> Self {
         Self {
             checkpoint: None,
@@ -114,9 +114,9 @@ impl Leases {
                 let has_ended = session.id == 0;
                 (LeaseChange::Session(session), has_ended)
             } else {
-                let ownership = Ownership::decode(&*entry.value)?;
+                let ownership = OwnerRecord::decode(&*entry.value)?;
                 let is_deleted = ownership.incarnation == 0;
-                (LeaseChange::Ownership(ownership), is_deleted)
+                (LeaseChange::OwnerRecord(ownership), is_deleted)
             };
             if is_tombstone {
                 self.bucket.note_tombstone(&entry);
@@ -148,8 +148,8 @@ impl Leases {
             .await
     }
 
-    pub async fn ownership(&self, cache: &str) -> anyhow::Result<Revised<Ownership>> {
-        let mut found: Revised<Ownership> = self.get(&owner_key(cache)).await?;
+    pub async fn ownership(&self, cache: &str) -> anyhow::Result<Revised<OwnerRecord>> {
+        let mut found: Revised<OwnerRecord> = self.get(&owner_key(cache)).await?;
         found.value.cache = cache.into();
         Ok(found)
     }
@@ -157,8 +157,8 @@ impl Leases {
     /// Says whether `old` was still in force. If so, the objects that only it used are removed.
     pub async fn swap_ownership(
         &self,
-        old: &Revised<Ownership>,
-        new: &Ownership,
+        old: &Revised<OwnerRecord>,
+        new: &OwnerRecord,
     ) -> anyhow::Result<bool> {
         let key = owner_key(&new.cache);
         if self
@@ -186,8 +186,8 @@ impl Leases {
     /// Like [`Self::swap_ownership`], with a new checkpoint.
     pub async fn commit(
         &self,
-        old: &Revised<Ownership>,
-        new: Ownership,
+        old: &Revised<OwnerRecord>,
+        new: OwnerRecord,
         checkpoint: &[u8],
     ) -> anyhow::Result<bool> {
         let [first, second] = new.slots(new.term);
@@ -196,7 +196,7 @@ impl Leases {
         } else {
             first
         };
-        let new = Ownership {
+        let new = OwnerRecord {
             checkpoint: Some(self.blobs.put(free.clone(), checkpoint).await?),
             checkpoint_term: new.term,
             ..new
@@ -209,7 +209,7 @@ impl Leases {
         Ok(is_committed)
     }
 
-    pub async fn checkpoint(&self, ownership: &Ownership) -> anyhow::Result<Option<Vec<u8>>> {
+    pub async fn checkpoint(&self, ownership: &OwnerRecord) -> anyhow::Result<Option<Vec<u8>>> {
         match &ownership.checkpoint {
             Some(blob) => self.blobs.get(blob).await.map(Some),
             None => Ok(None),

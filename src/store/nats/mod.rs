@@ -19,7 +19,7 @@ use anyhow::{Context, ensure};
 use async_nats::{Client, connection::State, jetstream};
 pub use blobs::Damaged;
 pub use bucket::token;
-pub use leases::{LeaseChange, Leases, Ownership, Session};
+pub use leases::{LeaseChange, Leases, OwnerRecord, Session};
 pub use records::{Filed, Records};
 pub use restore::restore;
 use tokio::time::Instant;

@@ -12,7 +12,7 @@ use tokio::{
     process::{Child, Command},
 };
 
-use super::{Access, Damaged, Deployment, Ownership, Session};
+use super::{Access, Damaged, Deployment, OwnerRecord, Session};
 use crate::store::{Kind, Record};
 
 const DAY: Duration = Duration::from_hours(24);
@@ -91,7 +91,7 @@ impl Rig {
         }
     }
 
-    async fn commit(&self, cache: &str, term: u64, checkpoint: &[u8]) -> Ownership {
+    async fn commit(&self, cache: &str, term: u64, checkpoint: &[u8]) -> OwnerRecord {
         let leases = &self.store.leases;
         let old = leases.ownership(cache).await.unwrap();
         let mut new = old.value.clone();

@@ -8,7 +8,7 @@ use crate::model::{Bytes, Link, Rendition};
 
 /// Times are seconds from now.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Appointment {
+pub struct ScheduledFetch {
     pub gop: u32,
     pub size: Bytes,
     pub fetch_in_s: f64,
@@ -16,9 +16,9 @@ pub struct Appointment {
 }
 
 #[derive(Debug, Default)]
-pub struct Timetable(pub Vec<Appointment>);
+pub struct FetchSchedule(pub Vec<ScheduledFetch>);
 
-impl Timetable {
+impl FetchSchedule {
     /// `missing` are GOPs in their order, each with when it is needed. If the link cannot be in time
     /// for all, they follow each other from `link_free_in_s` on.
     pub fn new(
@@ -27,13 +27,13 @@ impl Timetable {
         link: Link,
         mut link_free_in_s: f64,
     ) -> Self {
-        let appointment = |(gop, needed_in_s)| Appointment {
+        let fetch = |(gop, needed_in_s)| ScheduledFetch {
             gop,
             size: rendition.size(gop).bytes(),
             fetch_in_s: 0.0,
             needed_in_s,
         };
-        let mut all: Vec<Appointment> = missing.map(appointment).collect();
+        let mut all: Vec<ScheduledFetch> = missing.map(fetch).collect();
         let mut next_begins_s = f64::INFINITY;
         for one in all.iter_mut().rev() {
             one.fetch_in_s = one.needed_in_s.min(next_begins_s) - link.seconds_to_fetch(one.size);

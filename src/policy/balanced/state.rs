@@ -4,16 +4,16 @@ use std::iter;
 
 use super::{
     Audience, Balanced,
-    arrivals::{Echoes, PACES},
+    arrivals::{DecayedArrivals, PACES},
     playheads::{MAX_PLAYHEADS, Playhead},
 };
 use crate::{
     model::{Fingerprint, Time, limits},
-    policy::words::{Reader, age},
+    policy::state_codec::{Reader, age},
 };
 
 /// The first page has what all renditions share, and the others have the audiences.
-pub fn write(policy: &Balanced, page: usize) -> Option<Vec<(u64, u64)>> {
+pub fn save(policy: &Balanced, page: usize) -> Option<Vec<(u64, u64)>> {
     let Some(page) = page.checked_sub(1) else {
         return Some(
             shared_words(policy)
@@ -28,15 +28,15 @@ pub fn write(policy: &Balanced, page: usize) -> Option<Vec<(u64, u64)>> {
         let viewer = |viewer: &Playhead| [viewer.session.0, viewer.gop.into(), age(now, viewer.at)];
         let own = [content, viewers.len() as u64]
             .into_iter()
-            .chain(echo_words(now, &audience.echoes))
+            .chain(echo_words(now, &audience.recent_arrivals))
             .chain(viewers.iter().flat_map(viewer));
         words.extend(own.map(|word| (content, word)));
     }
     Some(words)
 }
 
-fn echo_words(now: Time, echoes: &Echoes) -> impl Iterator<Item = u64> {
-    iter::once(age(now, echoes.at)).chain(echoes.levels.map(f64::to_bits))
+fn echo_words(now: Time, recent_arrivals: &DecayedArrivals) -> impl Iterator<Item = u64> {
+    iter::once(age(now, recent_arrivals.at)).chain(recent_arrivals.levels.map(f64::to_bits))
 }
 
 fn shared_words(policy: &Balanced) -> Vec<u64> {
@@ -67,9 +67,9 @@ fn shared_words(policy: &Balanced) -> Vec<u64> {
 }
 
 /// Stops where the words do.
-pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
+pub fn restore(policy: &mut Balanced, words: &[u64]) -> Option<()> {
     let mut reader = Reader::new(words, policy.now);
-    policy.arrivals.all = reader.echoes()?;
+    policy.arrivals.all = reader.recent_arrivals()?;
     (policy.arrivals.followers, policy.arrivals.chances) = (reader.paces()?, reader.paces()?);
     for count in policy.shape.counts() {
         *count = reader.count()?;
@@ -84,7 +84,7 @@ pub fn read(policy: &mut Balanced, words: &[u64]) -> Option<()> {
     loop {
         let (content, viewers) = (Fingerprint(reader.word()?), reader.word()?);
         let mut audience = Audience {
-            echoes: reader.echoes()?,
+            recent_arrivals: reader.recent_arrivals()?,
             ..Audience::of(content)
         };
         for _ in 0..viewers.min(MAX_PLAYHEADS as u64) {
@@ -108,8 +108,8 @@ impl Reader<'_> {
         Some(values)
     }
 
-    fn echoes(&mut self) -> Option<Echoes> {
-        Some(Echoes {
+    fn recent_arrivals(&mut self) -> Option<DecayedArrivals> {
+        Some(DecayedArrivals {
             at: self.time()?,
             levels: self.paces()?,
         })

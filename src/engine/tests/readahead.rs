@@ -31,19 +31,19 @@ impl Scene {
 #[test]
 fn timetable_begins_each_fetch_as_late_as_the_later_ones_allow() {
     let mut scene = scene(Policy::Lru);
-    let timetable = |scene: &mut Scene, gop| {
+    let fetch_schedule = |scene: &mut Scene, gop| {
         let start = scene.serve("", gop);
-        let timetable = scene
+        let fetch_schedule = scene
             .cache
-            .timetable(&Stream::new(Part::new(&scene.video, gop), &[]), &start);
-        let times = timetable
+            .fetch_schedule(&Stream::new(Part::new(&scene.video, gop), &[]), &start);
+        let times = fetch_schedule
             .0
             .iter()
             .map(|one| (one.gop, one.fetch_in_s, one.needed_in_s));
-        (times.collect::<Vec<_>>(), timetable.buffer_bytes())
+        (times.collect::<Vec<_>>(), fetch_schedule.buffer_bytes())
     };
     assert_eq!(
-        timetable(&mut scene, 0),
+        fetch_schedule(&mut scene, 0),
         (
             vec![(10, 6.0, 10.0), (11, 8.0, 11.0), (12, 10.0, 12.0)],
             200
@@ -51,7 +51,7 @@ fn timetable_begins_each_fetch_as_late_as_the_later_ones_allow() {
     );
     // From GOP 7 the link cannot keep up, so it begins at once and never rests.
     assert_eq!(
-        timetable(&mut scene, 7).0[..3],
+        fetch_schedule(&mut scene, 7).0[..3],
         [(10, 0.0, 3.0), (11, 2.0, 4.0), (12, 4.0, 5.0)]
     );
 }

@@ -41,7 +41,7 @@ impl Fence {
 }
 
 /// From a claim of a cache to its handover or loss.
-pub struct Tenure {
+pub struct Ownership {
     pub term: u64,
     pub fence: Arc<Fence>,
     pub(super) incarnation: u64,

@@ -4,19 +4,19 @@ use std::time::Duration;
 
 use super::{
     ring::Ring,
-    shelf::{History, Notes, Shelf},
+    table::{History, Notes, TitleTable},
 };
 use crate::{
     model::{Fingerprint, limits},
     policy::{
         Popularity,
-        words::{Reader, age},
+        state_codec::{Reader, age},
     },
 };
 
-pub fn write(shelf: &Shelf, page: usize) -> Option<Vec<(u64, u64)>> {
-    let (now, mut words) = (shelf.now, Vec::new());
-    for (id, title) in shelf.titles.page(page)? {
+pub fn save(table: &TitleTable, page: usize) -> Option<Vec<(u64, u64)>> {
+    let (now, mut words) = (table.now, Vec::new());
+    for (id, title) in table.titles.page(page)? {
         let (content, history, notes) = (title.rendition.content.0, title.history, title.notes);
         let own = [
             content,
@@ -33,7 +33,7 @@ pub fn write(shelf: &Shelf, page: usize) -> Option<Vec<(u64, u64)>> {
             title.grant.into(),
             title.promised,
         ];
-        let places = shelf
+        let places = table
             .rings
             .each_ref()
             .map(|ring| ring.position(id).unwrap_or(0));
@@ -42,17 +42,17 @@ pub fn write(shelf: &Shelf, page: usize) -> Option<Vec<(u64, u64)>> {
     Some(words)
 }
 
-pub fn read(shelf: &mut Shelf, words: &[u64], popularity: &Popularity) {
+pub fn restore(table: &mut TitleTable, words: &[u64], popularity: &Popularity) {
     let mut places = [Vec::new(), Vec::new()];
     for words in words.chunks_exact(15) {
-        let Some(title) = read_title(shelf, Reader::new(words, shelf.now), popularity) else {
+        let Some(title) = read_title(table, Reader::new(words, table.now), popularity) else {
             continue;
         };
         for (places, &position) in places.iter_mut().zip(&words[13..]) {
             places.extend((position > 0).then_some((position, title)));
         }
     }
-    for (ring, mut places) in shelf.rings.iter_mut().zip(places) {
+    for (ring, mut places) in table.rings.iter_mut().zip(places) {
         *ring = Ring::default();
         places.sort_unstable();
         places.into_iter().for_each(|(_, title)| ring.join(title));
@@ -60,7 +60,7 @@ pub fn read(shelf: &mut Shelf, words: &[u64], popularity: &Popularity) {
 }
 
 fn read_title(
-    shelf: &mut Shelf,
+    table: &mut TitleTable,
     mut reader: Reader<'_>,
     popularity: &Popularity,
 ) -> Option<super::TitleId> {
@@ -79,11 +79,11 @@ fn read_title(
         segment_gops: gops(reader.word()?),
     };
     let playing_for = Duration::from_micros(reader.word()?).min(2 * limits::GOP_DURATION);
-    let (id, now) = (shelf.title_of(rendition), shelf.now);
-    let title = &mut shelf[id];
+    let (id, now) = (table.title_of(rendition), table.now);
+    let title = &mut table[id];
     (title.history, title.notes, title.playing_until) = (history, notes, now + playing_for);
     (title.prefix, title.grant) = (gops(reader.word()?).max(1), gops(reader.word()?));
     let promised = reader.word()?.min(title.size);
-    shelf.promise(id, promised);
+    table.promise(id, promised);
     Some(id)
 }

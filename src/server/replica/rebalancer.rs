@@ -10,19 +10,19 @@ use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
 use super::{
-    Errand, Replica,
-    tenure::{Fence, Tenure},
+    PeerRequest, Replica,
+    ownership::{Fence, Ownership},
 };
 use crate::{
     engine::{Cache, snapshot::Restart},
     failure_log::FailureLog,
     server::{
-        hosted::{Closure, Hosted},
+        cache_handle::{CacheHandle, Closure},
         recovery::CRASH_MARGIN,
     },
     store::{
         checkpoint,
-        nats::{Damaged, Ownership},
+        nats::{Damaged, OwnerRecord},
     },
 };
 
@@ -33,9 +33,9 @@ const DAMAGE_PATIENCE: Duration = Duration::from_secs(10);
 
 enum Move {
     Claim(String),
-    HandOver(Arc<Hosted>),
+    HandOver(Arc<CacheHandle>),
     /// Its session has ended, so others have gone on from its last checkpoint.
-    Abandon(Arc<Hosted>),
+    Abandon(Arc<CacheHandle>),
     /// Removes the lease and checkpoint of a deleted cache.
     Bury(String),
 }
@@ -61,9 +61,13 @@ impl Replica {
     fn moves(&self) -> Vec<Move> {
         let fence = self.membership.fence();
         let session = fence.as_ref().map(|fence| fence.session);
-        let (hosted, former): (Vec<_>, Vec<_>) =
-            self.node.caches().into_iter().partition(|hosted| {
-                hosted.tenure.as_ref().map(|tenure| tenure.fence.session) == session
+        let (handle, former): (Vec<_>, Vec<_>) =
+            self.node.caches().into_iter().partition(|handle| {
+                handle
+                    .ownership
+                    .as_ref()
+                    .map(|ownership| ownership.fence.session)
+                    == session
             });
         if !former.is_empty() || !fence.is_some_and(|fence| fence.is_open()) {
             return former.into_iter().map(Move::Abandon).collect();
@@ -74,8 +78,8 @@ impl Replica {
             !self.membership.is_leaving() && roster.place(directory.unit(cache)) == session
         };
         let is_hosted = |cache: &str| {
-            hosted
-                .binary_search_by(|hosted| (*hosted.name).cmp(cache))
+            handle
+                .binary_search_by(|handle| (*handle.name).cmp(cache))
                 .is_ok()
         };
         // A claim of ours can have been written although it seemed to fail.
@@ -89,9 +93,9 @@ impl Replica {
         let claims = directory.caches.keys().filter(|cache| {
             !is_hosted(cache) && (is_ours(cache) || (is_free(cache) && belongs_here(cache)))
         });
-        let handovers = hosted
+        let handovers = handle
             .iter()
-            .filter(|hosted| hosted.closed.is_cancelled() || !belongs_here(&hosted.name));
+            .filter(|handle| handle.closed.is_cancelled() || !belongs_here(&handle.name));
         let burials = roster
             .ownerships
             .keys()
@@ -106,15 +110,15 @@ impl Replica {
     async fn make(self: &Arc<Self>, one: Move) -> anyhow::Result<()> {
         match one {
             Move::Claim(cache) => self.claim(cache).await?,
-            Move::HandOver(hosted) => self.hand_over(hosted).await?,
+            Move::HandOver(handle) => self.hand_over(handle).await?,
             Move::Bury(cache) => self.bury(&cache).await?,
-            Move::Abandon(hosted) => {
+            Move::Abandon(handle) => {
                 self.tally.lost.fetch_add(1, Relaxed);
                 self.has_work.notify_one();
-                return self.unhost(hosted).await;
+                return self.unhost(handle).await;
             }
         }
-        self.announce(Errand::CatchUp).await;
+        self.announce(PeerRequest::CatchUp).await;
         self.observe().await
     }
 
@@ -176,11 +180,8 @@ impl Replica {
         Ok(())
     }
 
-    async fn fetch_checkpoint(&self, ownership: &Ownership) -> anyhow::Result<Option<Vec<u8>>> {
-        let (cache, fetched) = (
-            &ownership.cache,
-            self.store.leases.checkpoint(ownership).await,
-        );
+    async fn fetch_checkpoint(&self, record: &OwnerRecord) -> anyhow::Result<Option<Vec<u8>>> {
+        let (cache, fetched) = (&record.cache, self.store.leases.checkpoint(record).await);
         let mut damaged_since = self.damaged_since.lock();
         let since = damaged_since.remove(cache).unwrap_or_else(Instant::now);
         match fetched {
@@ -199,14 +200,14 @@ impl Replica {
     /// Runs in the writer's turn, so that no change to the catalogue or the settings slips by.
     fn host(
         &self,
-        ownership: &Ownership,
+        record: &OwnerRecord,
         fence: Arc<Fence>,
         checkpoint: Option<Vec<u8>>,
         restart: Restart,
     ) -> anyhow::Result<()> {
-        let (node, name) = (&self.node, &ownership.cache);
+        let (node, name) = (&self.node, &record.cache);
         let listing = self.directory.read().caches.get(name).cloned();
-        let Some(listing) = listing.filter(|listing| listing.incarnation == ownership.incarnation)
+        let Some(listing) = listing.filter(|listing| listing.incarnation == record.incarnation)
         else {
             return Ok(());
         };
@@ -225,37 +226,37 @@ impl Replica {
         });
         let cache = match snapshot {
             Some(snapshot) => Cache::resume(snapshot, restart, settings),
-            None => Cache::new(settings, ownership.next_number, node.clock.now()),
+            None => Cache::new(settings, record.next_number, node.clock.now()),
         };
-        let tenure = Tenure {
-            term: ownership.term,
+        let ownership = Ownership {
+            term: record.term,
             fence,
-            incarnation: ownership.incarnation,
+            incarnation: record.incarnation,
             saved_revision: tokio::sync::Mutex::default(),
         };
-        node.host(name, listing.overrides, cache, Some(tenure));
+        node.host(name, listing.overrides, cache, Some(ownership));
         Ok(())
     }
 
     /// If this fails the cache stays closed, since the release may yet have been written.
-    async fn hand_over(self: &Arc<Self>, hosted: Arc<Hosted>) -> anyhow::Result<()> {
+    async fn hand_over(self: &Arc<Self>, handle: Arc<CacheHandle>) -> anyhow::Result<()> {
         // A cache that cannot be saved is better off here.
         if !self.membership.is_leaving() {
-            self.checkpoint(&hosted, false).await?;
+            self.checkpoint(&handle, false).await?;
         }
-        hosted.close(Closure::Moved);
-        self.checkpoint(&hosted, true).await?;
+        handle.close(Closure::Moved);
+        self.checkpoint(&handle, true).await?;
         self.tally.handed_over.fetch_add(1, Relaxed);
-        tracing::info!(cache = &*hosted.name, "handed a cache over");
-        self.unhost(hosted).await
+        tracing::info!(cache = &*handle.name, "handed a cache over");
+        self.unhost(handle).await
     }
 
-    async fn unhost(&self, hosted: Arc<Hosted>) -> anyhow::Result<()> {
+    async fn unhost(&self, handle: Arc<CacheHandle>) -> anyhow::Result<()> {
         let node = Arc::clone(&self.node);
         Ok(self
             .node
             .writer
-            .run_own(move |_| node.unhost(&hosted, Closure::Moved))
+            .run_own(move |_| node.unhost(&handle, Closure::Moved))
             .await?)
     }
 

@@ -10,9 +10,9 @@ use std::{
 
 use super::{
     background::{self, Priority},
-    hosted::Hosted,
+    cache_handle::CacheHandle,
 };
-use crate::engine::{Cache, Turns};
+use crate::engine::{Cache, CacheAccess};
 
 const SHIFT: Duration = Duration::from_micros(100);
 /// Requests have the lock nine tenths of the time.
@@ -20,18 +20,18 @@ const REST_PER_SHIFT: u32 = 9;
 const LONGEST_REST: Duration = Duration::from_millis(3);
 const QUIET_AFTER: Duration = Duration::from_millis(20);
 
-pub struct Courteous<'a> {
-    hosted: &'a Hosted,
+pub struct Throttled<'a> {
+    handle: &'a CacheHandle,
     /// As the last turn left it. Any other shows that a request came in between.
     revision: Option<u64>,
     last_request: Option<Instant>,
     shift_began: Instant,
 }
 
-impl<'a> Courteous<'a> {
-    pub fn new(hosted: &'a Hosted) -> Self {
+impl<'a> Throttled<'a> {
+    pub fn new(handle: &'a CacheHandle) -> Self {
         Self {
-            hosted,
+            handle,
             revision: None,
             last_request: None,
             shift_began: Instant::now(),
@@ -39,8 +39,8 @@ impl<'a> Courteous<'a> {
     }
 }
 
-impl Turns for Courteous<'_> {
-    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
+impl CacheAccess for Throttled<'_> {
+    fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
         if self
             .last_request
             .is_some_and(|at| at.elapsed() < QUIET_AFTER)
@@ -49,7 +49,7 @@ impl Turns for Courteous<'_> {
             thread::sleep(LONGEST_REST.min(self.shift_began.elapsed() * REST_PER_SHIFT));
             self.shift_began = Instant::now();
         }
-        self.hosted.with_fairly(|cache| {
+        self.handle.with_fairly(|cache| {
             if self.revision.is_some_and(|left| left != cache.revision()) {
                 self.last_request = Some(Instant::now());
             }
@@ -59,7 +59,7 @@ impl Turns for Courteous<'_> {
         })
     }
 
-    fn aside<T: Send>(&mut self, rows: usize, work: impl FnOnce() -> T + Send) -> T {
+    fn unlocked<T: Send>(&mut self, rows: usize, work: impl FnOnce() -> T + Send) -> T {
         match self.last_request {
             Some(_) => background::run(Priority::Low, rows, work),
             None => work(),

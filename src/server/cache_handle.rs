@@ -12,24 +12,24 @@ use tonic::Status;
 
 use super::{
     background::{self, Priority},
-    courteous::Courteous,
     metrics::CacheHistograms,
     node::between_owners,
-    replica::Tenure,
+    replica::Ownership,
+    throttled::Throttled,
 };
 use crate::{
-    engine::{Cache, Overrides, PlanJob, PlanSummary, Settings, Turns},
+    engine::{Cache, CacheAccess, Overrides, PlanJob, PlanSummary, Settings},
     model::Time,
     wire::pb,
 };
 
-pub struct Hosted {
+pub struct CacheHandle {
     pub name: Arc<str>,
     pub histograms: CacheHistograms,
     /// Set while a timed round waits for the planner, so that the timer asks only once.
     pub round_is_queued: AtomicBool,
     /// `None` on a server with no replicas.
-    pub tenure: Option<Tenure>,
+    pub ownership: Option<Ownership>,
     /// Cancelled once the cache answers no more here: it was deleted, or is for another replica.
     pub closed: CancellationToken,
     state: Mutex<State>,
@@ -54,19 +54,19 @@ pub struct Watcher {
     pub replaced: CancellationToken,
 }
 
-impl Hosted {
+impl CacheHandle {
     pub fn new(
         name: Arc<str>,
         overrides: Overrides,
         cache: Cache,
         histograms: CacheHistograms,
-        tenure: Option<Tenure>,
+        ownership: Option<Ownership>,
     ) -> Self {
         Self {
             name,
             histograms,
             round_is_queued: AtomicBool::new(false),
-            tenure,
+            ownership,
             closed: CancellationToken::new(),
             state: Mutex::new(State {
                 cache,
@@ -104,7 +104,10 @@ impl Hosted {
 
     pub fn mark(&self, cache: &Cache) -> pb::LedgerMark {
         pb::LedgerMark {
-            term: self.tenure.as_ref().map_or(0, |tenure| tenure.term),
+            term: self
+                .ownership
+                .as_ref()
+                .map_or(0, |ownership| ownership.term),
             ..cache.mark().into()
         }
     }
@@ -120,9 +123,9 @@ impl Hosted {
     }
 
     fn is_within_lease(&self) -> bool {
-        self.tenure
+        self.ownership
             .as_ref()
-            .is_none_or(|tenure| tenure.fence.is_open())
+            .is_none_or(|ownership| ownership.fence.is_open())
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Cache) -> T) -> T {
@@ -130,8 +133,8 @@ impl Hosted {
     }
 
     /// For long work, on a thread that may sleep.
-    pub fn turns(&self) -> impl Turns {
-        Courteous::new(self)
+    pub fn throttled(&self) -> impl CacheAccess {
+        Throttled::new(self)
     }
 
     /// Like [`Self::with`], but a request that waits gets the lock next.
@@ -184,7 +187,7 @@ impl Hosted {
 
     /// Plans if a round is due. Blocks for as long as that takes, with the cache unlocked.
     pub fn run_round(&self, now: Time) {
-        if let Some(job) = PlanJob::if_due(&mut self.turns(), now) {
+        if let Some(job) = PlanJob::if_due(&mut self.throttled(), now) {
             self.run_plan(now, job);
         }
     }
@@ -192,7 +195,7 @@ impl Hosted {
     pub fn run_plan(&self, now: Time, job: PlanJob) -> PlanSummary {
         let began = Instant::now();
         let plan = background::run(Priority::Idle, job.rows(), || job.run());
-        let summary = plan.apply(&mut self.turns(), now);
+        let summary = plan.apply(&mut self.throttled(), now);
         self.histograms.record_plan(began.elapsed());
         tracing::debug!(
             cache = &*self.name,

@@ -3,12 +3,12 @@
 use tonic::Status;
 
 use super::{
-    hosted::Hosted,
+    cache_handle::CacheHandle,
     node::Node,
-    question::{Asked, Question},
+    request::{CacheRequest, ParsedRequest},
 };
 use crate::{
-    engine::{Event, Offer, Reason, Seek, Served, Stream, Target, Verdict, Visit},
+    engine::{Access, Event, Offer, Reason, Seek, Served, Stream, Target, Verdict},
     model::Time,
     wire::{
         self,
@@ -18,28 +18,28 @@ use crate::{
 
 pub fn answer(
     node: &Node,
-    Asked {
-        hosted,
+    ParsedRequest {
+        handle,
         now,
-        question,
-    }: Asked,
+        request,
+    }: ParsedRequest,
 ) -> Result<Answer, Status> {
     // A replay must plan at the same request on every run, so it cannot leave that to a timer.
     if node.clock.follows_requests() {
-        hosted.run_round(now);
+        handle.run_round(now);
     }
-    Ok(match question {
-        Question::Serve(seek) => Answer::Serve(serve(&hosted, now, &seek)?),
-        Question::Admit(miss) => Answer::Admit(admit(&hosted, now, miss)?),
-        Question::Evict(target) => Answer::Evict(evict(&hosted, now, target)?),
-        Question::Report { batch_id, events } => {
-            Answer::Report(report(&hosted, now, batch_id, events)?)
+    Ok(match request {
+        CacheRequest::Serve(seek) => Answer::Serve(serve(&handle, now, &seek)?),
+        CacheRequest::Admit(miss) => Answer::Admit(admit(&handle, now, miss)?),
+        CacheRequest::Evict(target) => Answer::Evict(evict(&handle, now, target)?),
+        CacheRequest::Report { batch_id, events } => {
+            Answer::Report(report(&handle, now, batch_id, events)?)
         }
     })
 }
 
-fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> Result<pb::ServeResponse, Status> {
-    let ((served, advice), ledger) = hosted.decide(|cache| {
+fn serve(handle: &CacheHandle, now: Time, seek: &Seek) -> Result<pb::ServeResponse, Status> {
+    let ((served, advice), ledger) = handle.decide(|cache| {
         let served = cache.serve(now, seek);
         let advice = match &served {
             // In shadow mode the start is only what would have been.
@@ -47,7 +47,7 @@ fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> Result<pb::ServeResponse, S
                 let stream = offer.lower.as_ref().unwrap_or(&seek.stream);
                 Some((
                     cache.parts_to_fetch(stream, &offer.start),
-                    cache.timetable(stream, &offer.start),
+                    cache.fetch_schedule(stream, &offer.start),
                 ))
             }
             _ => None,
@@ -74,16 +74,16 @@ fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> Result<pb::ServeResponse, S
         Served::Refused => return Ok(no_start(pb::ServeMode::Refused, 0)),
     };
     if is_counted {
-        hosted.histograms.record_start(&start);
+        handle.histograms.record_start(&start);
     }
-    let Some((fetch, timetable)) = advice else {
+    let Some((fetch, fetch_schedule)) = advice else {
         return Ok(no_start(pb::ServeMode::Unspecified, 0));
     };
     let rendition = &lower.as_ref().map_or(wanted, Stream::top).rendition;
-    let ahead = timetable.0.iter().map(|appointment| pb::FetchAhead {
-        key: Some(rendition.key(appointment.gop).into()),
-        fetch_in_s: appointment.fetch_in_s,
-        needed_in_s: appointment.needed_in_s,
+    let ahead = fetch_schedule.0.iter().map(|fetch| pb::FetchAhead {
+        key: Some(rendition.key(fetch.gop).into()),
+        fetch_in_s: fetch.fetch_in_s,
+        needed_in_s: fetch.needed_in_s,
     });
     Ok(pb::ServeResponse {
         mode: pb::ServeMode::from(start.mode).into(),
@@ -101,15 +101,15 @@ fn serve(hosted: &Hosted, now: Time, seek: &Seek) -> Result<pb::ServeResponse, S
         peer: route.peer.as_deref().unwrap_or_default().into(),
         via: route.via.iter().map(ToString::to_string).collect(),
         ahead: ahead.collect(),
-        buffer_bytes: timetable.buffer_bytes(),
+        buffer_bytes: fetch_schedule.buffer_bytes(),
         ledger: Some(ledger),
     })
 }
 
-fn admit(hosted: &Hosted, now: Time, miss: Visit) -> Result<pb::AdmitResponse, Status> {
-    let (admission, ledger) = hosted.decide(|cache| cache.admit(now, miss))?;
+fn admit(handle: &CacheHandle, now: Time, miss: Access) -> Result<pb::AdmitResponse, Status> {
+    let (admission, ledger) = handle.decide(|cache| cache.admit(now, miss))?;
     if let Some(start) = &admission.start {
-        hosted.histograms.record_start(start);
+        handle.histograms.record_start(start);
     }
     let (verdict, level, generation) = match admission.verdict {
         Verdict::Store { level, generation } => (pb::Verdict::Store, level.into(), generation),
@@ -137,8 +137,8 @@ fn admit(hosted: &Hosted, now: Time, miss: Visit) -> Result<pb::AdmitResponse, S
     })
 }
 
-fn evict(hosted: &Hosted, now: Time, target: Target) -> Result<pb::EvictResponse, Status> {
-    let (evicted, ledger) = hosted.decide(|cache| cache.evict(now, target))?;
+fn evict(handle: &CacheHandle, now: Time, target: Target) -> Result<pb::EvictResponse, Status> {
+    let (evicted, ledger) = handle.decide(|cache| cache.evict(now, target))?;
     Ok(pb::EvictResponse {
         evictions: wire::commands(evicted.evictions),
         freed_bytes: evicted.freed,
@@ -147,14 +147,14 @@ fn evict(hosted: &Hosted, now: Time, target: Target) -> Result<pb::EvictResponse
 }
 
 fn report(
-    hosted: &Hosted,
+    handle: &CacheHandle,
     now: Time,
     batch_id: u64,
     mut events: Vec<Event>,
 ) -> Result<pb::ReportResponse, Status> {
-    let (receipt, ledger) = hosted.decide(|cache| cache.report(now, batch_id, &mut events))?;
+    let (receipt, ledger) = handle.decide(|cache| cache.report(now, batch_id, &mut events))?;
     for start in &receipt.starts {
-        hosted.histograms.record_start(start);
+        handle.histograms.record_start(start);
     }
     let evictions = wire::commands(receipt.evictions);
     Ok(pb::ReportResponse {

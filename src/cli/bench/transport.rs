@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Each answer comes with the tag of its question. The caller bounds how many are unanswered.
-pub enum Line<Tag> {
+pub enum Transport<Tag> {
     Stream {
         calls: mpsc::UnboundedSender<pb::DecideRequest>,
         answers: Box<Streaming<pb::DecideResponse>>,
@@ -25,7 +25,7 @@ pub enum Line<Tag> {
     },
 }
 
-impl<Tag: 'static> Line<Tag> {
+impl<Tag: 'static> Transport<Tag> {
     pub async fn stream(connection: &Connection) -> Result<Self, Status> {
         let (calls, outgoing) = mpsc::unbounded_channel();
         let outgoing = UnboundedReceiverStream::new(outgoing);

@@ -1,13 +1,13 @@
 //! The sizes of objects that a policy remembers without holding them, the stalest first.
 
 use crate::{
-    collections::{Keyed, Line},
+    collections::{Keyed, LinkedTable},
     model::{Bytes, Fingerprint},
 };
 
 #[derive(Debug, Default)]
-pub struct Sizes {
-    line: Line<Entry, 16>,
+pub struct GhostList {
+    line: LinkedTable<Entry, 16>,
     bytes: Bytes,
 }
 
@@ -20,7 +20,7 @@ impl Keyed for Entry {
     }
 }
 
-impl Sizes {
+impl GhostList {
     pub fn len(&self) -> usize {
         self.line.len()
     }
@@ -29,7 +29,7 @@ impl Sizes {
         self.line.iter().map(|&Entry(object, size)| (object, size))
     }
 
-    /// See [`Line::page`].
+    /// See [`LinkedTable::page`].
     pub fn page(&self, number: usize) -> Option<impl Iterator<Item = (u64, Fingerprint, Bytes)>> {
         let entries = self.line.page(number)?;
         Some(entries.map(|(position, &Entry(object, size))| (position, object, size)))

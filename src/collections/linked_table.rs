@@ -3,12 +3,12 @@
 use super::{Keyed, Queue, Table};
 
 #[derive(Debug)]
-pub struct Line<Row, const SHARDS: usize = 1> {
+pub struct LinkedTable<Row, const SHARDS: usize = 1> {
     rows: Table<Row, SHARDS>,
     order: Queue,
 }
 
-impl<Row, const SHARDS: usize> Default for Line<Row, SHARDS> {
+impl<Row, const SHARDS: usize> Default for LinkedTable<Row, SHARDS> {
     fn default() -> Self {
         Self {
             rows: Table::default(),
@@ -17,7 +17,7 @@ impl<Row, const SHARDS: usize> Default for Line<Row, SHARDS> {
     }
 }
 
-impl<Row: Keyed, const SHARDS: usize> Line<Row, SHARDS> {
+impl<Row: Keyed, const SHARDS: usize> LinkedTable<Row, SHARDS> {
     pub fn len(&self) -> usize {
         self.rows.len()
     }
@@ -84,9 +84,9 @@ impl<Row: Keyed, const SHARDS: usize> Line<Row, SHARDS> {
     }
 
     /// Warms the line, and gives the rows that are most likely those of the keys.
-    pub fn warm(&self, keys: impl ExactSizeIterator<Item = u64>) -> impl Iterator<Item = &Row> {
-        let slots = self.rows.warm(keys);
-        self.order.warm(&slots);
+    pub fn preload(&self, keys: impl ExactSizeIterator<Item = u64>) -> impl Iterator<Item = &Row> {
+        let slots = self.rows.preload(keys);
+        self.order.preload(&slots);
         slots.into_iter().map(|slot| &self.rows[slot])
     }
 }

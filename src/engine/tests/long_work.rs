@@ -41,8 +41,8 @@ impl Busy {
         self.edge.report(&mut self.cache, now, true);
         for _ in 0..30 {
             let gop = Part::new(&self.videos[self.random.usize(..3)], self.random.u32(..400));
-            let visit = visit(Object::Listed(gop), &self.random.u16(..300).to_string());
-            self.edge.request(&mut self.cache, now, visit, true);
+            let access = access(Object::Listed(gop), &self.random.u16(..300).to_string());
+            self.edge.request(&mut self.cache, now, access, true);
         }
         self.steady
             .retain(|&object| self.cache.ledger.holds(object));
@@ -63,8 +63,8 @@ impl Busy {
     }
 }
 
-impl Turns for Busy {
-    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
+impl CacheAccess for Busy {
+    fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
         self.turns += 1;
         if self.turns > self.quiet_until {
             self.go_on();
@@ -121,8 +121,8 @@ fn plan_applied_under_load_leaves_in_l2_just_what_it_names() {
 #[test]
 fn change_of_policy_ends_a_plan_that_is_being_applied() {
     struct Switching(Busy);
-    impl Turns for Switching {
-        fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
+    impl CacheAccess for Switching {
+        fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
             let cache = &mut self.0.cache;
             if cache.ledger.bytes(Level::L2) > 0 {
                 cache.reconfigure(cache.now(), settings(Policy::Lru, 60_000));

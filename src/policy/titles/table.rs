@@ -15,7 +15,7 @@ use super::ring::Ring;
 use crate::{
     collections::{Keyed, Queue, Slot, Table, grown_to},
     model::{Bytes, Object, Part, Rendition, Time},
-    policy::{Popularity, Standing, Tuning, Warmth, words},
+    policy::{InsertHint, Popularity, SlotState, Tuning, state_codec},
 };
 
 /// A title is playing for this long after its last request has played out.
@@ -125,7 +125,7 @@ struct Rank {
 }
 
 #[derive(Debug)]
-pub struct Shelf {
+pub struct TitleTable {
     pub tuning: Tuning,
     pub now: Time,
     pub(super) titles: Table<Title, 16>,
@@ -140,7 +140,7 @@ pub struct Shelf {
     suffix_bytes: Bytes,
 }
 
-impl Shelf {
+impl TitleTable {
     pub fn new(tuning: Tuning, now: Time) -> Self {
         Self {
             tuning,
@@ -287,17 +287,17 @@ impl Shelf {
         }
     }
 
-    pub fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, warmth: Warmth) {
+    pub fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, hint: InsertHint) {
         let place = gop_of(object).map(|gop| (self.title_of(&gop.rendition), gop.index));
-        let (age, is_given_up) = match warmth {
-            Warmth::Hot => (0, false),
-            Warmth::Cold => (0, true),
-            Warmth::Restored(mark) => (mark >> 1, mark & 1 == 1),
+        let (age, is_given_up) = match hint {
+            InsertHint::Hot => (0, false),
+            InsertHint::Cold => (0, true),
+            InsertHint::Restored(mark) => (mark >> 1, mark & 1 == 1),
         };
         let is_surplus = place.map_or(is_given_up, |(title, gop)| gop >= self[title].grant);
         if let Some((title, gop)) = place {
             self[title].held.insert(gop, slot);
-            if warmth == Warmth::Hot && !is_surplus && gop >= self[title].prefix {
+            if hint == InsertHint::Hot && !is_surplus && gop >= self[title].prefix {
                 self.promise(title, self[title].promised.saturating_sub(size));
             }
         }
@@ -305,7 +305,7 @@ impl Shelf {
             size,
             is_surplus,
             place,
-            used_at: words::time(self.now, age),
+            used_at: state_codec::time(self.now, age),
         };
         self.enter(slot);
     }
@@ -325,7 +325,7 @@ impl Shelf {
         }
     }
 
-    pub fn standing(&self, slot: Slot) -> Standing {
+    pub fn slot_state(&self, slot: Slot) -> SlotState {
         let Entry {
             is_surplus,
             place,
@@ -333,11 +333,11 @@ impl Shelf {
             ..
         } = self.entries[slot as usize];
         let age = if place.is_none() {
-            words::age(self.now, used_at)
+            state_codec::age(self.now, used_at)
         } else {
             0
         };
-        Standing {
+        SlotState {
             order: match place {
                 _ if is_surplus => self.surplus.position(slot) - (1 << 61),
                 None => self.loose.position(slot),
@@ -434,7 +434,7 @@ fn gop_of(object: &Object) -> Option<&Part> {
         .filter(|part| part.is_gop() && !part.rendition.live)
 }
 
-impl Index<TitleId> for Shelf {
+impl Index<TitleId> for TitleTable {
     type Output = Title;
 
     fn index(&self, title: TitleId) -> &Title {
@@ -442,7 +442,7 @@ impl Index<TitleId> for Shelf {
     }
 }
 
-impl IndexMut<TitleId> for Shelf {
+impl IndexMut<TitleId> for TitleTable {
     fn index_mut(&mut self, title: TitleId) -> &mut Title {
         &mut self.titles[title]
     }

@@ -11,14 +11,14 @@ use super::Replica;
 use crate::{server::limits, store::nats::token};
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Errand {
+pub enum PeerRequest {
     /// Read what has changed in the store.
     CatchUp,
     /// Save every cache.
     Checkpoint,
 }
 
-impl Errand {
+impl PeerRequest {
     fn word(self) -> Bytes {
         match self {
             Self::CatchUp => "catch-up".into(),
@@ -36,24 +36,24 @@ impl Errand {
 
 impl Replica {
     /// Returns when the others have done it, or have had their time.
-    pub(super) async fn send_to_others(&self, errand: Errand) {
+    pub(super) async fn send_to_others(&self, request: PeerRequest) {
         let send = |subject| {
             let request = Request::new()
-                .payload(errand.word())
-                .timeout(Some(errand.patience()));
+                .payload(request.word())
+                .timeout(Some(request.patience()));
             self.store.client.send_request(subject, request)
         };
         join_all(self.subjects_of_others().into_iter().map(send)).await;
     }
 
     /// Does not wait for the others.
-    pub(super) async fn announce(&self, errand: Errand) {
+    pub(super) async fn announce(&self, request: PeerRequest) {
         for subject in self.subjects_of_others() {
-            _ = self.store.client.publish(subject, errand.word()).await;
+            _ = self.store.client.publish(subject, request.word()).await;
         }
     }
 
-    pub(super) async fn run_errands(self: &Arc<Self>) -> anyhow::Error {
+    pub(super) async fn serve_peers(self: &Arc<Self>) -> anyhow::Error {
         match self
             .store
             .client
@@ -62,7 +62,9 @@ impl Replica {
         {
             Ok(messages) => {
                 messages
-                    .for_each_concurrent(limits::ERRANDS, |message| self.run_errand(message))
+                    .for_each_concurrent(limits::ERRANDS, |message| {
+                        self.handle_peer_request(message)
+                    })
                     .await;
                 anyhow::anyhow!("the NATS client has closed")
             }
@@ -70,9 +72,9 @@ impl Replica {
         }
     }
 
-    async fn run_errand(self: &Arc<Self>, message: Message) {
+    async fn handle_peer_request(self: &Arc<Self>, message: Message) {
         // The tasks that do the same in their own time report any failure.
-        if message.payload == Errand::Checkpoint.word() {
+        if message.payload == PeerRequest::Checkpoint.word() {
             _ = self.checkpoint_all().await;
         } else {
             _ = tokio::join!(self.follow(), self.observe());

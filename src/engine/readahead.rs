@@ -1,4 +1,4 @@
-//! Following viewers, to order what lies ahead of each by its [`Timetable`].
+//! Following viewers, to order what lies ahead of each by its [`FetchSchedule`].
 //!
 //! What arrives is *buffered*: it is held, and the policy sees it only once it is played or given
 //! up. None of this is in a checkpoint, since a viewer's next request brings it back.
@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Cache, Session, Stream, Timetable, stream::lane_of};
+use super::{Cache, FetchSchedule, Session, Stream, stream::lane_of};
 use crate::model::{Fingerprint, Part, Start, Time};
 
 /// Orders go out this long before their time, for the server's tick and the way to the edge.
@@ -55,9 +55,9 @@ impl Followers {
 
 impl Cache {
     /// What is missing after the window of a start, in its top layer.
-    pub fn timetable(&self, stream: &Stream, start: &Start) -> Timetable {
+    pub fn fetch_schedule(&self, stream: &Stream, start: &Start) -> FetchSchedule {
         let first = Part::new(&stream.top().rendition, start.gop);
-        self.timetable_from(
+        self.fetch_schedule_from(
             &first,
             self.settings.rules.prefix_gops,
             start.wait_s,
@@ -66,13 +66,13 @@ impl Cache {
     }
 
     /// `playing` plays in `plays_in_s` seconds. The first `skipped` GOPs from it on are on their way.
-    fn timetable_from(
+    fn fetch_schedule_from(
         &self,
         playing: &Part,
         skipped: u32,
         plays_in_s: f64,
         link_free_in_s: f64,
-    ) -> Timetable {
+    ) -> FetchSchedule {
         let (rendition, horizon_s) = (
             &playing.rendition,
             self.settings.prefetch_ahead.as_secs_f64(),
@@ -88,7 +88,7 @@ impl Cache {
             .take_while(|&(_, ahead_s)| ahead_s <= horizon_s)
             .filter(is_missing)
             .map(|(gop, ahead_s)| (gop, plays_in_s + ahead_s));
-        Timetable::new(rendition, missing, self.rules().link, link_free_in_s)
+        FetchSchedule::new(rendition, missing, self.rules().link, link_free_in_s)
     }
 
     pub(super) fn follow(&mut self, session: Session, gop: &Part) {
@@ -183,18 +183,18 @@ impl Cache {
         if now >= gone_at || !self.follows_viewers() || gop.rendition.is_retired() {
             return None;
         }
-        let timetable = self.timetable_from(
+        let fetch_schedule = self.fetch_schedule_from(
             &gop,
             1,
             -now.seconds_since(follower.asked_at),
             follower.link_free_at.seconds_since(now),
         );
-        for appointment in timetable.0 {
-            if appointment.fetch_in_s > LEAD_S {
-                let wait_s = (appointment.fetch_in_s - LEAD_S).min(gone_at.seconds_since(now));
+        for fetch in fetch_schedule.0 {
+            if fetch.fetch_in_s > LEAD_S {
+                let wait_s = (fetch.fetch_in_s - LEAD_S).min(gone_at.seconds_since(now));
                 return Some(now + Duration::from_secs_f64(wait_s) + Duration::from_micros(1));
             }
-            let part = Part::new(&gop.rendition, appointment.gop);
+            let part = Part::new(&gop.rendition, fetch.gop);
             // One that the edge failed to fetch is left to the viewer's own request.
             if follower
                 .ordered

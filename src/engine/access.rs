@@ -6,18 +6,18 @@ use super::Cache;
 use crate::policy::popularity::Curve;
 
 /// A cache that others may be using.
-pub trait Turns {
+pub trait CacheAccess {
     /// Runs `step` with the cache to itself.
-    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T;
+    fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T;
 
     /// Runs `work`, which goes through about `rows` rows and has no need of the cache.
-    fn aside<T: Send>(&mut self, _rows: usize, work: impl FnOnce() -> T + Send) -> T {
+    fn unlocked<T: Send>(&mut self, _rows: usize, work: impl FnOnce() -> T + Send) -> T {
         work()
     }
 
     /// Works on page after page, one a turn, until there is none.
     fn each_page(&mut self, mut work: impl FnMut(&mut Cache, usize) -> Option<()>) {
-        (0..).find(|&page| self.turn(|cache| work(cache, page)).is_none());
+        (0..).find(|&page| self.with_lock(|cache| work(cache, page)).is_none());
     }
 
     /// Reads page after page, one a turn, until there is none.
@@ -25,16 +25,16 @@ pub trait Turns {
         self.pages_then(read, |rows| rows)
     }
 
-    /// Reads all pages, and hands their rows to `finish`, [aside](Self::aside).
+    /// Reads all pages, and hands their rows to `finish`, [aside](Self::unlocked).
     fn pages_then<T: Send, U: Send>(
         &mut self,
         mut read: impl FnMut(&mut Cache, usize) -> Option<Vec<T>>,
         finish: impl FnOnce(Vec<T>) -> U + Send,
     ) -> U {
-        let pages = (0..).map_while(|page| self.turn(|cache| read(cache, page)));
+        let pages = (0..).map_while(|page| self.with_lock(|cache| read(cache, page)));
         let pages: Vec<Vec<T>> = pages.collect();
         let count = pages.iter().map(Vec::len).sum();
-        self.aside(count, || {
+        self.unlocked(count, || {
             let mut rows = Vec::with_capacity(count);
             pages.into_iter().for_each(|page| rows.extend(page));
             finish(rows)
@@ -50,15 +50,15 @@ pub trait Turns {
         });
         contents.sort_unstable();
         contents.dedup();
-        contents
-            .into_iter()
-            .filter_map(move |content| self.turn(|cache| read(cache.popularity.curve_of(content)?)))
+        contents.into_iter().filter_map(move |content| {
+            self.with_lock(|cache| read(cache.popularity.curve_of(content)?))
+        })
     }
 }
 
 /// A cache that nobody else is using.
-impl Turns for Cache {
-    fn turn<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
+impl CacheAccess for Cache {
+    fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
         step(self)
     }
 }

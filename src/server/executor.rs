@@ -7,12 +7,12 @@ use tonic::Status;
 
 use super::limits;
 
-pub struct Lane<T> {
+pub struct SerialExecutor<T> {
     state: Arc<Mutex<T>>,
     queue: Semaphore,
 }
 
-impl<T: Send + 'static> Lane<T> {
+impl<T: Send + 'static> SerialExecutor<T> {
     pub fn new(state: T) -> Self {
         Self {
             state: Arc::new(Mutex::new(state)),
@@ -56,17 +56,17 @@ mod tests {
 
     #[tokio::test]
     async fn caller_past_the_limit_is_refused_at_once() {
-        let lane = Lane::new(0);
-        let held = lane.state.lock().await;
+        let executor = SerialExecutor::new(0);
+        let held = executor.state.lock().await;
         let mut waiting: Vec<_> = (0..limits::QUEUED_CALLS)
-            .map(|_| Box::pin(lane.run(|n| *n += 1)))
+            .map(|_| Box::pin(executor.run(|n| *n += 1)))
             .collect();
         assert!(waiting.iter_mut().all(|call| call.now_or_never().is_none()));
-        let refusal = lane.run(|_| ()).now_or_never().unwrap().unwrap_err();
+        let refusal = executor.run(|_| ()).now_or_never().unwrap().unwrap_err();
         assert_eq!(refusal.code(), tonic::Code::ResourceExhausted);
 
         drop(held);
         join_all(waiting).await;
-        assert_eq!(lane.run(|n| *n).await.unwrap(), limits::QUEUED_CALLS);
+        assert_eq!(executor.run(|n| *n).await.unwrap(), limits::QUEUED_CALLS);
     }
 }

@@ -6,26 +6,26 @@ use tonic::Status;
 
 use super::{
     auth::Caller,
-    hosted::Hosted,
+    cache_handle::CacheHandle,
     node::Node,
     parse::{self, Refusal},
 };
 use crate::{
-    engine::{Event, Seek, Target, Visit},
+    engine::{Access, Event, Seek, Target},
     model::{Catalog, Object, Time},
     wire::pb::{DecideRequest, decide_request::Call},
 };
 
 /// A question whose fields have all passed.
-pub struct Asked {
-    pub hosted: Arc<Hosted>,
+pub struct ParsedRequest {
+    pub handle: Arc<CacheHandle>,
     pub now: Time,
-    pub question: Question,
+    pub request: CacheRequest,
 }
 
-pub enum Question {
+pub enum CacheRequest {
     Serve(Seek),
-    Admit(Visit),
+    Admit(Access),
     Evict(Target),
     Report { batch_id: u64, events: Vec<Event> },
 }
@@ -35,57 +35,59 @@ pub fn read_all(
     node: &Node,
     caller: &Caller,
     calls: Vec<Option<Call>>,
-) -> Vec<Result<Asked, Status>> {
+) -> Vec<Result<ParsedRequest, Status>> {
     let now = node.clock.now();
-    let mut last: Option<Arc<Hosted>> = None;
+    let mut last: Option<Arc<CacheHandle>> = None;
     let mut address = |call: &Option<Call>| {
         let (name, time_s) =
             cache_and_time(call.as_ref().ok_or_else(|| Refusal::required("call"))?);
-        let hosted = match last.take().filter(|last| last.is_called(name)) {
-            Some(hosted) => hosted,
+        let handle = match last.take().filter(|last| last.is_called(name)) {
+            Some(handle) => handle,
             None => node.cache(caller, name)?,
         };
-        let hosted = Arc::clone(last.insert(hosted));
-        Ok((hosted, node.clock.of_request(time_s)?.unwrap_or(now)))
+        let handle = Arc::clone(last.insert(handle));
+        Ok((handle, node.clock.of_request(time_s)?.unwrap_or(now)))
     };
     let addresses: Vec<Result<_, Status>> = calls.iter().map(&mut address).collect();
 
     let catalog = node.catalog.read();
     let read = |(call, address): (Option<Call>, Result<_, Status>)| {
-        let (hosted, now) = address?;
-        let question = Question::parse(&catalog, call.ok_or_else(|| Refusal::required("call"))?)?;
-        Ok(Asked {
-            hosted,
+        let (handle, now) = address?;
+        let request =
+            CacheRequest::parse(&catalog, call.ok_or_else(|| Refusal::required("call"))?)?;
+        Ok(ParsedRequest {
+            handle,
             now,
-            question,
+            request,
         })
     };
-    let mut all: Vec<Result<Asked, Status>> = calls.into_iter().zip(addresses).map(read).collect();
+    let mut all: Vec<Result<ParsedRequest, Status>> =
+        calls.into_iter().zip(addresses).map(read).collect();
     catalog.resolve_all(
         all.iter_mut()
             .flatten()
-            .flat_map(|asked| asked.question.objects()),
+            .flat_map(|asked| asked.request.objects()),
     );
     drop(catalog);
 
     if all.len() > 1 {
-        warm_for_misses(&all);
+        preload_for_misses(&all);
     }
     all
 }
 
 /// A report is a batch in itself, and the engine warms for it.
-fn warm_for_misses(all: &[Result<Asked, Status>]) {
-    let all: Vec<&Asked> = all.iter().flatten().collect();
-    for run in all.chunk_by(|a, b| Arc::ptr_eq(&a.hosted, &b.hosted)) {
+fn preload_for_misses(all: &[Result<ParsedRequest, Status>]) {
+    let all: Vec<&ParsedRequest> = all.iter().flatten().collect();
+    for run in all.chunk_by(|a, b| Arc::ptr_eq(&a.handle, &b.handle)) {
         let mut misses = Vec::with_capacity(run.len());
-        misses.extend(run.iter().filter_map(|asked| match &asked.question {
-            Question::Admit(miss) => Some(miss),
+        misses.extend(run.iter().filter_map(|asked| match &asked.request {
+            CacheRequest::Admit(miss) => Some(miss),
             _ => None,
         }));
         run[0]
-            .hosted
-            .read(|cache| cache.warm(&misses, misses.len()));
+            .handle
+            .read(|cache| cache.preload(&misses, misses.len()));
     }
 }
 
@@ -102,11 +104,11 @@ fn cache_and_time(call: &Call) -> (&str, Option<f64>) {
     }
 }
 
-impl Question {
+impl CacheRequest {
     fn parse(catalog: &Catalog, call: Call) -> Result<Self, Refusal> {
         Ok(match call {
             Call::Serve(call) => Self::Serve(parse::seek(catalog, &call)?),
-            Call::Admit(call) => Self::Admit(parse::visit(
+            Call::Admit(call) => Self::Admit(parse::access(
                 catalog,
                 call.object,
                 call.size_bytes,
@@ -122,7 +124,7 @@ impl Question {
 
     fn objects(&mut self) -> impl Iterator<Item = &mut Object> {
         let (own, events) = match self {
-            Self::Admit(Visit { object, .. }) | Self::Evict(Target::Object(object)) => {
+            Self::Admit(Access { object, .. }) | Self::Evict(Target::Object(object)) => {
                 (Some(object), &mut [][..])
             }
             Self::Report { events, .. } => (None, &mut events[..]),
