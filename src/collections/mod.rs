@@ -1,9 +1,9 @@
 //! The tables that decisions are made from.
 //!
-//! A decision computes little and waits for memory a lot: a read that misses the processor's caches
-//! costs as much as twenty that are under way together. So rows lie in arrays, and each table can
-//! be *warmed* for a batch of keys, in tight loops whose reads do not wait for each other. Warming
-//! changes nothing, and may be left out.
+//! A decision spends most of its time waiting for main memory. One read that misses the CPU cache
+//! takes as long as twenty such reads that are under way together. So rows are kept in arrays, and
+//! each table can *preload* the rows for a batch of keys, in loops whose reads do not depend on each
+//! other. Preloading changes nothing, and may be skipped.
 
 mod index;
 mod linked_table;
@@ -13,16 +13,16 @@ mod table;
 pub use index::Index;
 pub use linked_table::LinkedTable;
 pub use queue::Queue;
-pub use table::{Keyed, PAGE_ROWS, Table};
+pub use table::{Keyed, PAGE_ROWS, Paging, Table};
 
 /// A small number that a table gives a row, and reuses once the row is gone.
 pub type Slot = u32;
 
-/// Reads the values, only so that they are at hand when they are needed.
+/// Reads the values only to bring them into the CPU cache.
 pub fn preload<T>(values: impl IntoIterator<Item = T>) {
-    values
-        .into_iter()
-        .for_each(|value| _ = std::hint::black_box(value));
+    for value in values {
+        std::hint::black_box(value);
+    }
 }
 
 /// The entry of an array that is indexed by slot.

@@ -9,6 +9,13 @@ use super::{Index, Slot, preload};
 /// As many rows as may be worked on while requests wait.
 pub const PAGE_ROWS: usize = 128;
 
+/// Whether work on a table, a page at a time, has more pages to do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Paging {
+    More,
+    Done,
+}
+
 /// A row's key must not change while it is in a table.
 pub trait Keyed {
     fn key(&self) -> u64;
@@ -93,14 +100,17 @@ impl<Row: Keyed, const SHARDS: usize> Table<Row, SHARDS> {
     }
 
     /// Removes the rows of a page that `keep` refuses. `None` past the last page.
-    pub fn retain_on(&mut self, page: usize, mut keep: impl FnMut(&mut Row) -> bool) -> Option<()> {
-        let slots: Vec<Slot> = self.page(page)?.map(|(slot, _)| slot).collect();
+    pub fn retain_on(&mut self, page: usize, mut keep: impl FnMut(&mut Row) -> bool) -> Paging {
+        let Some(rows) = self.page(page) else {
+            return Paging::Done;
+        };
+        let slots: Vec<Slot> = rows.map(|(slot, _)| slot).collect();
         for slot in slots {
             if !keep(&mut self[slot]) {
                 self.remove(slot);
             }
         }
-        Some(())
+        Paging::More
     }
 
     /// Warms the table, and gives the slots that are most likely those of the keys.

@@ -1,51 +1,38 @@
-//! One cache: its ledger, its viewers, and the decisions made from them.
+//! The decisions for one cache.
+//!
+//! [`Cache`] runs each operation as a sequence of calls to its parts, and each part owns its state:
+//!
+//! - `storage`: what is held, reserved and being evicted. It keeps them within the capacity.
+//! - `demand`: popularity, and where each viewer is.
+//! - `plan`: when to plan L2, and which planned object to prefetch next.
+//! - `playback`: how a start is served, the origin link, and read-ahead.
+//! - `bandwidth`: reservations on links, and groups of caches. Absent unless configured.
 //!
 //! Time comes in as an argument and commands come out as values, so the server and the replay run
 //! this same code.
 
-mod access;
+mod bandwidth;
 mod cache;
-mod events;
-mod fetch_schedule;
-mod fills;
-mod ledger;
-mod link;
-mod network;
-mod outbox;
+mod demand;
+mod messages;
 mod plan;
-mod planning;
-mod prefetch;
-mod preload;
-mod readahead;
-mod reconcile;
-mod requests;
-mod serving;
+mod playback;
 mod settings;
-mod shadow;
-pub mod snapshot;
 mod stats;
-mod stream;
+mod storage;
 #[cfg(test)]
 mod tests;
-mod view;
-mod viewers;
 
-pub use access::CacheAccess;
-pub use cache::{Cache, Mark};
-pub use events::{Event, StoredCopy};
-pub use fetch_schedule::FetchSchedule;
-pub use ledger::Level;
-pub use link::Fetch;
-pub use network::{Group, Route};
-pub use outbox::{Action, Command};
-pub use plan::{Plan, PlanJob, PlanSummary};
-pub use reconcile::expected_copies;
-pub use requests::{Access, Reason, Target, Verdict};
-pub use serving::{Offer, Seek, Served};
+pub use bandwidth::Group;
+pub use cache::{
+    Cache, CacheAccess, GopView, TrackDemand, demand, expected_copies, snapshot, top_videos,
+};
+pub use demand::Session;
+pub use messages::{Access, Event, Mark, Offer, Seek, Served, Target};
+pub use plan::PlanJob;
+pub use playback::{Fetch, Stream};
 pub use settings::{Overrides, Settings};
-pub use stats::{ByLevel, Occupancy, Stats};
-pub use stream::Stream;
-pub use view::{GopView, TrackDemand, demand, top_videos};
-pub use viewers::Session;
+pub use stats::{ByLevel, Level, Stats};
+pub use storage::{Action, Command, Reason, StoredCopy, Verdict};
 
-pub use crate::policy::popularity::Counts;
+pub use crate::policy::{Plan, PlanSummary, popularity::Counts};

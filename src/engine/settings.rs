@@ -3,8 +3,8 @@
 use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
 
 use crate::{
-    model::{Bytes, Hours, Invalid, Link, Satisfaction, StartRules, check_name, limits},
-    policy::{Planner, Policy, Tuning, Utility},
+    model::{Bytes, Hours, Invalid, Link, Satisfaction, StartRules, Time, check_name, limits},
+    policy::{Eviction, Planner, Policy, PolicySettings, Utility},
 };
 
 /// The settings that an operator gave. The rest take their defaults.
@@ -47,14 +47,14 @@ pub struct Settings {
     pub capacity: Bytes,
     pub policy: Policy,
     pub l1_share: f64,
-    /// Of its link, what is not set here is only a first guess.
+    /// Where the operator has not set the link, it is only a first guess until fetches are timed.
     pub rules: StartRules,
     pub learns_rate: bool,
     pub learns_latency: bool,
     pub half_life: Duration,
     pub replan_interval: Duration,
     pub replan_threshold: f64,
-    /// `None` follows the link.
+    /// `None` means a share of the link: see [`Self::prefetch_budget_on`].
     pub prefetch_budget: Option<Bytes>,
     pub prefetch_hours: Option<Hours>,
     pub fill_timeout: Duration,
@@ -103,8 +103,13 @@ impl Default for Bounds {
 }
 
 impl Settings {
-    pub fn tuning(&self) -> Tuning {
-        Tuning {
+    /// A new, empty L1 for this policy.
+    pub fn eviction(&self, now: Time) -> Box<dyn Eviction> {
+        self.policy.eviction(&self.for_policy(), now)
+    }
+
+    pub fn for_policy(&self) -> PolicySettings {
+        PolicySettings {
             capacity: self.capacity,
             prefix_gops: self.rules.prefix_gops,
             seek_weight: self.seek_weight,
@@ -116,7 +121,7 @@ impl Settings {
     }
 
     pub fn planner(&self) -> Option<Planner> {
-        self.policy.planner(self.tuning())
+        self.policy.planner(&self.for_policy())
     }
 
     /// Unless set, it leaves three quarters of the link to viewers.

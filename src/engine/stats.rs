@@ -2,8 +2,16 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::Level;
 use crate::model::{Bytes, Mode, Start};
+
+/// The two areas of one edge's cache. They are not tiers of a CDN.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Level {
+    /// Filled by viewers' misses, and emptied by the policy's eviction order.
+    L1,
+    /// Filled by a periodic plan.
+    L2,
+}
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct ByLevel {
@@ -63,12 +71,12 @@ pub struct Stats {
     pub immediate_starts: u64,
     pub early_starts: u64,
     pub waited_starts: u64,
-    /// Of those three, how many were offered a lower quality.
+    /// How many of the starts above were offered a lower quality.
     pub lowered_starts: u64,
     pub queued_starts: u64,
     pub refused_starts: u64,
     pub score_sum: f64,
-    /// What early starts play before the wanted GOP.
+    /// The bytes that early starts play before they reach the wanted GOP.
     pub lead_in_bytes: Bytes,
 
     pub plans: u64,
@@ -95,6 +103,11 @@ impl Stats {
 
     pub fn starts(&self) -> u64 {
         self.immediate_starts + self.early_starts + self.waited_starts
+    }
+
+    pub(super) fn count_hit(&mut self, level: Level, size: Bytes) {
+        self.hits[level] += 1;
+        self.hit_bytes[level] += size;
     }
 
     pub(super) fn count_start(&mut self, start: &Start) {

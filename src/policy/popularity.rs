@@ -6,7 +6,7 @@
 use std::{ops::AddAssign, sync::Arc, time::Duration};
 
 use crate::{
-    collections::{Keyed, Slot, Table, preload},
+    collections::{Keyed, Paging, Slot, Table, preload},
     model::{Fingerprint, Part, Rendition, Time},
 };
 
@@ -213,13 +213,16 @@ impl Popularity {
         slot.map(|slot| self.curves.remove(slot)).is_some()
     }
 
-    /// Says whether any rendition of the page was forgotten. `None` past the last page.
-    pub fn forget_faded(&mut self, now: Time, page: usize) -> Option<bool> {
-        let before = self.curves.len();
+    /// How many renditions have demand.
+    pub fn len(&self) -> usize {
+        self.curves.len()
+    }
+
+    /// Forgets the renditions on one page whose demand has faded away.
+    pub fn forget_faded(&mut self, now: Time, page: usize) -> Paging {
         self.curves.retain_on(page, |curve| {
             (curve.total.starts + curve.total.plays) * curve.worth(now, self.half_life) >= FADED
-        })?;
-        Some(self.curves.len() < before)
+        })
     }
 
     pub fn set_half_life(&mut self, now: Time, half_life: Duration) {

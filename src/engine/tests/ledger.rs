@@ -1,6 +1,6 @@
 use super::*;
 use crate::{
-    engine::outbox::RESEND_AFTER,
+    engine::storage::RESEND_AFTER,
     model::{
         Mode, Size,
         fixtures::{first_rendition, video_spec},

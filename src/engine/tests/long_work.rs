@@ -45,7 +45,7 @@ impl Busy {
             self.edge.request(&mut self.cache, now, access, true);
         }
         self.steady
-            .retain(|&object| self.cache.ledger.holds(object));
+            .retain(|&object| self.cache.storage().ledger().holds(object));
     }
 
     fn held(&mut self) -> HashSet<Fingerprint> {
@@ -112,7 +112,11 @@ fn plan_applied_under_load_leaves_in_l2_just_what_it_names() {
         assert!(summary.objects > 400 && summary.added_bytes > 0);
         let plan = Arc::clone(busy.cache.plan().unwrap());
         for (held, _) in Snapshot::take(&mut busy.cache).held {
-            assert_eq!(held.rank, plan.rank(held.object.fingerprint()));
+            let rank = plan.rank(held.object.fingerprint());
+            assert_eq!(
+                held.place,
+                rank.map_or(snapshot::Place::L1, snapshot::Place::L2)
+            );
         }
         busy.assert_agrees_with_the_edge();
     }
@@ -124,7 +128,7 @@ fn change_of_policy_ends_a_plan_that_is_being_applied() {
     impl CacheAccess for Switching {
         fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
             let cache = &mut self.0.cache;
-            if cache.ledger.bytes(Level::L2) > 0 {
+            if cache.storage().ledger().bytes(Level::L2) > 0 {
                 cache.reconfigure(cache.now(), settings(Policy::Lru, 60_000));
             }
             step(cache)
@@ -135,7 +139,10 @@ fn change_of_policy_ends_a_plan_that_is_being_applied() {
     plan.apply(&mut switching, Time::ZERO);
     let cache = &switching.0.cache;
     assert_eq!(
-        (cache.settings.policy, cache.ledger.bytes(Level::L2)),
+        (
+            cache.settings().policy,
+            cache.storage().ledger().bytes(Level::L2)
+        ),
         (Policy::Lru, 0)
     );
 }
@@ -148,7 +155,8 @@ fn reconcile_under_load_adopts_nothing_that_was_evicted_meanwhile() {
     let inventory = busy.edge.disk.values().cloned().collect();
     // What goes before the cache has been read through is like what goes during the listing.
     let pages = |rows: usize| rows.div_ceil(PAGE_ROWS) + 1;
-    busy.quiet_until = busy.turns + 1 + pages(busy.cache.ledger.len()) + pages(PAGE_ROWS);
+    busy.quiet_until =
+        busy.turns + 1 + pages(busy.cache.storage().ledger().len()) + pages(PAGE_ROWS);
     let held = busy.steady.len();
     assert_eq!(listing.reconcile(&mut busy, now, inventory).adopted, 0);
     assert!(busy.steady.len() < held - 20);
@@ -159,7 +167,7 @@ fn reconcile_under_load_adopts_nothing_that_was_evicted_meanwhile() {
 fn snapshot_in_the_middle_of_a_plan_asks_for_another() {
     let mut scene = Scene::new(Policy::Deca, 1000);
     scene.serve("", 0);
-    scene.wait(scene.cache.settings.replan_interval);
+    scene.wait(scene.cache.settings().replan_interval);
     let job = PlanJob::if_due(&mut scene.cache, scene.now).unwrap();
     assert!(Snapshot::take(&mut scene.cache).schedule.plan_is_stale);
     job.run().apply(&mut scene.cache, scene.now);

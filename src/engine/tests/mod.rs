@@ -17,7 +17,7 @@ mod titles;
 
 use std::{sync::Arc, time::Duration};
 
-use super::{requests::Admission, snapshot::Snapshot, *};
+use super::{messages::Admission, snapshot::Snapshot, *};
 use crate::{
     model::{Bytes, Key, Object, Part, Rendition, Start, Time, fixtures::rendition},
     policy::Policy,
@@ -116,7 +116,12 @@ impl Scene {
     /// Requests each GOP, and does as it is told.
     fn play(&mut self, session: &str, gops: impl IntoIterator<Item = u32>) {
         for gop in gops {
-            if self.cache.ledger.holds(self.gop(gop).fingerprint()) {
+            if self
+                .cache
+                .storage()
+                .ledger()
+                .holds(self.gop(gop).fingerprint())
+            {
                 self.hit(session, gop);
                 continue;
             }

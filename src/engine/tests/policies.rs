@@ -33,7 +33,7 @@ fn traffic(scene: &mut Scene, seed: u64, viewers: u32) -> Vec<Key> {
                 size: Some(100),
                 ..access(object.clone(), &session)
             };
-            if scene.cache.ledger.holds(object.fingerprint()) {
+            if scene.cache.storage().ledger().holds(object.fingerprint()) {
                 scene.report(Event::Hit(access));
                 continue;
             }
@@ -52,7 +52,7 @@ fn traffic(scene: &mut Scene, seed: u64, viewers: u32) -> Vec<Key> {
                     .map(|command| command.object.key()),
             );
         }
-        if viewer % 25 == 24 && scene.cache.settings.planner().is_some() {
+        if viewer % 25 == 24 && scene.cache.settings().planner().is_some() {
             scene.replan();
         }
     }

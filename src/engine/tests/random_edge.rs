@@ -100,6 +100,7 @@ struct World {
     edge: ModelEdge,
     videos: [Arc<Rendition>; 2],
     job: Option<PlanJob>,
+    is_watched: bool,
     now: Time,
 }
 
@@ -118,6 +119,7 @@ impl World {
             edge: ModelEdge::default(),
             videos: ["a", "b"].map(|id| rendition(id, &[100; GOPS as usize])),
             job: None,
+            is_watched: false,
             now: Time::ZERO,
         }
     }
@@ -150,7 +152,7 @@ impl World {
             }
             Step::Report { reply_arrives } => self.edge.report(&mut self.cache, now, reply_arrives),
             Step::Lose { object } => self.edge.lose(&self.object(object)),
-            Step::Poll if self.cache.watched => self.edge.wire.extend(self.cache.take_commands()),
+            Step::Poll if self.is_watched => self.edge.wire.extend(self.cache.take_commands()),
             Step::Deliver { which, repeats } if !self.edge.wire.is_empty() => {
                 let command = self
                     .edge
@@ -164,7 +166,10 @@ impl World {
                     .wire
                     .swap_remove(which.index(self.edge.wire.len()));
             }
-            Step::Watch(watched) => self.cache.set_watched(now, watched),
+            Step::Watch(is_watched) => {
+                self.is_watched = is_watched;
+                self.cache.set_watched(now, is_watched);
+            }
             Step::Wait { seconds } => self.wait(Duration::from_secs(seconds)),
             Step::BeginPlan => self.job = PlanJob::to_apply(&mut self.cache, now),
             Step::ApplyPlan => {
@@ -181,12 +186,13 @@ impl World {
                     now,
                     Settings {
                         capacity,
-                        ..self.cache.settings.clone()
+                        ..self.cache.settings().clone()
                     },
                 );
             }
             Step::Reconcile => self.edge.reconcile(&mut self.cache, now),
             Step::Restart => {
+                self.is_watched = false;
                 self.cache =
                     Cache::restore(Snapshot::take(&mut self.cache), snapshot::Restart::Clean)
             }
@@ -221,7 +227,8 @@ impl World {
     /// So few objects fit one page.
     fn held(&self) -> impl Iterator<Item = &snapshot::Held> {
         self.cache
-            .ledger
+            .storage()
+            .ledger()
             .page(0)
             .into_iter()
             .flatten()
@@ -235,13 +242,8 @@ impl World {
     }
 
     fn check_rules(&self) {
-        let Cache {
-            ledger,
-            fills,
-            outbox,
-            settings,
-            ..
-        } = &self.cache;
+        let (storage, settings) = (self.cache.storage(), self.cache.settings());
+        let (ledger, fills, outbox) = (storage.ledger(), storage.fills(), storage.outbox());
         let [l1, l2]: [Bytes; 2] = [Level::L1, Level::L2].map(|level| {
             self.held()
                 .filter(|held| held.level() == level)
@@ -253,9 +255,9 @@ impl World {
         assert_eq!(reserved, fills.bytes());
         let buffered = self
             .held()
-            .filter(|held| held.is_buffered)
+            .filter(|held| held.place == snapshot::Place::Staged)
             .map(|held| held.size);
-        assert_eq!(ledger.buffered_bytes(), buffered.sum::<Bytes>());
+        assert_eq!(ledger.staged_bytes(), buffered.sum::<Bytes>());
         assert!(l1 + l2 + reserved <= settings.capacity);
         assert!(l2 <= settings.l2_budget());
 
@@ -283,7 +285,7 @@ impl World {
             }
             self.edge.flush(&mut self.cache, self.now);
             self.check_rules();
-            if self.cache.outbox.len() + self.cache.fills.len() == 0 {
+            if self.cache.storage().outbox().len() + self.cache.storage().fills().len() == 0 {
                 return;
             }
             self.wait(Duration::from_secs(30));

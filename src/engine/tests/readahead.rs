@@ -69,7 +69,7 @@ fn every_policy_orders_by_the_timetable_and_keeps_the_buffer_for_the_viewer() {
         scene.cache.evict(scene.now, Target::Bytes(1000));
         assert_eq!(scene.held_in(Level::L1), [10, 11], "{policy}");
         scene.hit("ann", 10);
-        assert_eq!(scene.cache.ledger.buffered_bytes(), 100);
+        assert_eq!(scene.cache.storage().ledger().staged_bytes(), 100);
     }
 }
 

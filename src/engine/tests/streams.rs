@@ -312,7 +312,7 @@ fn misses_are_booked_whatever_serve_said_and_bookings_outlast_joining_a_group() 
 
     let settings = Settings {
         group: Some("home".into()),
-        ..scene.cache.settings.clone()
+        ..scene.cache.settings().clone()
     };
     scene.cache.reconfigure(scene.now, settings);
     assert!(scene.cache.join(&Group::default(), "a"));
@@ -352,7 +352,7 @@ fn layers_that_are_missed_add_up() {
 fn viewer_who_only_hits_is_booked_for_what_is_prefetched() {
     let mut scene = Scene::with(Settings {
         prefetch_ahead: Duration::from_secs(30),
-        ..limited(800, 0).cache.settings.clone()
+        ..limited(800, 0).cache.settings().clone()
     });
     scene.store(0..2);
     scene.cache.set_watched(scene.now, true);
@@ -405,7 +405,7 @@ fn booking_moves_to_the_origin_when_its_peer_loses_the_video_or_goes() {
         (b.now, b.video) = (a.now, a.video.clone());
         let settings = Settings {
             origin_capacity: Some(800),
-            ..b.cache.settings.clone()
+            ..b.cache.settings().clone()
         };
         b.cache.reconfigure(b.now, settings);
         assert_eq!(b.answer("ann"), "a");

@@ -95,7 +95,7 @@ fn baselines_give_up_the_last_segment_of_their_own_kind() {
         }
         scene.video = rendition("a", &[100; 16]);
         (0..16)
-            .filter(|&gop| scene.cache.ledger.admits(&scene.gop(gop)))
+            .filter(|&gop| scene.cache.storage().ledger().admits(&scene.gop(gop)))
             .count()
     };
     assert_eq!([Policy::Exponential, Policy::Uniform].map(granted), [8, 11]);
@@ -175,7 +175,7 @@ fn unlisted_objects_and_titles_go_by_which_was_used_longer_ago() {
 fn new_prefix_length_reaches_a_title_with_its_next_viewer() {
     let mut scene = scene(Policy::Lrlfu, 1000, 1.0);
     scene.watch("a", 16);
-    let mut settings = scene.cache.settings.clone();
+    let mut settings = scene.cache.settings().clone();
     settings.rules.prefix_gops = 4;
     scene.cache.reconfigure(scene.now, settings);
     scene.watch("a", 16);

@@ -14,8 +14,8 @@ use crate::{
     engine::{
         Action, Command, Counts, Overrides, Plan, PlanSummary,
         snapshot::{
-            Booking, Curve, Drift, Fill, Held, Hop, LastRequest, LinkEstimate, MAX_LAYERS,
-            Playhead, Schedule, Share, Snapshot, StreamId, Viewer,
+            Booking, Curve, Drift, Fill, Held, Hop, LastRequest, LinkEstimate, MAX_LAYERS, Place,
+            Playhead, PrefetchCursor, Purpose, Schedule, Share, Snapshot, StreamId, Viewer,
         },
     },
     model::{Bytes, Catalog, Fingerprint, Key, Object, Part, Time, limits},
@@ -52,9 +52,8 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
             object: decoder.tracked(object)?,
             size,
             generation,
-            rank,
+            place: rank.map_or(Place::L1, Place::L2),
             listing: 0,
-            is_buffered: false,
         };
         if is_outdated {
             outdated.push(one)
@@ -88,7 +87,10 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
             next_round: now + Duration::from_micros(schedule.next_round_in),
             plan_is_stale: schedule.plan_is_stale,
             prefetch_allowance: schedule.prefetch_allowance,
-            prefetch_cursor: schedule.prefetch_cursor as usize,
+            prefetch_cursor: match schedule.prefetch_cursor {
+                format::AWAITING_PLAN => PrefetchCursor::AwaitingPlan,
+                rank => PrefetchCursor::At(rank as usize),
+            },
         },
         doubts_until: now + Duration::from_micros(schedule.doubts_end_in),
         viewers: stored
@@ -174,8 +176,11 @@ impl Decoder<'_> {
             size: fill.object.size,
             generation: fill.object.generation,
             asked_at: self.time(fill.age),
-            prefetch: fill.prefetch,
-            is_for_buffer: false,
+            purpose: if fill.prefetch {
+                Purpose::Prefetch
+            } else {
+                Purpose::Miss
+            },
             spoiled: fill.spoiled || self.is_outdated(&fill.object),
             object: self.tracked(fill.object)?,
         })

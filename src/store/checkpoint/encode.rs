@@ -8,7 +8,7 @@ use super::format;
 use crate::{
     engine::{
         Level, Overrides, Plan,
-        snapshot::{Booking, Curve, Fill, Playhead, Snapshot},
+        snapshot::{Booking, Curve, Fill, Playhead, PrefetchCursor, Purpose, Snapshot},
     },
     model::{Bytes, Object, Time},
     wire,
@@ -75,7 +75,10 @@ fn without_objects(snapshot: &Snapshot) -> format::Checkpoint {
             next_round_in: micros(schedule.next_round.since(*now)),
             plan_is_stale: schedule.plan_is_stale,
             prefetch_allowance: schedule.prefetch_allowance,
-            prefetch_cursor: schedule.prefetch_cursor as u64,
+            prefetch_cursor: match schedule.prefetch_cursor {
+                PrefetchCursor::At(rank) => rank as u64,
+                PrefetchCursor::AwaitingPlan => format::AWAITING_PLAN,
+            },
             doubts_end_in: micros(snapshot.doubts_until.since(*now)),
             last_start_age: encoder.age(drift.at),
             all_starts: drift.all,
@@ -113,7 +116,7 @@ impl Encoder {
         format::Fill {
             object: object(&fill.object, fill.size, fill.generation),
             age: self.age(fill.asked_at),
-            prefetch: fill.prefetch,
+            prefetch: fill.purpose != Purpose::Miss,
             spoiled: fill.spoiled,
         }
     }

@@ -5,6 +5,9 @@ use prost::Message;
 
 use crate::wire::pb;
 
+/// The value of `Schedule::prefetch_cursor` while a new plan is being made.
+pub const AWAITING_PLAN: u64 = u64::MAX;
+
 #[derive(Message)]
 pub struct Checkpoint {
     #[prost(message, required, tag = "1")]

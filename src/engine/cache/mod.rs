@@ -1,0 +1,311 @@
+//! One cache. It holds the parts, and calls them in the right order for each operation.
+//!
+//! Every operation begins with `advance`, which lets time pass, and ends with `finish` or `reply`,
+//! which order the prefetches that have become possible.
+
+mod access;
+mod preload;
+mod reconcile;
+mod requests;
+mod rounds;
+mod serve;
+mod shadow;
+pub mod snapshot;
+mod view;
+
+use std::{mem, sync::Arc};
+
+pub use access::CacheAccess;
+use hashlink::LinkedHashSet;
+pub use reconcile::expected_copies;
+pub use view::{GopView, TrackDemand, demand, top_videos};
+
+use super::{
+    bandwidth::{Group, Member, Reservations},
+    demand::DemandTracker,
+    plan::Schedule,
+    playback::{LinkEstimate, ReadAhead},
+    settings::Settings,
+    stats::Stats,
+    storage::{Action, Command, Storage, Transaction},
+};
+use crate::model::{Rendition, StartRules, Time};
+
+#[derive(Debug)]
+pub struct Cache {
+    storage: Storage,
+    demand: DemandTracker,
+    schedule: Schedule,
+    link: LinkEstimate,
+    readahead: ReadAhead,
+    /// The cache's seat in a group, if it reserves bandwidth.
+    member: Option<Member>,
+
+    settings: Settings,
+    stats: Stats,
+    /// The latest time seen. It never runs backwards.
+    now: Time,
+    /// Rises with every operation that may have changed what a snapshot would hold.
+    revision: u64,
+    is_watched: bool,
+    /// The newest command that was queued for the watcher.
+    last_command: u64,
+    /// The ids of recent reports, so that a repeated one counts once.
+    recent_batches: LinkedHashSet<u64>,
+}
+
+/// How commands reach the edge.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Delivery {
+    /// No Watch is open. Evictions ride on replies, and nothing is prefetched.
+    OnReplies,
+    Watch,
+    /// Shadow mode: no command reaches the edge, and each counts as carried out at once.
+    Simulated,
+}
+
+/// A cache, borrowed so that one part can change storage while the others stay usable.
+struct Parts<'a> {
+    storage: Transaction<'a>,
+    schedule: &'a mut Schedule,
+    readahead: &'a mut ReadAhead,
+    member: Option<&'a Member>,
+}
+
+impl Cache {
+    /// `epoch` must be above 0, and above every number that an earlier ledger gave this edge.
+    pub fn new(settings: Settings, epoch: u64, now: Time) -> Self {
+        let mut cache = Self {
+            storage: Storage::new(settings.eviction(now), epoch, now),
+            demand: DemandTracker::new(&settings),
+            schedule: Schedule::new(now, &settings, settings.rules.link),
+            link: LinkEstimate::default(),
+            readahead: ReadAhead::default(),
+            member: None,
+            settings,
+            stats: Stats::default(),
+            now,
+            revision: 0,
+            is_watched: false,
+            last_command: 0,
+            recent_batches: LinkedHashSet::new(),
+        };
+        cache.stand_alone();
+        cache
+    }
+
+    /// Lets time pass with no request.
+    pub fn tick(&mut self, now: Time) {
+        let (revision, next_number) = (self.revision, self.next_number());
+        self.advance(now);
+        self.finish();
+        // A checkpoint records how long each booking has left, so time alone changes it.
+        let had_bookings = (self.member.as_ref()).is_some_and(|member| member.expire(self.now));
+        if self.next_number() == next_number && !had_bookings {
+            self.revision = revision;
+        }
+    }
+
+    /// Afterwards the caller must [join](Self::join) it to the group that the settings name.
+    pub fn reconfigure(&mut self, now: Time, settings: Settings) {
+        if settings == self.settings {
+            return;
+        }
+        self.advance(now);
+        let now = self.now;
+        (self.demand.popularity).set_half_life(now, settings.half_life);
+        if settings.policy != self.settings.policy {
+            self.storage_mut().replace_policy(settings.eviction(now));
+        }
+        self.storage.policy().configure(&settings.for_policy());
+        self.schedule.replan_soon(now);
+        let before = mem::replace(&mut self.settings, settings);
+        if before.shadow && !self.settings.shadow {
+            self.leave_shadow();
+        }
+        let stays_in_group = self.settings.group.is_some() && self.settings.group == before.group;
+        match &self.member {
+            Some(member) if stays_in_group && !self.settings.shadow => {
+                member.describe(&self.settings);
+            }
+            _ => self.stand_alone(),
+        }
+        self.storage_mut().make_room(0);
+        self.finish();
+    }
+
+    /// Drops a rendition that left the catalogue. If it is `outdated`, its objects are evicted too.
+    pub fn retire(&mut self, now: Time, rendition: &Arc<Rendition>, outdated: bool) {
+        self.advance(now);
+        let had_demand = self.demand.popularity.forget(rendition);
+        self.schedule.plan_is_stale |= had_demand && !rendition.live;
+        if outdated {
+            self.storage_mut().expel_rendition(rendition);
+        }
+        self.finish();
+    }
+
+    /// A new watcher is sent every command that is unacknowledged.
+    pub fn set_watched(&mut self, now: Time, is_watched: bool) {
+        self.advance(now);
+        self.is_watched = is_watched;
+        if is_watched {
+            self.storage_mut().resend_all();
+        }
+        self.finish();
+    }
+
+    pub fn has_commands(&self) -> bool {
+        self.storage.outbox().last_unsent().is_some() && self.delivery() != Delivery::Simulated
+    }
+
+    /// The watcher's next batch.
+    pub fn take_commands(&mut self) -> Vec<Command> {
+        if !self.has_commands() {
+            return Vec::new();
+        }
+        self.storage_mut().send(|_| true)
+    }
+
+    /// The settings for a start, with the learned link wherever the operator has not set one.
+    pub fn rules(&self) -> StartRules {
+        StartRules {
+            link: self.link.in_force(&self.settings),
+            ..self.settings.rules
+        }
+    }
+
+    /// Takes a seat in a group. Returns false if the group is full.
+    pub fn join(&mut self, group: &Group, name: &str) -> bool {
+        if (self.member.as_ref()).is_some_and(|member| member.is_in(group)) {
+            return true;
+        }
+        let bookings = self.bookings();
+        self.member = None;
+        // In shadow mode the disk is only simulated, so no peer may count on it.
+        if self.delivery() == Delivery::Simulated {
+            return true;
+        }
+        self.member = Member::join(group, name, &self.settings);
+        if let Some(member) = &self.member {
+            member.announce(self.storage.ledger().objects());
+            member.restore(bookings);
+        }
+        self.member.is_some()
+    }
+
+    /// Leaves any group. A cache that limits its origin link becomes a group of one.
+    pub fn stand_alone(&mut self) {
+        if self.settings.origin_capacity.is_some() || self.settings.group.is_some() {
+            self.join(&Group::default(), "");
+        } else {
+            self.member = None;
+        }
+    }
+
+    /// Begins an operation. Returns the number that its first command would get.
+    fn advance(&mut self, now: Time) -> u64 {
+        self.revision += 1;
+        if now > self.now {
+            self.now = now;
+            if let Some(learner) = self.storage.policy().learner() {
+                learner.advance(now);
+            }
+            self.storage_mut().expire();
+            self.demand.viewers.forget_idle(now);
+        }
+        self.next_number()
+    }
+
+    /// Ends an operation whose reply can carry evictions. With a Watch open, it carries only the
+    /// operation's own.
+    fn reply(&mut self, first_command: u64) -> Vec<Command> {
+        let evictions = match self.delivery() {
+            Delivery::OnReplies => self.storage_mut().send(|action| action == Action::Evict),
+            Delivery::Watch => self.storage_mut().send_evictions_from(first_command),
+            Delivery::Simulated => Vec::new(),
+        };
+        self.finish();
+        evictions
+    }
+
+    /// Ends an operation.
+    fn finish(&mut self) {
+        self.schedule.plan_is_stale |= self.storage.take_resized_plan();
+        if self.readahead.is_due(self.now) {
+            self.read_ahead();
+        }
+        match self.delivery() {
+            Delivery::OnReplies => {}
+            Delivery::Watch => {
+                let mut parts = self.parts();
+                parts.schedule.order_prefetches(&mut parts.storage);
+                let queued = self.storage.outbox().last_unsent().unwrap_or_default();
+                self.last_command = self.last_command.max(queued);
+            }
+            Delivery::Simulated => self.simulate_commands(),
+        }
+    }
+
+    fn read_ahead(&mut self) {
+        let (link, is_enabled) = (self.rules().link, self.reads_ahead());
+        let mut parts = self.parts();
+        let (settings, now) = (parts.storage.settings, parts.storage.now);
+        let reserve_bandwidth = |storage: &Storage, session, part: &_| {
+            if let Some(member) = parts.member {
+                let reservations = Reservations {
+                    member,
+                    storage,
+                    settings,
+                    now,
+                };
+                reservations.renew(session, part);
+            }
+        };
+        (parts.readahead).order_due(&mut parts.storage, link, is_enabled, &reserve_bandwidth);
+    }
+
+    fn reads_ahead(&self) -> bool {
+        !self.settings.prefetch_ahead.is_zero() && self.delivery() == Delivery::Watch
+    }
+
+    fn delivery(&self) -> Delivery {
+        if self.settings.shadow {
+            Delivery::Simulated
+        } else if self.is_watched {
+            Delivery::Watch
+        } else {
+            Delivery::OnReplies
+        }
+    }
+
+    fn reservations(&self) -> Option<Reservations<'_>> {
+        Some(Reservations {
+            member: self.member.as_ref()?,
+            storage: &self.storage,
+            settings: &self.settings,
+            now: self.now,
+        })
+    }
+
+    fn storage_mut(&mut self) -> Transaction<'_> {
+        self.parts().storage
+    }
+
+    fn parts(&mut self) -> Parts<'_> {
+        let member = self.member.as_ref();
+        Parts {
+            storage: Transaction {
+                storage: &mut self.storage,
+                settings: &self.settings,
+                now: self.now,
+                popularity: &self.demand.popularity,
+                peers: member.map(|member| member as _),
+                stats: &mut self.stats,
+            },
+            schedule: &mut self.schedule,
+            readahead: &mut self.readahead,
+            member,
+        }
+    }
+}

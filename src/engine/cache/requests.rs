@@ -1,0 +1,183 @@
+//! The edge's calls about single objects: Admit, Evict, Report and Ack.
+
+use std::time::Duration;
+
+use super::{Cache, Delivery};
+use crate::{
+    collections::PAGE_ROWS,
+    engine::{
+        demand::{Session, Step},
+        messages::{Access, Admission, Event, Evicted, Receipt, Target},
+        playback::Stream,
+        storage::{Reason, Verdict},
+    },
+    model::{MediaKind, Object, Start, Time},
+};
+
+/// What a request means for the start of playback.
+pub(super) enum Beginning {
+    /// The viewer is playing on.
+    No,
+    /// A picture begins with it, and a Serve call has already scored that start.
+    Announced,
+    /// A picture begins with it. The start was inferred from the request, and scored.
+    Inferred(Start),
+}
+
+impl Beginning {
+    pub(super) fn inferred(self) -> Option<Start> {
+        match self {
+            Self::Inferred(start) => Some(start),
+            Self::No | Self::Announced => None,
+        }
+    }
+}
+
+impl Cache {
+    /// Decides whether the edge should store an object that a viewer has missed.
+    pub fn admit(&mut self, now: Time, miss: Access) -> Admission {
+        let first_command = self.advance(now);
+        if self.delivery() == Delivery::Simulated {
+            return Admission {
+                verdict: Verdict::NoAdvice,
+                reason: Reason::Shadow,
+                start: self.simulate_miss(miss),
+                evictions: self.reply(first_command),
+                peer: None,
+            };
+        }
+        // The miss proves that the edge lacks the object, whatever the ledger says.
+        let fingerprint = miss.object.fingerprint();
+        let believed = self.storage_mut().forget(fingerprint);
+        self.stats.forgotten += u64::from(believed.is_some());
+        let start = self.count_demand(&miss).inferred();
+        let peer = (self.member.as_ref()).and_then(|member| member.peer_with(fingerprint));
+
+        let mut storage = self.storage_mut();
+        let size = storage.size_or_guess(&miss.object, miss.size);
+        let (verdict, reason) = storage.admit(miss.object, size);
+        // The miss may have happened just before a fill that was reported first. A copy is then
+        // on the disk after all, and with no reservation it must go.
+        if let (Verdict::Pass, Some(held)) = (verdict, believed) {
+            storage.issue_eviction(held);
+        }
+        Admission {
+            verdict,
+            reason,
+            evictions: self.reply(first_command),
+            start,
+            peer,
+        }
+    }
+
+    pub fn evict(&mut self, now: Time, target: Target) -> Evicted {
+        let first_command = self.advance(now);
+        let mut storage = self.storage_mut();
+        let before = storage.ledger().total_bytes();
+        match target {
+            Target::Bytes(wanted) => storage.free(wanted),
+            Target::Renditions(renditions) => {
+                for rendition in &renditions {
+                    storage.expel_rendition(rendition);
+                }
+            }
+            Target::Object(object) => storage.purge(object),
+        }
+        let freed = before - storage.ledger().total_bytes();
+        self.stats.evict_calls += 1;
+        Evicted {
+            freed,
+            evictions: self.reply(first_command),
+        }
+    }
+
+    /// Applies and empties `events`. A batch whose id is above 0 and was seen recently is skipped.
+    pub fn report(&mut self, now: Time, batch_id: u64, events: &mut Vec<Event>) -> Receipt {
+        let first_command = self.advance(now);
+        if !self.is_new_batch(batch_id) {
+            events.clear();
+        }
+        let (mut events, mut starts) = (events.drain(..), Vec::new());
+        while events.len() > 0 {
+            self.preload_for_hits(&events.as_slice()[..events.len().min(PAGE_ROWS)]);
+            for event in events.by_ref().take(PAGE_ROWS) {
+                starts.extend(self.take_event(event));
+            }
+        }
+        let evictions = self.reply(first_command);
+        Receipt { evictions, starts }
+    }
+
+    pub fn acknowledge(&mut self, now: Time, sequences: &[u64]) {
+        self.advance(now);
+        for &sequence in sequences {
+            self.storage_mut().acknowledge(sequence);
+        }
+        self.finish();
+    }
+
+    /// Returns the start that a hit was inferred to be.
+    fn take_event(&mut self, event: Event) -> Option<Start> {
+        match event {
+            Event::ViewerLeft(session) => self.viewer_left(session),
+            Event::Timed(fetch) => self.link.observe(fetch, self.rules().link.latency),
+            event if self.delivery() == Delivery::Simulated => return self.simulate_event(event),
+            Event::Hit(hit) => {
+                self.storage_mut().hit(&hit.object, hit.size);
+                return self.count_demand(&hit).inferred();
+            }
+            Event::Filled { copy, fetched } => self.storage_mut().filled(copy, fetched),
+            Event::FillFailed(copy) => self.storage_mut().fill_failed(&copy),
+            Event::Lost(copy) => self.storage_mut().lost(&copy),
+            Event::Acknowledged(sequence) => self.storage_mut().acknowledge(sequence),
+        }
+        None
+    }
+
+    fn is_new_batch(&mut self, batch_id: u64) -> bool {
+        let is_new = batch_id == 0 || self.recent_batches.insert(batch_id);
+        if self.recent_batches.len() > self.settings.bounds.batch_ids {
+            self.recent_batches.pop_front();
+        }
+        is_new
+    }
+
+    fn viewer_left(&mut self, session: Session) {
+        self.demand.viewers.leave(session);
+        let mut parts = self.parts();
+        parts.readahead.stop(&mut parts.storage, session, None);
+        if let (Some(member), Some(session)) = (parts.member, session.0) {
+            member.leave(session);
+        }
+    }
+
+    /// Tells every part of a viewer's request, whether it was a hit or a miss.
+    pub(super) fn count_demand(&mut self, access: &Access) -> Beginning {
+        let gop = match &access.object {
+            Object::Listed(part) if part.is_gop() && !part.rendition.is_retired() => part,
+            _ => return Beginning::No,
+        };
+        let (now, session) = (self.now, access.session);
+        let (step, switches) = self.demand.viewers.request(now, session, gop);
+        if let Some(reservations) = self.reservations() {
+            reservations.renew(session, gop);
+        }
+        if self.reads_ahead() {
+            let link = self.rules().link;
+            let mut parts = self.parts();
+            (parts.readahead).follow(&mut parts.storage, link, session, gop);
+        }
+        (self.demand).count_request(now, session, gop, (step, switches), self.storage.policy());
+
+        // Sound and subtitles jump with the picture. Scoring them too would count one seek twice.
+        match (step, gop.rendition.kind) {
+            (Step::Start { .. }, MediaKind::Video) => {
+                let start = self.choose_start(&Stream::new(gop.clone(), &[]), Some(Duration::ZERO));
+                self.stats.count_start(&start);
+                Beginning::Inferred(start)
+            }
+            (Step::Announced, MediaKind::Video) => Beginning::Announced,
+            _ => Beginning::No,
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Reading a cache without changing it.
+
+use std::{ops::RangeInclusive, sync::Arc};
+
+use super::{Cache, access::CacheAccess};
+use crate::{
+    engine::{
+        bandwidth::Booking,
+        messages::Mark,
+        settings::Settings,
+        stats::{ByLevel, Level, Occupancy, Stats},
+    },
+    model::{Map, MediaKind, Part, Rendition, Time, Video},
+    policy::{Plan, popularity::Counts},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct GopView {
+    pub counts: Counts,
+    pub level: Option<Level>,
+    pub planned: bool,
+    pub cue_point: bool,
+}
+
+/// The demand for one rendition.
+pub type TrackDemand = (Arc<Rendition>, Counts);
+
+impl Cache {
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn stats(&self) -> &Stats {
+        &self.stats
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// A number above every generation and sequence number so far.
+    pub fn next_number(&self) -> u64 {
+        self.storage.outbox().next_number()
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark {
+            epoch: self.storage.epoch(),
+            last_command: self.last_command,
+        }
+    }
+
+    pub fn plan(&self) -> Option<&Arc<Plan>> {
+        self.storage.plan()
+    }
+
+    #[cfg(test)]
+    pub(in crate::engine) fn storage(&self) -> &crate::engine::storage::Storage {
+        &self.storage
+    }
+
+    pub fn holds(&self, part: &Part) -> bool {
+        self.storage.ledger().holds(part.fingerprint())
+    }
+
+    pub fn bookings(&self) -> Vec<Booking> {
+        self.member
+            .as_ref()
+            .map(|member| member.bookings(self.now))
+            .unwrap_or_default()
+    }
+
+    pub fn occupancy(&self) -> Occupancy {
+        Occupancy {
+            capacity: self.settings.capacity,
+            held_bytes: ByLevel {
+                l1: self.storage.ledger().bytes(Level::L1),
+                l2: self.storage.ledger().bytes(Level::L2),
+            },
+            reserved_bytes: self.storage.fills().bytes(),
+            objects: self.storage.ledger().len(),
+            backlog: self.storage.outbox().len(),
+            viewers: self.demand.viewers.len(),
+        }
+    }
+
+    /// The runs of GOPs whose windows are wholly held.
+    pub fn cue_points(&self, rendition: &Rendition) -> Vec<RangeInclusive<u32>> {
+        let mut runs = Vec::new();
+        let mut held_from = 0;
+        for gop in 0..=rendition.gop_count() {
+            let at_end = gop == rendition.gop_count();
+            if at_end || !self.storage.ledger().holds(rendition.fingerprint(gop)) {
+                // Windows shrink at the end of a video.
+                let needed = if at_end {
+                    1
+                } else {
+                    self.settings.rules.prefix_gops
+                };
+                if gop - held_from >= needed {
+                    runs.push(held_from..=gop - needed);
+                }
+                held_from = gop + 1;
+            }
+        }
+        runs
+    }
+
+    pub fn timeline(&self, rendition: &Rendition) -> Vec<GopView> {
+        let view = |gop: u32| {
+            let object = rendition.fingerprint(gop);
+            GopView {
+                counts: self.demand.popularity.of_gop(self.now, rendition, gop),
+                level: self.storage.ledger().get(object).map(|held| held.level()),
+                planned: self
+                    .storage
+                    .planned(object, &self.demand.popularity)
+                    .is_some(),
+                cue_point: false,
+            }
+        };
+        let mut timeline: Vec<GopView> = rendition.gops().map(view).collect();
+        for gop in self.cue_points(rendition).into_iter().flatten() {
+            timeline[gop as usize].cue_point = true;
+        }
+        timeline
+    }
+
+    pub fn demand_for(&self, video: &Video) -> Counts {
+        let renditions = video.renditions.iter().map(|r| self.track_demand(r));
+        let demand = top_videos(renditions.collect(), 1).pop();
+        demand.map(|(_, counts)| counts).unwrap_or_default()
+    }
+
+    fn track_demand(&self, rendition: &Arc<Rendition>) -> TrackDemand {
+        let counts = self.demand.popularity.of_rendition(self.now, rendition);
+        (Arc::clone(rendition), counts)
+    }
+}
+
+/// Every rendition with demand, for [`top_videos`] to rank.
+pub fn demand(cache: &mut impl CacheAccess) -> Vec<TrackDemand> {
+    cache.pages(|cache, page| {
+        let curves = cache.demand.popularity.page(page)?;
+        Some(
+            curves
+                .map(|curve| cache.track_demand(&curve.rendition))
+                .collect(),
+        )
+    })
+}
+
+/// The videos with the most starts. One seek starts picture, sound and every layer, so a video's
+/// starts are those of the busiest of these, not their sum.
+pub fn top_videos(demand: Vec<TrackDemand>, most: usize) -> Vec<(Arc<str>, Counts)> {
+    let mut kinds: Map<(&Arc<str>, MediaKind, Option<&str>), Counts> = Map::default();
+    for (rendition, counts) in &demand {
+        let kind = (
+            &rendition.video,
+            rendition.kind,
+            rendition.depends_on.as_deref(),
+        );
+        *kinds.entry(kind).or_default() += *counts;
+    }
+    let mut videos: Map<&Arc<str>, Counts> = Map::default();
+    for ((video, ..), counts) in kinds {
+        let total = videos.entry(video).or_default();
+        total.starts = total.starts.max(counts.starts);
+        total.plays += counts.plays;
+    }
+    let mut ranked: Vec<_> = videos.into_iter().collect();
+    ranked.sort_unstable_by(|a, b| b.1.starts.total_cmp(&a.1.starts).then(a.0.cmp(b.0)));
+    let top = ranked.into_iter().take(most);
+    top.map(|(video, counts)| (Arc::clone(video), counts))
+        .collect()
+}

@@ -1,0 +1,64 @@
+//! What viewers ask for: the popularity of each GOP, and where each viewer is.
+
+mod viewers;
+
+pub use viewers::{LastRequest, Playhead, Session, Step, Viewer, Viewers};
+
+use super::settings::Settings;
+use crate::{
+    model::{Part, Time},
+    policy::{DemandEvent, Eviction, Popularity},
+};
+
+#[derive(Debug)]
+pub struct DemandTracker {
+    pub popularity: Popularity,
+    pub viewers: Viewers,
+}
+
+impl DemandTracker {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            popularity: Popularity::new(settings.half_life),
+            viewers: Viewers::new(settings.bounds.viewers),
+        }
+    }
+
+    /// Counts a start or a seek at this GOP, if `step` is one.
+    pub fn count_start(&mut self, now: Time, gop: &Part, step: Step, policy: &mut dyn Eviction) {
+        if let Step::Start { arrives } = step {
+            self.popularity.count_start(now, gop);
+            let event = if arrives {
+                DemandEvent::Arrival
+            } else {
+                DemandEvent::Seek
+            };
+            observe(policy, gop, event);
+        }
+    }
+
+    /// Counts a viewer's request for a GOP. `step` and `switches` come from [`Viewers::request`].
+    pub fn count_request(
+        &mut self,
+        now: Time,
+        Session(session): Session,
+        gop: &Part,
+        (step, switches): (Step, bool),
+        policy: &mut dyn Eviction,
+    ) {
+        self.count_start(now, gop, step, policy);
+        if switches {
+            observe(policy, gop, DemandEvent::Switch);
+        }
+        if step != Step::Repeat {
+            self.popularity.count_play(now, gop);
+            observe(policy, gop, DemandEvent::Play { session });
+        }
+    }
+}
+
+fn observe(policy: &mut dyn Eviction, gop: &Part, event: DemandEvent) {
+    if let Some(learner) = policy.learner() {
+        learner.observe(gop, event);
+    }
+}

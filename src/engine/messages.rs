@@ -1,0 +1,140 @@
+//! What a cache is asked and told, and what it answers.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    bandwidth::Route,
+    demand::Session,
+    playback::{Fetch, Stream},
+    storage::{Command, Reason, StoredCopy, Verdict},
+};
+use crate::model::{Bytes, Object, Part, Rendition, Start};
+
+/// A viewer's request for an object: a hit or a miss.
+#[derive(Debug, Clone)]
+pub struct Access {
+    pub object: Object,
+    pub size: Option<Bytes>,
+    pub session: Session,
+}
+
+/// The answer to a miss.
+#[derive(Debug)]
+pub struct Admission {
+    pub verdict: Verdict,
+    pub reason: Reason,
+    pub evictions: Vec<Command>,
+    /// Set if the request was inferred to be a start or a seek.
+    pub start: Option<Start>,
+    /// The nearest cache of the group that holds the object.
+    pub peer: Option<Arc<str>>,
+}
+
+/// A viewer wants playback to begin at a GOP.
+#[derive(Debug, Clone)]
+pub struct Seek {
+    pub stream: Stream,
+    pub session: Session,
+    pub max_shift: Option<Duration>,
+    /// The video's renditions if the viewer would accept a lower quality. Otherwise empty.
+    pub ladder: Vec<Arc<Rendition>>,
+}
+
+impl Seek {
+    /// For a rendition that does not depend on a base layer.
+    pub fn new(gop: Part, session: Session) -> Self {
+        Self {
+            stream: Stream::new(gop, &[]),
+            session,
+            max_shift: None,
+            ladder: Vec::new(),
+        }
+    }
+}
+
+/// The answer to a seek.
+#[derive(Debug)]
+pub enum Served {
+    Play(Offer),
+    /// The links are full. The number is the viewer's place in the queue, from 1.
+    Queued(u32),
+    Refused,
+}
+
+#[derive(Debug)]
+pub struct Offer {
+    /// A lower quality to play in place of the wanted one.
+    pub lower: Option<Stream>,
+    pub start: Start,
+    pub route: Route,
+    /// False if this start was already inferred from a segment request that arrived first.
+    pub is_counted: bool,
+}
+
+/// What to evict.
+#[derive(Debug, Clone)]
+pub enum Target {
+    Bytes(Bytes),
+    Renditions(Vec<Arc<Rendition>>),
+    Object(Object),
+}
+
+#[derive(Debug)]
+pub struct Evicted {
+    pub evictions: Vec<Command>,
+    pub freed: Bytes,
+}
+
+/// Something that the edge reports.
+#[derive(Debug, Clone)]
+pub enum Event {
+    Hit(Access),
+    Filled {
+        copy: StoredCopy,
+        /// False if the edge found the copy already there.
+        fetched: bool,
+    },
+    /// How long a fetch took. The link estimate is learned from these events alone.
+    Timed(Fetch),
+    FillFailed(StoredCopy),
+    Lost(StoredCopy),
+    ViewerLeft(Session),
+    Acknowledged(u64),
+}
+
+impl Event {
+    pub fn object_mut(&mut self) -> Option<&mut Object> {
+        match self {
+            Self::Hit(hit) => Some(&mut hit.object),
+            Self::Filled { copy, .. } | Self::FillFailed(copy) | Self::Lost(copy) => {
+                Some(&mut copy.object)
+            }
+            Self::Timed(_) | Self::ViewerLeft(_) | Self::Acknowledged(_) => None,
+        }
+    }
+}
+
+/// The answer to a report.
+#[derive(Debug)]
+pub struct Receipt {
+    pub evictions: Vec<Command>,
+    /// The starts and seeks that were inferred from the report's hits.
+    pub starts: Vec<Start>,
+}
+
+/// The outcome of a reconcile.
+#[derive(Debug, Default)]
+pub struct Reconciled {
+    pub adopted: u64,
+    pub forgotten: u64,
+    pub evictions: Vec<Command>,
+}
+
+/// Sent with every reply, so that an edge can tell whether it has missed something.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Mark {
+    /// The first sequence number of this ledger. When it changes, the edge must reconcile.
+    pub epoch: u64,
+    /// The newest command that was queued for the watcher.
+    pub last_command: u64,
+}

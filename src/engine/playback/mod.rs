@@ -1,0 +1,12 @@
+//! Playback as the viewer feels it: how a start is served, how fast the origin link is, and what to
+//! fetch ahead of each viewer.
+
+mod fetch_schedule;
+mod link;
+mod readahead;
+mod stream;
+
+pub use fetch_schedule::FetchSchedule;
+pub use link::{Fetch, LinkEstimate};
+pub use readahead::ReadAhead;
+pub use stream::{MAX_LAYERS, Stream, lane_of, rate_bps, sample};

@@ -1,0 +1,229 @@
+//! Keeps what is worth most, where worth is the hits that a byte can expect each second, and a hit
+//! that a viewer would have waited for counts extra.
+//!
+//! A GOP's expected requests are its rendition's rate of new viewers ([`arrivals`]), times how
+//! often a viewer plays or starts at that place ([`shape`]), plus the viewers who are on their way
+//! to it ([`playheads`]). Worth changes all the time, so it is not kept in order: each eviction
+//! looks at the next few objects of a ring, and takes the least of them. The [`guard`] holds
+//! the extra for starts in check.
+
+mod arrivals;
+mod guard;
+mod playheads;
+mod shape;
+mod state;
+mod worth;
+
+use self::{
+    arrivals::{Arrivals, DecayedArrivals},
+    guard::Guard,
+    playheads::Playheads,
+    shape::Shape,
+};
+use super::contract::{
+    AdmissionRule, DemandEvent, Eviction, EvictionContext, InsertHint, Learner, Persistence,
+    Preload, SlotState,
+};
+use super::state_codec;
+use crate::{
+    collections::{Keyed, Paging, Queue, Slot, Table, grown_to, preload},
+    model::{Bytes, Fingerprint, Object, Part, Time},
+    policy::{PolicySettings, Popularity},
+};
+
+/// An unlisted object may be a live segment, whose many hits say nothing of tomorrow.
+const MAX_UNLISTED_HITS: u8 = 3;
+const HITS_BITS: u32 = 8;
+
+#[derive(Debug, Clone, Copy)]
+struct Config {
+    capacity: Bytes,
+    prefix_gops: u32,
+    seek_weight: f64,
+}
+
+impl From<&PolicySettings> for Config {
+    fn from(settings: &PolicySettings) -> Self {
+        Self {
+            capacity: settings.capacity,
+            prefix_gops: settings.prefix_gops,
+            seek_weight: settings.seek_weight,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Balanced {
+    config: Config,
+    now: Time,
+    ring: Queue,
+    uses: Vec<Use>,
+    arrivals: Arrivals,
+    shape: Shape,
+    guard: Guard,
+    audiences: Table<Audience, 16>,
+}
+
+/// The recent requests for one held object. Only objects outside the catalogue are valued by these.
+#[derive(Debug, Clone, Copy, Default)]
+struct Use {
+    at: Time,
+    hits: u8,
+}
+
+/// The viewers of one rendition.
+#[derive(Debug)]
+struct Audience {
+    content: Fingerprint,
+    recent_arrivals: DecayedArrivals,
+    playheads: Playheads,
+}
+
+impl Audience {
+    fn of(content: Fingerprint) -> Self {
+        Self {
+            content,
+            recent_arrivals: DecayedArrivals::default(),
+            playheads: Playheads::default(),
+        }
+    }
+}
+
+impl Keyed for Audience {
+    fn key(&self) -> u64 {
+        self.content.0
+    }
+}
+
+impl Balanced {
+    pub fn new(settings: &PolicySettings, now: Time) -> Self {
+        Self {
+            config: settings.into(),
+            now,
+            ring: Queue::default(),
+            uses: Vec::new(),
+            arrivals: Arrivals::new(now),
+            shape: Shape::default(),
+            guard: Guard::default(),
+            audiences: Table::default(),
+        }
+    }
+}
+
+impl Eviction for Balanced {
+    fn insert(&mut self, slot: Slot, object: &Object, size: Bytes, hint: InsertHint) {
+        if hint == InsertHint::Hot {
+            self.guard
+                .observe(object.fingerprint(), size, false, self.config.capacity);
+        }
+        let (age, hits) = match hint {
+            InsertHint::Hot => (0, 1),
+            InsertHint::Cold => (0, 0),
+            InsertHint::Restored(mark) => (mark >> HITS_BITS, MAX_UNLISTED_HITS.min(mark as u8)),
+        };
+        *grown_to(&mut self.uses, slot) = Use {
+            at: state_codec::time(self.now, age),
+            hits,
+        };
+        if hint == InsertHint::Cold {
+            self.ring.push_front(slot)
+        } else {
+            self.ring.push_back(slot)
+        }
+    }
+
+    fn touch(&mut self, slot: Slot, object: Fingerprint, size: Bytes) {
+        self.guard.observe(object, size, true, self.config.capacity);
+        let last = &mut self.uses[slot as usize];
+        *last = Use {
+            at: self.now,
+            hits: MAX_UNLISTED_HITS.min(last.hits + 1),
+        };
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        self.ring.remove(slot);
+    }
+
+    /// The second-worst candidate stays at the front of the ring. Otherwise it would survive a whole
+    /// rotation just because a worse object was next to it.
+    fn victim(&mut self, context: &EvictionContext<'_>) -> Option<Slot> {
+        let [victim, runner_up] = worth::least_two(self, context);
+        self.ring.rotate(worth::CANDIDATES);
+        if let Some(slot) = runner_up {
+            self.ring.remove(slot);
+            self.ring.push_front(slot);
+        }
+        victim
+    }
+
+    fn configure(&mut self, settings: &PolicySettings) {
+        self.config = settings.into();
+    }
+
+    fn learner(&mut self) -> Option<&mut dyn Learner> {
+        Some(self)
+    }
+}
+
+impl AdmissionRule for Balanced {}
+
+impl Persistence for Balanced {
+    fn slot_state(&self, slot: Slot) -> SlotState {
+        let Use { at, hits } = self.uses[slot as usize];
+        SlotState {
+            order: self.ring.position(slot),
+            mark: state_codec::age(self.now, at) << HITS_BITS | u64::from(hits),
+        }
+    }
+
+    fn save(&self, page: usize) -> Option<Vec<(u64, u64)>> {
+        state::save(self, page)
+    }
+
+    fn restore(&mut self, words: &[u64], _: &Popularity) {
+        state::restore(self, words);
+    }
+}
+
+impl Preload for Balanced {
+    fn preload(&self, slots: &[Slot]) {
+        preload(
+            slots
+                .iter()
+                .map(|&slot| self.uses.get(slot as usize).copied()),
+        );
+    }
+}
+
+impl Learner for Balanced {
+    fn advance(&mut self, now: Time) {
+        self.now = now;
+    }
+
+    fn observe(&mut self, gop: &Part, event: DemandEvent) {
+        // A switch is not a start, and its request is also reported as a play.
+        if gop.rendition.live || matches!(event, DemandEvent::Switch) {
+            return;
+        }
+        self.shape.observe(gop, event);
+        let content = gop.rendition.content;
+        let audience = self
+            .audiences
+            .get_or_insert(content.0, || Audience::of(content));
+        // A seek goes to another place, and is no sign of more viewers to come.
+        if let DemandEvent::Arrival = event {
+            self.arrivals
+                .observe(&mut audience.recent_arrivals, self.now);
+        } else if let DemandEvent::Play { session } = event {
+            audience.playheads.observe(gop, session, self.now);
+        }
+    }
+
+    fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Paging {
+        self.audiences.retain_on(page, |audience| {
+            audience.playheads.forget_gone(self.now);
+            popularity.curve_of(audience.content).is_some()
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! Which of the next few objects in the ring are least worth keeping.
+
+use smallvec::SmallVec;
+
+use super::{
+    Audience, Balanced, Use,
+    arrivals::{DecayedArrivals, Forecast},
+    playheads::Playheads,
+};
+use crate::{
+    collections::{Slot, preload},
+    model::{Object, Part},
+    policy::{EvictionContext, Popularity, popularity::Curve},
+};
+
+/// Twice as many gain about 1% on both figures, for twice the work.
+pub const CANDIDATES: usize = 16;
+
+type Few<T> = SmallVec<[T; CANDIDATES]>;
+
+/// What is the same for all candidates.
+struct Appraiser<'a> {
+    policy: &'a Balanced,
+    popularity: &'a Popularity,
+    forecast: Forecast,
+    starts_per_arrival: f64,
+    /// Of a play, in GOPs.
+    length: f64,
+    seek_weight: f64,
+}
+
+/// An object's expected hits a second, as far as they are cheap to know.
+#[derive(Default)]
+struct Estimate<'a> {
+    requests: f64,
+    /// Scaled so that all starts together weigh as much as all requests together.
+    awaited: f64,
+    seek_weight: f64,
+    /// Viewers who may be on their way to it, and would add to `requests`.
+    viewers: Option<(&'a Part, &'a Playheads)>,
+}
+
+impl Estimate<'_> {
+    fn worth(&self, approaching: f64) -> f64 {
+        (1.0 - self.seek_weight) * (self.requests + approaching) + self.seek_weight * self.awaited
+    }
+}
+
+/// Of two that are worth the same, the one nearer the front goes first.
+pub fn least_two(policy: &Balanced, context: &EvictionContext<'_>) -> [Option<Slot>; 2] {
+    let appraiser = Appraiser {
+        policy,
+        popularity: context.popularity,
+        forecast: policy.arrivals.forecast(policy.now),
+        starts_per_arrival: policy.shape.starts_per_arrival(),
+        length: policy.shape.plays_per_start(),
+        seek_weight: policy.config.seek_weight * policy.guard.allowance(),
+    };
+    let slots: Few<Slot> = policy.ring.iter().take(CANDIDATES).collect();
+    policy.ring.preload(&slots);
+    let objects: Few<&Object> = slots
+        .iter()
+        .map(|&slot| (context.object_in)(slot))
+        .collect();
+    let estimates = appraiser.estimate_all(&slots, &objects);
+
+    // Worth is never negative, so its bits sort as it does.
+    let floor = |(place, estimate): (usize, &Estimate<'_>)| (estimate.worth(0.0).to_bits(), place);
+    let mut floors: Few<_> = estimates.iter().enumerate().map(floor).collect();
+    floors.sort_unstable();
+    let mut least = [(u64::MAX, usize::MAX); 2];
+    for (floor, place) in floors {
+        // Viewers only add to it, so the rest need not be looked at.
+        if (floor, place) > least[1] {
+            break;
+        }
+        let estimate = &estimates[place];
+        let rate =
+            |(gop, viewers): (_, &Playheads)| viewers.rate(gop, policy.now, appraiser.length);
+        let worth = estimate.worth(estimate.viewers.map_or(0.0, rate));
+        let ranked = (worth.to_bits(), place);
+        least = [least[0].min(ranked), least[1].min(least[0].max(ranked))];
+    }
+    least.map(|(_, place)| slots.get(place).copied())
+}
+
+impl<'a> Appraiser<'a> {
+    /// Each step is taken for all of them, so that their waits for memory overlap.
+    fn estimate_all(&self, slots: &[Slot], objects: &[&'a Object]) -> Few<Estimate<'a>> {
+        let parts = || objects.iter().map(|object| object.part());
+        preload(parts().flatten().map(|part| part.rendition.content));
+        let curve = |part: Option<&Part>| self.popularity.curve_of(part?.rendition.content);
+        let curves: Few<Option<&Curve>> = parts().map(curve).collect();
+        preload(parts().zip(&curves).map(|(part, &curve)| {
+            let (gop, curve) = (part?.index as usize, curve?);
+            Some((*curve.plays.get(gop)?, *curve.starts.get(gop)?))
+        }));
+        let audience = |part: Option<&Part>| self.policy.audiences.get(part?.rendition.content.0);
+        let audiences: Few<Option<&Audience>> = parts().map(audience).collect();
+        preload(audiences.iter().flatten().map(|audience| {
+            (
+                audience.recent_arrivals,
+                audience.playheads.0.first().copied(),
+            )
+        }));
+
+        let estimate = |place: usize| match objects[place] {
+            Object::Listed(part) => self.estimate(part, curves[place], audiences[place]),
+            Object::Unlisted(..) => {
+                let Use { at, hits } = self.policy.uses[slots[place] as usize];
+                let requests = self.forecast.rate(&DecayedArrivals::of(hits.into(), at));
+                Estimate {
+                    requests,
+                    ..Estimate::default()
+                }
+            }
+        };
+        (0..slots.len()).map(estimate).collect()
+    }
+
+    fn estimate(
+        &self,
+        part: &'a Part,
+        curve: Option<&Curve>,
+        audience: Option<&'a Audience>,
+    ) -> Estimate<'a> {
+        let Balanced {
+            shape, config, now, ..
+        } = self.policy;
+
+        let arrivals = audience.map_or(0.0, |audience| {
+            self.forecast.rate(&audience.recent_arrivals)
+        });
+        let starts_per_second = arrivals * self.starts_per_arrival;
+        if !part.is_gop() {
+            // Every start needs the init object.
+            return Estimate {
+                requests: starts_per_second * self.length,
+                ..Estimate::default()
+            };
+        }
+        let Some(curve) = curve else {
+            return Estimate::default();
+        };
+        let scale = curve.worth(*now, self.popularity.half_life());
+        let (plays, starts) = shape.per_start(curve, scale, part.index, config.prefix_gops);
+        Estimate {
+            requests: starts_per_second * plays,
+            awaited: starts_per_second * starts * self.length / f64::from(config.prefix_gops),
+            seek_weight: self.seek_weight,
+            viewers: audience.map(|audience| (part, &audience.playheads)),
+        }
+    }
+}
