@@ -4,7 +4,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-mod internals;
+mod common;
 
 use std::{
     env,
@@ -13,8 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::{StreamExt, stream::BoxStream};
-use internals::{
+use common::{
     bench::{
         edge::Asked,
         library::{Act, Library},
@@ -26,6 +25,7 @@ use internals::{
     support::*,
     *,
 };
+use futures_util::{StreamExt, stream::BoxStream};
 use pb::{
     decide_request::Call,
     decide_response::Answer,

@@ -4,15 +4,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-#[allow(clippy::all, dead_code, reason = "generated")]
-mod pb {
-    use tonic_prost::ProstCodec as Codec;
-
-    tonic::include_proto!("cuepoint.v1");
-}
-#[path = "../tests/service/support/mod.rs"]
-#[allow(dead_code, unused_imports, reason = "shared with the tests")]
-mod support;
+mod common;
 
 use std::{
     collections::BTreeMap,
@@ -22,7 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use support::*;
+use common::{pb, support::*};
 
 /// Sizes are divided by this, and the time of a fetch by [`FETCH_SPEEDUP`].
 const SHRINK: u64 = 50;

@@ -4,9 +4,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-mod internals;
+mod common;
 
-use internals::{support::*, *};
+use common::{support::*, *};
 
 /// Enough for the clock of `/proc`, which ticks every 10 ms.
 const LEAST_REQUESTS: f64 = 8e6;

@@ -4,11 +4,11 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-mod internals;
+mod common;
 
 use std::time::{Duration, Instant};
 
-use internals::{
+use common::{
     bench::{library::Library, load::Load, setup, transport::Transport},
     support::*,
     *,

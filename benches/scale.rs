@@ -4,7 +4,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-mod internals;
+mod common;
 
 use std::{
     cell::Cell,
@@ -15,8 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::{StreamExt, stream};
-use internals::{
+use common::{
     bench::{
         library::{GOPS_PER_VIDEO, Library},
         load::{Load, Pace, Until},
@@ -26,6 +25,7 @@ use internals::{
     support::*,
     *,
 };
+use futures_util::{StreamExt, stream};
 use metrics_util::storage::Summary;
 use pb::decide_request::Call;
 

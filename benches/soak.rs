@@ -4,18 +4,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-#[allow(clippy::all, dead_code, reason = "generated")]
-mod pb {
-    use tonic_prost::ProstCodec as Codec;
-
-    tonic::include_proto!("cuepoint.v1");
-}
-#[path = "../tests/service/support/mod.rs"]
-#[allow(dead_code, unused_imports, reason = "shared with the tests")]
-mod support;
-#[path = "internals/usage.rs"]
-#[allow(dead_code, reason = "shared with the other benchmarks")]
-mod usage;
+mod common;
 
 use std::{
     cell::Cell,
@@ -23,9 +12,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+use common::{
+    pb,
+    support::{Server, video},
+    usage,
+};
 use cuepoint::{Batch, Client, Event, Key, Seek, Verdict};
 use futures_util::future::join_all;
-use support::{Server, video};
 
 /// Too large to fill, so that only the limits on counts can hold the memory.
 const CONFIG: &str =

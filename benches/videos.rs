@@ -4,9 +4,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-mod internals;
+mod common;
 
-use internals::{policy::Policy, support::*, *};
+use common::{policy::Policy, support::*, *};
 
 const VIDEOS: [u32; 2] = [2000, 20_000];
 

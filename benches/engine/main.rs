@@ -4,8 +4,6 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
-#[path = "../internals/mod.rs"]
-mod internals;
 mod site;
 
 use std::{
@@ -15,12 +13,15 @@ use std::{
 };
 
 use criterion::{Criterion, SamplingMode, Throughput, criterion_group, criterion_main};
-use internals::{
+use cuepoint::internals::{
     engine::{Cache, CacheAccess, PlanJob, snapshot::Snapshot},
     policy::Policy,
-    *,
 };
 use site::{Origin, Site};
+
+/// The same allocator as the binary's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 static MILLION: LazyLock<Origin> = LazyLock::new(|| Origin::new(1_000_000));
 static TEN_MILLION: LazyLock<Origin> = LazyLock::new(|| Origin::new(10_000_000));

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
-use crate::{
+use cuepoint::internals::{
     bench::library::{Act, Audience, Gop, Library},
     engine::{
         Access, Cache, Command, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Verdict,

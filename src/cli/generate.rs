@@ -12,7 +12,7 @@ use clap::{Args, value_parser};
 use super::output::say;
 use crate::{
     model::units,
-    replay::{Recipe, generate},
+    sim::logs::{Recipe, generate},
 };
 
 #[derive(Args)]

@@ -4,7 +4,7 @@ use clap::{Args, builder::PossibleValuesParser};
 use serde::Serialize;
 
 use super::output::{say, say_json, table};
-use crate::replay::{EXPERIMENTS, Finding};
+use crate::sim::papers::{EXPERIMENTS, Finding};
 
 #[derive(Args)]
 pub struct Reproduce {

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     model::{Bytes, units},
     policy::Utility,
-    replay::{Forecast, LINK_UNITS, Offered},
+    sim::sizing::{Forecast, LINK_UNITS, Offered},
 };
 
 #[derive(Args)]

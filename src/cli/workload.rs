@@ -7,7 +7,7 @@ use clap::Args;
 
 use crate::{
     model::{Bytes, limits, units},
-    replay::Workload,
+    sim::logs::Workload,
 };
 
 #[derive(Args)]

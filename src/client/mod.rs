@@ -17,13 +17,13 @@ use std::{
 
 pub use answers::{Action, Admission, Command, ServeMode, Start, Verdict};
 pub use connection::Error;
-pub(crate) use connection::{Connection, Credentials};
+pub use connection::{Connection, Credentials};
 pub use events::{Batch, Event, HeldObject, Seek};
 use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 use tonic::Streaming;
 
-pub(crate) use self::pipeline::Pipeline;
+pub use self::pipeline::Pipeline;
 use self::router::Router;
 use crate::{
     model::Key,

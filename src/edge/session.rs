@@ -3,9 +3,9 @@
 use std::hash::{BuildHasher, RandomState};
 
 use http::HeaderMap;
-use percent_encoding::percent_decode_str;
 
 use super::{copy::header, route::Request};
+use crate::cmcd;
 
 /// What a request shows of who made it.
 #[derive(Default)]
@@ -49,24 +49,13 @@ impl Sessions {
 
     pub fn of(&self, viewer: &Viewer<'_>) -> String {
         let query = viewer.uri.split_once('?').map_or("", |(_, query)| query);
-        let in_query = query
-            .split('&')
-            .find_map(|parameter| parameter.strip_prefix("CMCD="));
-        let in_query = percent_decode_str(in_query.unwrap_or_default()).decode_utf8_lossy();
-        let hash = match cmcd_session(&in_query).or_else(|| cmcd_session(viewer.cmcd)) {
+        let in_query = cmcd::session_in_query(query);
+        let hash = match in_query.as_deref().or_else(|| cmcd::session(viewer.cmcd)) {
             Some(id) => self.0.hash_one(id),
             None => self.0.hash_one((viewer.address, viewer.agent)),
         };
         format!("{hash:x}")
     }
-}
-
-/// The `sid` of a CMCD list (CTA-5004), such as `br=800,sid="6e2f"`.
-fn cmcd_session(list: &str) -> Option<&str> {
-    let id = list
-        .split(',')
-        .find_map(|pair| pair.trim().strip_prefix("sid="))?;
-    Some(id.trim_matches('"')).filter(|id| !id.is_empty())
 }
 
 #[cfg(test)]

@@ -16,7 +16,10 @@ use crate::{
     },
     manifest::{Document, Importer, Site, Source},
     model::{ByteRange, Bytes},
-    replay::{self, Local, Workload},
+    sim::{
+        logs::Workload,
+        replay::{self, Local},
+    },
     store::{Loader, Record},
 };
 

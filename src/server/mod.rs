@@ -1,39 +1,21 @@
 //! The gRPC server: many caches and one catalogue behind four services, with metrics and timers.
 
-mod admin;
 mod auth;
-mod background;
-mod backup;
-mod cache_handle;
-mod catalog;
-mod checkpoints;
-mod clock;
 mod config;
-mod decision;
-mod executor;
-mod handler;
 mod limits;
-mod listener;
 mod metrics;
-mod node;
-mod paging;
-mod parse;
-mod recovery;
 mod replica;
-mod request;
-mod streams;
-mod sync;
-mod throttled;
-mod timers;
-mod views;
-mod writer;
+mod rpc;
+mod runtime;
+mod state;
+mod status;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
-pub use clock::ClockSource;
 pub use config::{Config, LogFormat, LogLevel};
-use tokio::net::TcpListener;
+pub use runtime::clock::ClockSource;
+use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 use tonic::{server::NamedService, service::Routes};
 use tonic_health::{
@@ -43,10 +25,12 @@ use tonic_health::{
 };
 
 use self::{
-    auth::{Caller, Credentials, GateLayer},
-    node::Node,
-    replica::{Owner, Replica},
-    writer::Writer,
+    auth::{Credentials, GateLayer},
+    replica::Replica,
+    rpc::api::Api,
+    runtime::{listener, timers},
+    state::{checkpoints, recovery},
+    state::{node::Node, write_state::Writer},
 };
 use crate::wire::{
     DESCRIPTORS, VIDEO_MESSAGE_BYTES,
@@ -58,26 +42,8 @@ use crate::wire::{
 
 /// How long calls under way get to finish at a stop.
 const STOP_GRACE: Duration = Duration::from_secs(5);
-/// Finds a dead edge, whose Watch would otherwise go on being sent prefetches.
+/// Detects a dead edge, whose Watch would otherwise keep being sent prefetches.
 const KEEPALIVE: Duration = Duration::from_secs(20);
-
-type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
-
-/// What the four services are implemented on.
-#[derive(Clone)]
-struct Api {
-    node: Arc<Node>,
-    replica: Option<Arc<Replica>>,
-}
-
-impl Api {
-    /// The replica to forward a call to. `None` if the cache is for this server to answer.
-    fn owner(&self, caller: &Caller, cache: &str) -> Result<Option<Owner>, tonic::Status> {
-        self.replica
-            .as_ref()
-            .map_or(Ok(None), |replica| replica.owner(caller, cache))
-    }
-}
 
 /// A server that has its ports, and is ready to run.
 pub struct Server {
@@ -150,7 +116,7 @@ impl Server {
                 listener::incoming(self.grpc, move || credentials.tls()),
                 node.stopping.cancelled(),
             );
-        let http = axum::serve(self.http, metrics::router(self.api))
+        let http = axum::serve(self.http, metrics::page::router(self.api))
             .with_graceful_shutdown(node.stopping.clone().cancelled_owned());
         let serving = async {
             let grpc = async { grpc.await.context("the gRPC server failed") };
@@ -176,15 +142,20 @@ impl Server {
             tracing::warn!("closing the connections that did not finish");
         };
 
+        // A timer waits for each cache's lock, which must not hold up new connections or probes.
+        let (mut timers, timed) = (JoinSet::new(), Arc::clone(&node));
+        timers.spawn(async move { timers::run(&timed).await });
+
         tracing::info!(address = %self.address, metrics = %self.metrics_address, "listening");
         let is_clean = tokio::select! {
             result = serving => result.map(|()| true),
             () = stopping => Ok(false),
             failed = answer_probes(self.probes, health.clone()) => Err(failed),
-            never = timers::run(&node) => match never {},
+            failed = timers.join_next() => Err(anyhow::anyhow!("the timers stopped: {failed:?}")),
             never = timers::reload_credentials(&node) => match never {},
             failed = keeping => Err(failed),
         };
+        timers.shutdown().await;
         if replica.is_some() {
             return is_clean.and(handed_over);
         }
@@ -194,7 +165,7 @@ impl Server {
     }
 }
 
-/// Health alone, with no TLS, which is all that the probes of Kubernetes can speak.
+/// Serves only the health service, without TLS, since Kubernetes probes cannot use TLS.
 async fn answer_probes(listener: Option<TcpListener>, health: HealthReporter) -> anyhow::Error {
     if let Some(listener) = listener {
         let service = HealthServer::new(HealthService::from_health_reporter(health));
@@ -247,12 +218,12 @@ async fn set_health(health: &HealthReporter, status: ServingStatus) {
 
 /// The four services with no transport and no gate, and a caller who may do anything.
 #[cfg(any(test, fuzzing))]
-pub async fn bare_routes(config: &Config) -> anyhow::Result<(Routes, Caller)> {
+pub async fn bare_routes(config: &Config) -> anyhow::Result<(Routes, auth::Caller)> {
     Ok((
         api_routes(Api {
             node: recovery::start(config).await?,
             replica: None,
         }),
-        Caller::admin(),
+        auth::Caller::admin(),
     ))
 }

@@ -23,9 +23,10 @@ use crate::{
     engine::Overrides,
     model::{Bytes, units},
     policy::Policy,
-    replay::{
-        Belady, Figures, Local, Outcome, Portrait, Remote, Report, Service, Workload, replay,
-        replay_timed,
+    sim::{
+        logs::Workload,
+        replay::{Belady, Figures, Local, Remote, Service, replay, replay_timed},
+        report::{Outcome, Portrait, Report},
     },
 };
 

@@ -3,7 +3,7 @@
 use crate::{
     cli::output::{percent, span, table},
     model::units,
-    replay::Outcome,
+    sim::report::Outcome,
 };
 
 pub fn results(outcomes: &[Outcome]) -> String {

@@ -12,7 +12,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use prost::Message;
 use tonic::Code;
 
-use super::METADATA;
+use super::metadata::METADATA;
 use crate::{model::Map, wire::DESCRIPTORS};
 
 const CALLS: &str = "cuepoint_calls_total";

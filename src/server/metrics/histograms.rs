@@ -6,7 +6,7 @@ use metrics::{Key, Label, Recorder};
 use metrics_exporter_prometheus::{BuildError, Matcher, PrometheusBuilder, PrometheusRecorder};
 use metrics_util::MetricKindMask;
 
-use super::METADATA;
+use super::metadata::METADATA;
 use crate::model::Start;
 
 /// The exporter can drop a series only for being idle. This is how a deleted cache's go.

@@ -5,21 +5,18 @@
 
 mod calls;
 mod histograms;
+mod metadata;
+pub mod page;
 mod scrape;
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{Router, http::header::CONTENT_TYPE, routing::get};
 pub use calls::Item;
 pub use histograms::CacheHistograms;
-use metrics::{Level, Metadata};
 use metrics_exporter_prometheus::PrometheusRecorder;
 use tonic::Code;
 
 use self::calls::{Calls, CallsLayer};
-use super::Api;
-
-const METADATA: Metadata<'static> = Metadata::new("cuepoint", Level::INFO, None);
 
 pub struct Metrics {
     calls: Arc<Calls>,
@@ -51,25 +48,4 @@ impl Metrics {
         self.calls.recorder.handle().run_upkeep();
         self.histograms.handle().run_upkeep();
     }
-}
-
-pub fn router(api: Api) -> Router {
-    let metrics = move || async move {
-        let scraped = api.clone();
-        let page = api.node.reader.run(move |()| render(&scraped)).await;
-        let page = page.map_err(|_| http::StatusCode::SERVICE_UNAVAILABLE);
-        (
-            [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-            page,
-        )
-    };
-    Router::new().route("/metrics", get(metrics))
-}
-
-fn render(api: &Api) -> String {
-    let Metrics { calls, histograms } = &api.node.metrics;
-    let recorders = [&scrape::read(api), &calls.recorder, histograms];
-    recorders
-        .map(|recorder| recorder.handle().render())
-        .concat()
 }

@@ -5,10 +5,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use metrics::{Key, Label, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::METADATA;
+use super::metadata::METADATA;
 use crate::{
     engine::{self, ByLevel, Cache, Stats, top_videos},
-    server::{Api, cache_handle::CacheHandle, limits, replica::Replica, writer::StoreHealth},
+    server::{
+        limits,
+        replica::Replica,
+        rpc::api::Api,
+        state::{cache_handle::CacheHandle, write_state::StoreHealth},
+    },
 };
 
 pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {

@@ -9,8 +9,8 @@ use super::{PeerRequest, Replica};
 use crate::{
     engine::{Cache, snapshot::Snapshot},
     server::{
-        background::{self, Priority},
-        cache_handle::{CacheHandle, Closure},
+        runtime::background::{self, Priority},
+        state::cache_handle::{CacheHandle, Closure},
     },
     store::{
         Kind, Record, checkpoint,

@@ -13,7 +13,7 @@ use super::Replica;
 use crate::{
     engine::Overrides,
     failure_log::FailureLog,
-    server::{cache_handle::Closure, recovery::ConfigChanges},
+    server::state::{cache_handle::Closure, recovery::ConfigChanges},
     store::{
         Kind, NewerFormat, Record,
         nats::{Filed, Revised, TOMBSTONE_AGE},

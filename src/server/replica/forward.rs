@@ -16,10 +16,9 @@ use super::{GLANCE, PeerRequest, Replica};
 use crate::{
     client::{self, Connection, Pipeline},
     server::{
-        Reply,
         auth::Caller,
-        node::{between_owners, no_such_cache},
-        parse, views,
+        rpc::{parse, views},
+        status::{Reply, between_owners, no_such_cache},
     },
     wire::pb::{self, decide_request::Call, decide_response::Answer},
 };

@@ -15,8 +15,8 @@ use std::{
 use anyhow::{bail, ensure};
 use parking_lot::Mutex;
 
-use super::{Replica, ownership::Fence};
-use crate::store::nats::Session;
+use super::Replica;
+use crate::{server::state::ownership::Fence, store::nats::Session};
 
 pub struct Membership {
     pub url: String,

@@ -8,7 +8,6 @@ mod dialer;
 mod follower;
 mod forward;
 mod membership;
-mod ownership;
 mod peer_rpc;
 mod rebalancer;
 mod roster;
@@ -23,7 +22,6 @@ use std::{
 use anyhow::{Context, ensure};
 pub(super) use forward::forward;
 pub use forward::{Owner, Relay};
-pub use ownership::Ownership;
 use parking_lot::{Mutex, RwLock};
 use tokio::{sync::Notify, task::JoinSet, time::Instant};
 
@@ -31,7 +29,10 @@ use self::{
     dialer::Dialer, follower::Directory, membership::Membership, peer_rpc::PeerRequest,
     roster::Roster,
 };
-use super::{Config, node::Node, writer::StoreHealth};
+use super::{
+    Config,
+    state::{node::Node, write_state::StoreHealth},
+};
 use crate::{
     failure_log::FailureLog,
     model::Map,

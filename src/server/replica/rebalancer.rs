@@ -9,15 +9,13 @@ use std::{
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
-use super::{
-    PeerRequest, Replica,
-    ownership::{Fence, Ownership},
-};
+use super::{PeerRequest, Replica};
 use crate::{
     engine::{Cache, snapshot::Restart},
     failure_log::FailureLog,
-    server::{
+    server::state::{
         cache_handle::{CacheHandle, Closure},
+        ownership::{Fence, Ownership},
         recovery::CRASH_MARGIN,
     },
     store::{

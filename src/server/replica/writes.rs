@@ -8,7 +8,7 @@ use super::{PeerRequest, Replica};
 use crate::{
     engine::Overrides,
     model::Video,
-    server::{auth::Caller, node::no_such_cache, parse, writer},
+    server::{auth::Caller, rpc::parse, state::writer, status::no_such_cache},
     store::{Kind, Record, nats::Filed},
     wire::pb,
 };

@@ -3,8 +3,9 @@
 //! Values change with time, so titles cannot be kept in order. They stand in a ring instead, and
 //! each search looks at the next few. The least of those stay in front, and the rest go round.
 
-use super::TitleId;
-use crate::collections::{Queue, grown_to};
+use crate::collections::{Queue, Slot, grown_to};
+
+pub type TitleId = Slot;
 
 #[derive(Debug, Default)]
 pub struct Ring {

@@ -12,6 +12,7 @@ use std::{
 };
 
 use super::ring::Ring;
+pub use super::ring::TitleId;
 use crate::{
     collections::{Keyed, Paging, Queue, Slot, Table, grown_to},
     model::{Bytes, Object, Part, Rendition, Time},
@@ -43,8 +44,6 @@ impl From<&PolicySettings> for Config {
 
 /// A title is playing for this long after its last request has played out.
 const LINGER: Duration = Duration::from_secs(30);
-
-pub type TitleId = Slot;
 
 /// The viewers of a title since the policy last forgot it.
 #[derive(Debug, Clone, Copy, Default)]

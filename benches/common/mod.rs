@@ -1,0 +1,17 @@
+//! What the benchmarks share: the crate's internals, the tests' servers, and measures of CPU and memory.
+
+#![allow(dead_code, unused_imports, reason = "each benchmark uses a part")]
+
+#[path = "../../tests/service/support/mod.rs"]
+pub mod support;
+pub mod usage;
+
+pub use cuepoint::internals::*;
+
+/// The same allocator as the binary's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+pub fn connect(server: &support::Server) -> client::Connection {
+    client::Connection::new(&server.url(), &Default::default()).unwrap()
+}

@@ -1,0 +1,107 @@
+//! A backup of a running server, made from its memory while it is sent.
+
+use std::{
+    io::{self, BufWriter, Write},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures_util::Stream;
+use tokio::{runtime::Handle, sync::mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use super::api::Api;
+use crate::{
+    engine::snapshot::Snapshot,
+    server::state::{node::Node, write_state::Writer},
+    store::{self, Kind, Record},
+    wire::pb,
+};
+
+const CHUNK_BYTES: usize = 1 << 20;
+/// A client that stops reading would otherwise keep all others from making a backup.
+const PATIENCE: Duration = Duration::from_mins(1);
+
+type Chunk = Result<pb::BackupResponse, Status>;
+
+pub async fn stream(
+    Api { node, replica }: &Api,
+) -> Result<impl Stream<Item = Chunk> + use<>, Status> {
+    let busy = |_| Status::resource_exhausted("another backup is under way");
+    let permit = Arc::clone(&node.backups)
+        .try_acquire_owned()
+        .map_err(busy)?;
+    let records: Box<dyn Iterator<Item = _> + Send> = match replica {
+        Some(replica) => {
+            let failed = |error| Status::unavailable(format!("cannot read the store: {error:#}"));
+            Box::new(replica.backup_records().await.map_err(failed)?)
+        }
+        None => Box::new(
+            node.write(|writer, node| Ok(records(writer, node)))
+                .await?
+                .map(Ok),
+        ),
+    };
+    let (chunks, received) = mpsc::channel(2);
+    let out = BufWriter::with_capacity(
+        CHUNK_BYTES,
+        Sender {
+            chunks,
+            runtime: Handle::current(),
+        },
+    );
+    tokio::task::spawn_blocking(move || {
+        // The client finds that the file is cut short.
+        if let Err(error) = store::backup::write(out, records) {
+            tracing::warn!(error = format!("{error:#}"), "a backup was given up");
+        }
+        drop(permit);
+    });
+    Ok(ReceiverStream::new(received))
+}
+
+/// The catalogue and the settings are of this moment. Each cache's state is read when its turn
+/// comes, so a restore treats it as one after a crash.
+fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send + use<> {
+    let caches = node.caches();
+    let put = caches
+        .iter()
+        .map(|handle| Record::settings(Kind::Cache, &handle.name, &handle.overrides()));
+    let configured = writer
+        .configured
+        .iter()
+        .map(|(name, given)| Record::settings(Kind::Configured, name, given));
+    let settings: Vec<Record> = put.chain(configured).collect();
+    let checkpoints = caches
+        .into_iter()
+        .map(|handle| Record::checkpoint(&handle.name, &Snapshot::take(&mut handle.throttled())));
+    [Record::meta(false, writer.last_epoch)]
+        .into_iter()
+        .chain(node.video_records())
+        .chain(settings)
+        .chain(checkpoints)
+}
+
+struct Sender {
+    chunks: mpsc::Sender<Chunk>,
+    runtime: Handle,
+}
+
+impl Write for Sender {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let data = bytes[..bytes.len().min(CHUNK_BYTES)].to_vec();
+        let length = data.len();
+        let sending = self
+            .chunks
+            .send_timeout(Ok(pb::BackupResponse { data }), PATIENCE);
+        self.runtime
+            .block_on(sending)
+            .map_err(|_| io::Error::other("the client stopped reading"))?;
+        Ok(length)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,14 @@
+//! The four gRPC services, and the parsing and answering of their requests.
+
+mod admin;
+pub mod api;
+mod backup;
+mod catalog;
+mod decision;
+mod handler;
+mod paging;
+pub mod parse;
+mod request;
+mod streams;
+mod sync;
+pub mod views;

@@ -1,0 +1,135 @@
+//! An edge's questions, read in batches so that their waits for memory overlap.
+
+use std::sync::Arc;
+
+use tonic::Status;
+
+use super::parse::{self, Refusal};
+use crate::{
+    engine::{Access, Event, Seek, Target},
+    model::{Catalog, Object, Time},
+    server::{
+        auth::Caller,
+        state::{cache_handle::CacheHandle, node::Node},
+    },
+    wire::pb::{DecideRequest, decide_request::Call},
+};
+
+/// A question whose fields have all passed.
+pub struct ParsedRequest {
+    pub handle: Arc<CacheHandle>,
+    pub now: Time,
+    pub request: CacheRequest,
+}
+
+pub enum CacheRequest {
+    Serve(Seek),
+    Admit(Access),
+    Evict(Target),
+    Report { batch_id: u64, events: Vec<Event> },
+}
+
+/// Reads the questions, and warms the caches that they are for.
+pub fn read_all(
+    node: &Node,
+    caller: &Caller,
+    calls: Vec<Option<Call>>,
+) -> Vec<Result<ParsedRequest, Status>> {
+    let now = node.clock.now();
+    let mut last: Option<Arc<CacheHandle>> = None;
+    let mut address = |call: &Option<Call>| {
+        let (name, time_s) =
+            cache_and_time(call.as_ref().ok_or_else(|| Refusal::required("call"))?);
+        let handle = match last.take().filter(|last| last.is_called(name)) {
+            Some(handle) => handle,
+            None => node.cache(caller, name)?,
+        };
+        let handle = Arc::clone(last.insert(handle));
+        Ok((handle, node.clock.of_request(time_s)?.unwrap_or(now)))
+    };
+    let addresses: Vec<Result<_, Status>> = calls.iter().map(&mut address).collect();
+
+    let catalog = node.catalog.read();
+    let read = |(call, address): (Option<Call>, Result<_, Status>)| {
+        let (handle, now) = address?;
+        let request =
+            CacheRequest::parse(&catalog, call.ok_or_else(|| Refusal::required("call"))?)?;
+        Ok(ParsedRequest {
+            handle,
+            now,
+            request,
+        })
+    };
+    let mut all: Vec<Result<ParsedRequest, Status>> =
+        calls.into_iter().zip(addresses).map(read).collect();
+    catalog.resolve_all(
+        all.iter_mut()
+            .flatten()
+            .flat_map(|asked| asked.request.objects()),
+    );
+    drop(catalog);
+
+    if all.len() > 1 {
+        preload_for_misses(&all);
+    }
+    all
+}
+
+/// A report is a batch in itself, and the engine warms for it.
+fn preload_for_misses(all: &[Result<ParsedRequest, Status>]) {
+    let all: Vec<&ParsedRequest> = all.iter().flatten().collect();
+    for run in all.chunk_by(|a, b| Arc::ptr_eq(&a.handle, &b.handle)) {
+        let mut misses = Vec::with_capacity(run.len());
+        misses.extend(run.iter().filter_map(|asked| match &asked.request {
+            CacheRequest::Admit(miss) => Some(miss),
+            _ => None,
+        }));
+        run[0]
+            .handle
+            .read(|cache| cache.preload(&misses, misses.len()));
+    }
+}
+
+pub fn cache_of(request: &DecideRequest) -> Option<&str> {
+    request.call.as_ref().map(|call| cache_and_time(call).0)
+}
+
+fn cache_and_time(call: &Call) -> (&str, Option<f64>) {
+    match call {
+        Call::Serve(call) => (&call.cache, call.time_s),
+        Call::Admit(call) => (&call.cache, call.time_s),
+        Call::Evict(call) => (&call.cache, call.time_s),
+        Call::Report(call) => (&call.cache, call.time_s),
+    }
+}
+
+impl CacheRequest {
+    fn parse(catalog: &Catalog, call: Call) -> Result<Self, Refusal> {
+        Ok(match call {
+            Call::Serve(call) => Self::Serve(parse::seek(catalog, &call)?),
+            Call::Admit(call) => Self::Admit(parse::access(
+                catalog,
+                call.object,
+                call.size_bytes,
+                &call.session,
+            )?),
+            Call::Evict(call) => Self::Evict(parse::target(catalog, call.target)?),
+            Call::Report(call) => Self::Report {
+                batch_id: call.batch_id,
+                events: parse::events(catalog, call.events)?,
+            },
+        })
+    }
+
+    fn objects(&mut self) -> impl Iterator<Item = &mut Object> {
+        let (own, events) = match self {
+            Self::Admit(Access { object, .. }) | Self::Evict(Target::Object(object)) => {
+                (Some(object), &mut [][..])
+            }
+            Self::Report { events, .. } => (None, &mut events[..]),
+            Self::Serve(_) | Self::Evict(_) => (None, &mut [][..]),
+        };
+        own.into_iter()
+            .chain(events.iter_mut().filter_map(Event::object_mut))
+    }
+}

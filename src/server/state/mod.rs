@@ -1,0 +1,11 @@
+//! What a server knows: its caches and its catalogue, and how they are changed, saved and restored.
+
+pub mod cache_handle;
+pub mod checkpoints;
+pub mod node;
+pub mod ownership;
+mod planning;
+pub mod recovery;
+mod throttled;
+pub mod write_state;
+pub mod writer;

@@ -1,0 +1,234 @@
+//! All that one server knows.
+//!
+//! The catalogue, the set of caches and each cache have a lock, and no two are held at once.
+
+use std::{collections::BTreeMap, ops::Bound, sync::Arc, time::Instant};
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+use super::{
+    cache_handle::{CacheHandle, Closure},
+    ownership::Ownership,
+    write_state::{StoreHealth, Writer},
+};
+use crate::{
+    engine::{Cache, Group, Overrides},
+    model::{Catalog, CatalogFull, Change, Rendition, Video},
+    server::status::{between_owners, no_such_cache},
+    server::{
+        Config,
+        auth::{Caller, Credentials},
+        limits,
+        metrics::Metrics,
+        rpc::parse,
+        runtime::{clock::Clock, executor::SerialExecutor},
+    },
+    store::Record,
+};
+
+pub struct Node {
+    pub catalog: RwLock<Catalog>,
+    /// A replica has only those that it owns.
+    caches: RwLock<BTreeMap<Arc<str>, Arc<CacheHandle>>>,
+    groups: Mutex<BTreeMap<String, Group>>,
+    is_replica: bool,
+    /// Changes to the catalogue, the set of caches and the store happen one at a time.
+    pub writer: SerialExecutor<Writer>,
+    /// Plans are made one at a time, which leaves the other cores to requests.
+    pub planner: SerialExecutor<()>,
+    /// For the other calls that take too long for a request thread.
+    pub reader: SerialExecutor<()>,
+    pub streams: Arc<Semaphore>,
+    /// In kibibytes, for the inventories of all reconciles together.
+    pub inventory_memory: Arc<Semaphore>,
+    pub backups: Arc<Semaphore>,
+    pub credentials: Arc<Credentials>,
+    /// `None` with no store.
+    pub store_health: Mutex<Option<StoreHealth>>,
+    pub clock: Clock,
+    pub metrics: Metrics,
+    pub stopping: CancellationToken,
+}
+
+impl Node {
+    /// A node that knows nothing yet.
+    pub fn new(config: &Config, writer: Writer) -> anyhow::Result<Self> {
+        Ok(Self {
+            catalog: RwLock::default(),
+            caches: RwLock::default(),
+            groups: Mutex::default(),
+            is_replica: config.store.is_some(),
+            writer: SerialExecutor::new(writer),
+            planner: SerialExecutor::new(()),
+            reader: SerialExecutor::new(()),
+            streams: Arc::new(Semaphore::new(limits::STREAMS)),
+            inventory_memory: Arc::new(Semaphore::new(limits::INVENTORY_KIB)),
+            backups: Arc::new(Semaphore::new(1)),
+            credentials: Arc::new(Credentials::load(config)?),
+            store_health: Mutex::default(),
+            clock: Clock::new(config.clock),
+            metrics: Metrics::new()?,
+            stopping: CancellationToken::new(),
+        })
+    }
+
+    /// The empty name means the default cache. A caller learns nothing of a cache that is not its own.
+    pub fn cache(&self, caller: &Caller, name: &str) -> Result<Arc<CacheHandle>, Status> {
+        let name = parse::cache_name(name)?;
+        caller.check_cache(name)?;
+        // A replica has made sure that the cache exists, and it has left since.
+        let missing = || {
+            if self.is_replica {
+                between_owners()
+            } else {
+                no_such_cache(name)
+            }
+        };
+        self.find_cache(name).ok_or_else(missing)
+    }
+
+    pub fn find_cache(&self, name: &str) -> Option<Arc<CacheHandle>> {
+        self.caches.read().get(name).cloned()
+    }
+
+    pub fn caches(&self) -> Vec<Arc<CacheHandle>> {
+        self.caches_after("", usize::MAX)
+    }
+
+    pub fn caches_after(&self, name: &str, most: usize) -> Vec<Arc<CacheHandle>> {
+        let caches = self.caches.read();
+        let later = caches.range::<str, _>((Bound::Excluded(name), Bound::Unbounded));
+        later
+            .take(most)
+            .map(|(_, cache)| Arc::clone(cache))
+            .collect()
+    }
+
+    pub fn cache_count(&self) -> usize {
+        self.caches.read().len()
+    }
+
+    pub fn host(
+        &self,
+        name: &str,
+        overrides: Overrides,
+        cache: Cache,
+        ownership: Option<Ownership>,
+    ) -> Arc<CacheHandle> {
+        let name: Arc<str> = name.into();
+        let histograms = self.metrics.cache_histograms(&name);
+        let handle = Arc::new(CacheHandle::new(
+            Arc::clone(&name),
+            overrides,
+            cache,
+            histograms,
+            ownership,
+        ));
+        self.seat(&handle);
+        self.caches.write().insert(name, Arc::clone(&handle));
+        handle
+    }
+
+    /// Only the writer calls this.
+    pub fn unhost(&self, handle: &Arc<CacheHandle>, closure: Closure) {
+        handle.close(closure);
+        handle.with(Cache::stand_alone);
+        let mut caches = self.caches.write();
+        if caches
+            .get(&handle.name)
+            .is_some_and(|current| Arc::ptr_eq(current, handle))
+        {
+            caches.remove(&handle.name);
+        }
+    }
+
+    /// Puts a cache into the group that its settings name. Only the writer calls this.
+    pub fn seat(&self, handle: &CacheHandle) {
+        let Some(name) = handle.read(|cache| cache.settings().group.clone()) else {
+            return;
+        };
+        let group = {
+            let mut groups = self.groups.lock();
+            groups.retain(|_, group| group.members() > 0);
+            groups.entry(name.clone()).or_default().clone()
+        };
+        if !handle.with(|cache| cache.join(&group, &handle.name)) {
+            tracing::warn!(
+                cache = &*handle.name,
+                group = name,
+                "the group is full, so the cache stands alone"
+            );
+            handle.with(Cache::stand_alone);
+        }
+    }
+
+    /// How many caches other than `name` have this group in their settings.
+    pub fn others_in_group(&self, group: &str, name: &str) -> usize {
+        let is_in_it = |handle: &CacheHandle| {
+            handle.read(|cache| cache.settings().group.as_deref() == Some(group))
+        };
+        self.caches()
+            .iter()
+            .filter(|handle| *handle.name != *name && is_in_it(handle))
+            .count()
+    }
+
+    /// Only the writer calls this.
+    pub fn list_video(&self, video: Video) -> Result<(), CatalogFull> {
+        let change = self.catalog.write().put(video)?;
+        if let Change::Replaced { retired } = change {
+            // A live playlist moves on, and leaves the bytes of its segments as they were.
+            self.retire(&retired, |rendition| !rendition.live);
+        }
+        Ok(())
+    }
+
+    /// Only the writer calls this.
+    pub fn unlist_video(&self, id: &str) {
+        let removed = self.catalog.write().remove(id);
+        if let Some(video) = removed {
+            self.retire(&video.renditions, |_| true);
+        }
+    }
+
+    fn retire(&self, renditions: &[Arc<Rendition>], is_outdated: fn(&Rendition) -> bool) {
+        for handle in self.caches() {
+            for rendition in renditions {
+                let now = self.clock.now();
+                handle.with(|cache| cache.retire(now, rendition, is_outdated(rendition)));
+            }
+        }
+    }
+
+    /// The catalogue of this moment.
+    pub fn video_records(&self) -> impl Iterator<Item = Record> + use<> {
+        let videos: Vec<Video> = self.catalog.read().videos_after("").cloned().collect();
+        videos
+            .into_iter()
+            .map(|video| Record::video(video.to_spec()))
+    }
+
+    pub fn note_write(&self, failure: Option<&anyhow::Error>) {
+        if let Some(health) = &mut *self.store_health.lock() {
+            health.note_write(failure);
+        }
+    }
+
+    pub fn note_checkpoint(&self, began: Instant) {
+        if let Some(health) = &mut *self.store_health.lock() {
+            (health.checkpointed_at, health.checkpoint_duration) = (began, began.elapsed());
+        }
+    }
+
+    /// Runs a change in its turn, and to its end even if the caller goes away.
+    pub async fn write<T: Send + 'static>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut Writer, &Self) -> Result<T, Status> + Send + 'static,
+    ) -> Result<T, Status> {
+        let node = Arc::clone(self);
+        self.writer.run(move |writer| change(writer, &node)).await?
+    }
+}

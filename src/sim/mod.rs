@@ -1,0 +1,9 @@
+//! Simulated edges and viewers: for scoring policies, rerunning papers, and loading a server.
+
+pub mod bench;
+pub mod demo;
+pub mod logs;
+pub mod papers;
+pub mod replay;
+pub mod report;
+pub mod sizing;

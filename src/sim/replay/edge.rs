@@ -1,0 +1,172 @@
+//! An edge whose fills take no time. It scores each start from its own disk, whatever the policy
+//! believes.
+
+use std::mem;
+
+use super::{Answer, Figures, Service, disk::Disk, figures::Tally};
+use crate::{
+    engine::{Access, Action, Command, Event, Seek, Session},
+    model::{Object, Part, StartRules, Time},
+    sim::logs::{Workload, workload::Request},
+};
+
+/// Requests that are warmed together.
+const BATCH: usize = 128;
+/// Tables of this size stay in the processor's caches, so warming them would only cost time.
+const OBJECTS_AT_HAND: usize = 5000;
+const PROGRESS_STEP: u64 = 32 * BATCH as u64;
+
+/// `progress` is told how many requests are done, now and then.
+pub fn replay(
+    workload: &Workload,
+    rules: StartRules,
+    service: &mut dyn Service,
+    progress: &mut dyn FnMut(u64),
+) -> anyhow::Result<Figures> {
+    let mut edge = Edge {
+        service,
+        rules,
+        disk: Disk::default(),
+        events: Vec::new(),
+        commands: Vec::new(),
+        tally: Tally::default(),
+    };
+    let mut batch = Vec::new();
+    workload.for_each_request(&mut |request| {
+        batch.push(request);
+        if batch.len() == BATCH {
+            edge.play(&mut batch)?;
+            if edge.tally.requests.is_multiple_of(PROGRESS_STEP) {
+                progress(edge.tally.requests);
+            }
+        }
+        Ok(())
+    })?;
+    edge.play(&mut batch)?;
+    Ok(edge.tally.figures(&rules, None))
+}
+
+struct Edge<'a> {
+    service: &'a mut dyn Service,
+    rules: StartRules,
+    disk: Disk,
+    events: Vec<Event>,
+    commands: Vec<Command>,
+    tally: Tally,
+}
+
+impl Edge<'_> {
+    fn play(&mut self, batch: &mut Vec<Request>) -> anyhow::Result<()> {
+        if self.disk.len() > OBJECTS_AT_HAND {
+            self.preload(batch);
+        }
+        for Request {
+            time,
+            gop,
+            session,
+            is_start,
+        } in batch.drain(..)
+        {
+            if is_start {
+                self.start(time, &gop, session)?;
+            }
+            self.request(time, &gop, session)?;
+            self.service.request_done(&gop);
+            self.tally.requests += 1;
+            self.tally.requested_bytes += gop.size();
+        }
+        Ok(())
+    }
+
+    fn preload(&self, batch: &[Request]) {
+        let is_miss = |request: &&Request| !self.disk.holds(request.gop.fingerprint());
+        let access = |request: &Request| Access {
+            object: Object::Listed(request.gop.clone()),
+            size: None,
+            session: request.session,
+        };
+        let accesses: Vec<_> = batch.iter().map(access).collect();
+        self.service
+            .preload(&accesses, batch.iter().filter(is_miss).count());
+    }
+
+    fn start(&mut self, now: Time, wanted: &Part, session: Session) -> anyhow::Result<()> {
+        let rendition = &wanted.rendition;
+        let seek = Seek::new(wanted.clone(), session);
+        let Answer::Play { gop: first, .. } = self.service.serve(now, &seek, &mut self.commands)?
+        else {
+            anyhow::bail!("a start was queued or refused, which only a timed replay can play");
+        };
+        let is_held = |gop| self.disk.holds(rendition.fingerprint(gop));
+        let missing = self
+            .rules
+            .missing(rendition, first.min(wanted.index), is_held);
+        let start = if first == wanted.index {
+            Some(self.rules.exact(first, missing))
+        } else if first < wanted.index && missing == 0 {
+            self.rules.early(rendition, first, wanted.index)
+        } else {
+            None
+        };
+        let Some(start) = start else {
+            anyhow::bail!(
+                "GOP {first} was offered as a cue point for GOP {}, and is none",
+                wanted.index
+            );
+        };
+        self.tally.count_start(&start);
+
+        self.settle(now)?;
+        (first..wanted.index)
+            .try_for_each(|extra| self.request(now, &Part::new(rendition, extra), session))
+    }
+
+    fn request(&mut self, now: Time, gop: &Part, session: Session) -> anyhow::Result<()> {
+        let object = Object::Listed(gop.clone());
+        if self.disk.holds(gop.fingerprint()) {
+            self.events.push(Event::Hit(Access {
+                object,
+                size: None,
+                session,
+            }));
+        } else {
+            match self
+                .service
+                .admit(now, gop, session, &mut self.commands)?
+                .generation
+            {
+                Some(generation) => self.fill(object, generation),
+                None => self.tally.origin_bytes += gop.size(),
+            }
+        }
+        self.settle(now)
+    }
+
+    fn fill(&mut self, object: Object, generation: u64) {
+        if !self.disk.holds(object.fingerprint()) {
+            self.tally.origin_bytes += object.expected_size().unwrap_or_default();
+        }
+        self.events.push(self.disk.store(object, generation));
+    }
+
+    /// Obeys and reports until nothing is left of either.
+    fn settle(&mut self, now: Time) -> anyhow::Result<()> {
+        loop {
+            let mut commands = mem::take(&mut self.commands);
+            commands.drain(..).for_each(|command| self.obey(command));
+            self.commands = commands;
+            if self.events.is_empty() {
+                return Ok(());
+            }
+            self.service
+                .report(now, &mut self.events, &mut self.commands)?;
+        }
+    }
+
+    fn obey(&mut self, command: Command) {
+        match command.action {
+            Action::Prefetch => self.fill(command.object, command.sequence),
+            Action::Evict => self.events.push(self.disk.evict(&command)),
+        }
+    }
+}

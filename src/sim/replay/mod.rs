@@ -1,0 +1,79 @@
+//! Plays a viewing log through a cache, in this process or over gRPC, and scores what viewers got.
+
+mod belady;
+mod disk;
+mod edge;
+mod figures;
+mod local;
+mod remote;
+#[cfg(test)]
+mod tests;
+mod timed;
+
+pub use belady::Belady;
+pub use edge::replay;
+pub use figures::Figures;
+pub use local::Local;
+pub use remote::Remote;
+pub use timed::replay_timed;
+
+use crate::{
+    engine::{Access, Command, Event, Seek, Session, Stream},
+    model::{Part, Time},
+};
+
+pub enum Answer {
+    /// Begin with this GOP, of the lower stream if there is one.
+    Play {
+        lower: Option<Stream>,
+        gop: u32,
+    },
+    Queued,
+    Refused,
+}
+
+#[derive(Default)]
+pub struct Admitted {
+    /// `None` to pass it.
+    pub generation: Option<u64>,
+    pub names_a_peer: bool,
+}
+
+/// One cache, as its edge sees it. Every call appends the commands that it caused to `commands`.
+pub trait Service {
+    fn serve(
+        &mut self,
+        now: Time,
+        seek: &Seek,
+        commands: &mut Vec<Command>,
+    ) -> anyhow::Result<Answer>;
+
+    fn admit(
+        &mut self,
+        now: Time,
+        gop: &Part,
+        session: Session,
+        commands: &mut Vec<Command>,
+    ) -> anyhow::Result<Admitted>;
+
+    /// Takes all of `events`. With none, it lets the time pass.
+    fn report(
+        &mut self,
+        now: Time,
+        events: &mut Vec<Event>,
+        commands: &mut Vec<Command>,
+    ) -> anyhow::Result<()>;
+
+    fn all(services: &mut [Self]) -> Vec<&mut dyn Service>
+    where
+        Self: Sized,
+    {
+        services.iter_mut().map(|service| service as _).collect()
+    }
+
+    /// These requests come next, and about `misses` of them will miss. It may only warm memory.
+    fn preload(&self, _accesses: &[Access], _misses: usize) {}
+
+    /// One of the workload's own requests is done. The extras of early starts are not among them.
+    fn request_done(&mut self, _gop: &Part) {}
+}

@@ -1,0 +1,303 @@
+use std::time::Duration;
+
+use super::*;
+use crate::{
+    engine::Overrides,
+    policy::Policy,
+    sim::logs::{Workload, workload},
+};
+
+const CATALOG: &str = "video,gops,duration_s,bytes\na,3,2,1000\nb,2,1.5,500\na,7,2,1000\n";
+const HEADER: &str = "time_s,session,video,start_s,watched_s\n";
+
+/// Each request as `seconds:video/gop`.
+fn requests(catalog: impl AsRef<[u8]>, plays: impl AsRef<[u8]>) -> Result<String, String> {
+    let workload = Workload::parse(catalog.as_ref(), plays.as_ref()).map_err(|e| e.to_string())?;
+    Ok(describe(&workload).replace('!', ""))
+}
+
+/// A start has `!` after it.
+fn describe(workload: &Workload) -> String {
+    let mut all = Vec::new();
+    let mut add = |request: workload::Request| {
+        let (seconds, mark) = (
+            request.time.since(Time::ZERO).as_secs_f64(),
+            if request.is_start { "!" } else { "" },
+        );
+        all.push(format!(
+            "{seconds}:{}/{}{mark}",
+            request.gop.rendition.video, request.gop.index
+        ));
+        Ok(())
+    };
+    workload.for_each_request(&mut add).unwrap();
+    all.join(" ")
+}
+
+#[test]
+fn play_covers_its_gops_one_duration_apart() {
+    let covered = |play: &str| requests(CATALOG, format!("{HEADER}0,s,{play}")).unwrap();
+    assert_eq!(covered("a,3,3"), "0:a/1 2:a/2");
+    assert_eq!(covered("a,3,3.01"), "0:a/1 2:a/2 4:a/3");
+    assert_eq!(covered("a,4,0"), "0:a/2");
+    assert_eq!(covered("b,0,999"), "0:b/0 1.5:b/1");
+    assert_eq!(covered("b,999,1"), "0:b/1");
+}
+
+#[test]
+fn equal_times_keep_file_order_in_an_unsorted_file() {
+    let plays = format!("{HEADER}12,s,b,0,1\n10,t,a,0,4\n12,u,b,2,1\n");
+    assert_eq!(requests(CATALOG, plays).unwrap(), "0:a/0 2:b/0 2:a/1 2:b/1");
+}
+
+#[test]
+fn files_as_people_save_them_give_the_clean_result() {
+    let clean = requests(CATALOG, format!("{HEADER}0,s,a,2.5,2\n86401.25,t,b,0,2\n")).unwrap();
+    let catalog = "Our videos\r\n\r\n Bytes ;Note;VIDEO;Duration s;GOPs\r\n1 000;x; a ;2,0;10\r\n;;;;\r\n500;;b;1,500;2\r\n";
+    let utf16: Vec<u8> = format!("\u{feff}{catalog}")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    for (first, second) in [
+        ("1.000,5", "87.401,75"),
+        ("2024-03-12T10:00:00Z", "2024-03-13T11:00:01.25+01:00"),
+        ("2024-03-12 10:00", "2024/03/13 10:00:01,25"),
+        ("12/03/2024 10:00:00", "13/03/2024 10:00:01.25"),
+        ("3/12/24 10:00 AM", "3/13/24 10:00:01.25 AM"),
+        ("12.03.2024 10:00:00", "13.03.2024 10:00:01,25"),
+    ] {
+        let plays = format!(
+            "sep=;\nvideo;session;time_s;start_s;watched_s\nb;t;{second};0;0:00:02\na;s;{first};2,5;2\n"
+        );
+        assert_eq!(requests(&utf16, plays), Ok(clean.clone()), "{first}");
+    }
+}
+
+#[test]
+fn total_row_is_no_video_and_accents_match_however_they_are_spelled() {
+    let catalog = "video,gops,duration_s,bytes\ne\u{301},1,1,10\nb,2,1,10\nTotal,3,2,20\n";
+    let workload = Workload::parse(catalog.as_bytes(), format!("{HEADER}0,s,é,0,1").as_bytes());
+    assert_eq!(workload.unwrap().catalog_bytes, 30);
+}
+
+#[test]
+fn mistakes_and_doubts_name_file_line_and_cause() {
+    for (rows, expected) in [
+        (
+            "0,s,a,0,1\n\n\n1,s,a7,0,1",
+            "plays.csv:5: video \"a7\" is not in catalog.csv",
+        ),
+        ("0,s,a,-1,1", "plays.csv:2: start_s: must be from 0"),
+        (
+            "0,s,a,NaN,1",
+            "plays.csv:2: start_s \"NaN\" is not a number",
+        ),
+        ("0,s,a,0", "plays.csv:2: watched_s is empty"),
+        (
+            "0,s,a,0,1,5",
+            "plays.csv:2: the row has 6 cells and the header 5",
+        ),
+        (
+            "0,s,a,\"1,234\",1",
+            "plays.csv:2: start_s \"1,234\" may mean 1234 or 1.234",
+        ),
+        (
+            "01/02/2024 10:00,s,a,0,1",
+            "plays.csv:2: time_s \"01/02/2024 10:00\" may have the day or",
+        ),
+        (
+            "5,s,a,0,1\n2024-01-02 10:00,s,a,0,1",
+            "plays.csv:3: time_s mixes dates and seconds",
+        ),
+        ("", "plays.csv:1: no rows follow the header"),
+    ] {
+        let error = requests(CATALOG, format!("{HEADER}{rows}")).unwrap_err();
+        assert!(error.starts_with(expected), "{error}");
+    }
+    for (catalog, expected) in [
+        (
+            "title\nvideo,gops,bytes\n",
+            "catalog.csv:2: the header lacks duration_s;",
+        ),
+        (
+            "video,gops,duration_s,bytes\na,0,1,1",
+            "catalog.csv:2: gops must be a whole number",
+        ),
+        (
+            "video,gops,duration_s,bytes\na,1,0,1",
+            "catalog.csv:2: duration_s must be above 0",
+        ),
+    ] {
+        let error = requests(catalog, HEADER).unwrap_err();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+fn run(plays: &str, policy: Policy, max_shift: Duration) -> Figures {
+    let workload =
+        Workload::parse(CATALOG.as_bytes(), format!("{HEADER}{plays}").as_bytes()).unwrap();
+    let overrides = Overrides {
+        policy: Some(policy),
+        capacity: Some(5000),
+        origin_rate: Some(8000),
+        max_shift: Some(max_shift),
+        ..Overrides::default()
+    };
+    let settings = overrides.resolve().unwrap();
+    replay(
+        &workload,
+        settings.rules,
+        &mut Local::new(settings),
+        &mut |_| {},
+    )
+    .unwrap()
+}
+
+#[test]
+fn early_start_scores_better_and_its_extras_cost_origin_bytes() {
+    // The second viewer wants GOP 3. GOPs 0 and 1 are held, and a window takes 2 s to fetch.
+    let plays = "0,s,a,0,4\n10,t,a,6,1\n";
+    let waiting = run(plays, Policy::Lru, Duration::ZERO);
+    let shifting = run(plays, Policy::Lru, Duration::from_mins(1));
+    assert_eq!(
+        (
+            waiting.requests,
+            waiting.origin_bytes,
+            waiting.delayed_start_ratio
+        ),
+        (3, 3000, 1.0)
+    );
+    assert_eq!(
+        (
+            shifting.requests,
+            shifting.origin_bytes,
+            shifting.delayed_start_ratio
+        ),
+        (3, 4000, 0.5)
+    );
+    assert!((waiting.loss - 0.653 * 2.0).abs() < 1e-9);
+    assert!((shifting.loss - (0.653 * 2.0 + 0.137 * 6.0) / 2.0).abs() < 1e-9);
+}
+
+#[test]
+fn deca_keeps_the_start_that_lru_loses_and_pays_for_the_prefetch() {
+    // Each viewer watches all ten GOPs, twice the cache. The plan comes at the second's request.
+    let plays = "0,s,a,0,20\n3700,t,b,0,1\n7000,u,a,0,20\n";
+    let lru = run(plays, Policy::Lru, Duration::ZERO);
+    let deca = run(plays, Policy::Deca, Duration::ZERO);
+    assert_eq!((lru.delayed_start_ratio, lru.origin_bytes), (1.0, 20_500));
+    assert_eq!(
+        (deca.delayed_start_ratio, deca.origin_bytes),
+        (2.0 / 3.0, 20_500)
+    );
+}
+
+#[test]
+fn belady_evicts_what_is_needed_last() {
+    let plays = [0, 1, 2, 0, 1, 2]
+        .iter()
+        .enumerate()
+        .map(|(time, gop)| format!("{time},s,a,{},1\n", gop * 2));
+    let workload = Workload::parse(
+        CATALOG.as_bytes(),
+        format!("{HEADER}{}", plays.collect::<String>()).as_bytes(),
+    )
+    .unwrap();
+    let rules = Overrides {
+        max_shift: Some(Duration::ZERO),
+        ..Overrides::default()
+    }
+    .resolve()
+    .unwrap()
+    .rules;
+    let figures = replay(
+        &workload,
+        rules,
+        &mut Belady::new(&workload, rules, 2000).unwrap(),
+        &mut |_| {},
+    );
+    assert_eq!(figures.unwrap().origin_bytes, 4000);
+}
+
+#[test]
+fn access_log_gives_renditions_sizes_and_starts() {
+    let line = |(address, second, url, status, size): (u8, u8, &str, u16, u64)| {
+        format!(
+            "192.0.2.{address} - - [20/Dec/2026:10:00:{second:02} +0100] \"GET {url} HTTP/1.1\" {status} {size} \"-\" \"a b\"\r\n"
+        )
+    };
+    let lines = [
+        (1, 1, "/v/a.m3u8", 200, 9),
+        (1, 1, "/v/lo-001.ts?token=x", 200, 100),
+        (2, 2, "http://cdn/v/lo-001.ts", 206, 5),
+        (1, 4, "/v/hi-002.ts", 200, 500),
+        (2, 3, "/v/lo-001.ts", 200, 60),
+        (1, 9, "/v/lo-009.ts", 200, 300),
+        (1, 9, "/v/lo-010.ts", 404, 10),
+    ];
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, lines.map(line).concat() + "noise\n").unwrap();
+    let workload = Workload::from_log(file.path(), Duration::from_secs(4)).unwrap();
+    assert_eq!(
+        describe(&workload),
+        "0:/v/lo-#.ts/0! 3:/v/hi-#.ts/0 3:/v/lo-#.ts/0! 8:/v/lo-#.ts/8!"
+    );
+    assert_eq!(workload.catalog_bytes, 100 + 7 * 200 + 300 + 500);
+    assert_eq!(workload.remark().unwrap().matches("1 ").count(), 4);
+}
+
+/// The link takes 3 s for a GOP of `a`, which plays for 2.
+fn run_timed(plays: &str, ahead_s: u64) -> (Figures, figures::TimedFigures) {
+    let catalog = "video,gops,duration_s,bytes\na,20,2,3000\n";
+    let workload =
+        Workload::parse(catalog.as_bytes(), format!("{HEADER}{plays}").as_bytes()).unwrap();
+    let overrides = Overrides {
+        policy: Some(Policy::Lru),
+        origin_rate: Some(8000),
+        prefetch_ahead: Some(Duration::from_secs(ahead_s)),
+        ..Overrides::default()
+    };
+    let figures = timed_figures(&workload, &overrides);
+    (figures.clone(), figures.timed.unwrap())
+}
+
+fn timed_figures(workload: &Workload, overrides: &Overrides) -> Figures {
+    let settings = overrides.resolve().unwrap();
+    let mut service = Local::new(settings.clone());
+    replay_timed(workload, &settings, false, vec![&mut service], &mut |_| {}).unwrap()
+}
+
+#[test]
+fn slow_link_stalls_a_player_once_its_window_is_used_up() {
+    // It begins at 6 s. GOPs 2 and 3 arrive just in time, and each of the other six is 1 s late.
+    let (figures, timed) = run_timed("0,s,a,0,20", 0);
+    assert_eq!(
+        (timed.stalls, timed.stall_s, figures.origin_bytes),
+        (6, 6.0, 30_000)
+    );
+    assert!((figures.loss - 0.653 * 6.0).abs() < 1e-9);
+}
+
+#[test]
+fn prefetching_ahead_uses_the_held_stretch_and_wastes_what_a_leaver_was_to_see() {
+    let stalls = |ahead_s| run_timed("0,s,a,0,20\n1000,t,a,0,40", ahead_s).1.stalls;
+    assert_eq!([stalls(0), stalls(60)], [6 + 8, 6]);
+
+    let wasted = |ahead_s| run_timed("0,s,a,0,20", ahead_s).1.wasted_bytes;
+    assert_eq!([wasted(0), wasted(60)], [0, 3000]);
+}
+
+#[test]
+fn catalogue_may_have_layers_and_revenues() {
+    let catalog = "video,rendition,gops,duration_s,bytes,Depends on,Revenue\na,lo,2,1,10,,\na,hi,2,1,30,lo,2.5\n";
+    let plays = "time_s,session,video,rendition,start_s,watched_s\n0,s,a,hi,0,2";
+    let workload = Workload::parse(catalog.as_bytes(), plays.as_bytes()).unwrap();
+    let figures = timed_figures(&workload, &Overrides::default());
+    assert_eq!(
+        (figures.requested_bytes, figures.timed.unwrap().revenue),
+        (80, 2.5)
+    );
+
+    let error = requests(catalog.replace(",lo,2.5", ",mid,2.5"), plays).unwrap_err();
+    assert_eq!(error, "catalog.csv: video \"a\"");
+}
