@@ -5,9 +5,13 @@ use std::collections::BTreeMap;
 use proptest::{prelude::*, sample::Index};
 
 use super::{model_edge::ModelEdge, *};
-use crate::model::{Fingerprint, Mode, fixtures::seeded};
+use crate::{
+    engine::bandwidth::Member,
+    model::{Fingerprint, Mode, fixtures::seeded},
+};
 
 const GOPS: u32 = 8;
+const OBJECTS: u32 = GOPS * 2 + 3;
 
 #[derive(Debug, Clone)]
 enum Step {
@@ -61,38 +65,49 @@ enum Step {
     },
     Reconcile,
     Restart,
+    Checkpoint,
+    /// The server dies, and goes on from the last checkpoint.
+    Crash,
+    Shadow(bool),
+    ChangePolicy(Policy),
 }
 
 fn step() -> impl Strategy<Value = Step> {
-    let object = || 0..GOPS * 2 + 3;
+    let object = || 0..OBJECTS;
     let mostly = || prop::bool::weighted(0.8);
     prop_oneof![
-            12 => (object(), 0..3u8, mostly()).prop_map(|(object, viewer, reply_arrives)| {
-                Step::Request { object, viewer, reply_arrives }
-            }),
-            2 => object().prop_map(|object| Step::StoreUnasked { object }),
-            4 => (0..GOPS * 2, 0..3u8).prop_map(|(object, viewer)| Step::Seek { object, viewer }),
-            12 => (any::<Index>(), mostly())
-                .prop_map(|(which, succeeds)| Step::FinishFetch { which, succeeds }),
-            10 => mostly().prop_map(|reply_arrives| Step::Report { reply_arrives }),
-            1 => object().prop_map(|object| Step::Lose { object }),
-            4 => Just(Step::Poll),
-            8 => (any::<Index>(), any::<bool>())
-                .prop_map(|(which, repeats)| Step::Deliver { which, repeats }),
-            1 => any::<Index>().prop_map(|which| Step::Drop { which }),
-            1 => mostly().prop_map(Step::Watch),
-            3 => (1..90u64).prop_map(|seconds| Step::Wait { seconds }),
-            2 => Just(Step::BeginPlan),
-            2 => Just(Step::ApplyPlan),
-            1 => (1..300u64).prop_map(|bytes| Step::Free { bytes }),
-            1 => object().prop_map(|object| Step::Purge { object }),
-            1 => prop_oneof![
-                (0..2usize).prop_map(|video| Step::Replace { video }),
-                (100..1200u64).prop_map(|capacity| Step::Resize { capacity }),
-                Just(Step::Reconcile),
-    Just(Step::Restart),
-            ],
-        ]
+        12 => (object(), 0..3u8, mostly()).prop_map(|(object, viewer, reply_arrives)| {
+            Step::Request { object, viewer, reply_arrives }
+        }),
+        2 => object().prop_map(|object| Step::StoreUnasked { object }),
+        4 => (0..GOPS * 2, 0..3u8).prop_map(|(object, viewer)| Step::Seek { object, viewer }),
+        12 => (any::<Index>(), mostly())
+            .prop_map(|(which, succeeds)| Step::FinishFetch { which, succeeds }),
+        10 => mostly().prop_map(|reply_arrives| Step::Report { reply_arrives }),
+        1 => object().prop_map(|object| Step::Lose { object }),
+        4 => Just(Step::Poll),
+        8 => (any::<Index>(), any::<bool>())
+            .prop_map(|(which, repeats)| Step::Deliver { which, repeats }),
+        1 => any::<Index>().prop_map(|which| Step::Drop { which }),
+        1 => mostly().prop_map(Step::Watch),
+        3 => (1..90u64).prop_map(|seconds| Step::Wait { seconds }),
+        2 => Just(Step::BeginPlan),
+        2 => Just(Step::ApplyPlan),
+        1 => (1..300u64).prop_map(|bytes| Step::Free { bytes }),
+        1 => object().prop_map(|object| Step::Purge { object }),
+        1 => prop_oneof![
+            (0..2usize).prop_map(|video| Step::Replace { video }),
+            (100..1200u64).prop_map(|capacity| Step::Resize { capacity }),
+            Just(Step::Reconcile),
+            Just(Step::Restart),
+        ],
+        1 => prop_oneof![
+            Just(Step::Checkpoint),
+            Just(Step::Crash),
+            prop::bool::weighted(0.3).prop_map(Step::Shadow),
+            prop::sample::select(&Policy::ALL[..]).prop_map(Step::ChangePolicy),
+        ],
+    ]
 }
 
 struct World {
@@ -101,27 +116,67 @@ struct World {
     videos: [Arc<Rendition>; 2],
     job: Option<PlanJob>,
     is_watched: bool,
+    checkpoint: Option<Snapshot>,
+    group: Group,
+    /// Another cache of the group, which must always know what this one holds.
+    peer: Option<Member>,
     now: Time,
 }
 
 impl World {
-    fn new(policy: Policy, ahead_s: u64) -> Self {
-        Self {
-            cache: Cache::new(
-                Settings {
-                    prefetch_ahead: Duration::from_secs(ahead_s),
-                    prefix_share: 0.5,
-                    ..settings(policy, 800)
-                },
-                EPOCH,
-                Time::ZERO,
-            ),
+    fn new(policy: Policy, ahead_s: u64, is_in_group: bool) -> Self {
+        let own = Settings {
+            prefetch_ahead: Duration::from_secs(ahead_s),
+            prefix_share: 0.5,
+            group: is_in_group.then(|| "group".into()),
+            ..settings(policy, 800)
+        };
+        let of_peer = Settings {
+            peers: vec![("own".into(), 1_000_000)],
+            ..own.clone()
+        };
+        let group = Group::default();
+        let mut world = Self {
+            cache: Cache::new(own, EPOCH, Time::ZERO),
             edge: ModelEdge::default(),
             videos: ["a", "b"].map(|id| rendition(id, &[100; GOPS as usize])),
             job: None,
             is_watched: false,
+            checkpoint: None,
+            peer: is_in_group.then(|| Member::join(&group, "peer", &of_peer).unwrap()),
+            group,
             now: Time::ZERO,
+        };
+        world.rejoin();
+        world
+    }
+
+    fn rejoin(&mut self) {
+        if self.peer.is_some() {
+            assert!(self.cache.join(&self.group, "own"));
         }
+    }
+
+    fn reconfigure(&mut self, change: impl FnOnce(&mut Settings)) {
+        let (mut settings, epoch) = (self.cache.settings().clone(), self.cache.mark().epoch);
+        change(&mut settings);
+        self.cache.reconfigure(self.now, settings);
+        self.rejoin();
+        if self.cache.mark().epoch != epoch {
+            self.begin_epoch();
+        }
+    }
+
+    fn restart(&mut self, snapshot: Snapshot, restart: snapshot::Restart) {
+        self.is_watched = false;
+        self.cache = Cache::restore(snapshot, restart);
+        self.rejoin();
+    }
+
+    /// The edge drops the commands of the old epoch, and reconciles.
+    fn begin_epoch(&mut self) {
+        self.edge.wire.clear();
+        self.edge.reconcile(&mut self.cache, self.now);
     }
 
     /// The GOPs of two videos, then keys outside the catalogue.
@@ -181,20 +236,21 @@ impl World {
             Step::Free { bytes } => self.evict(Target::Bytes(bytes)),
             Step::Purge { object } => self.evict(Target::Object(self.object(object))),
             Step::Replace { video } => self.cache.retire(now, &self.videos[video], true),
-            Step::Resize { capacity } => {
-                self.cache.reconfigure(
-                    now,
-                    Settings {
-                        capacity,
-                        ..self.cache.settings().clone()
-                    },
-                );
-            }
+            Step::Resize { capacity } => self.reconfigure(|it| it.capacity = capacity),
+            Step::Shadow(is_on) => self.reconfigure(|it| it.shadow = is_on),
+            Step::ChangePolicy(policy) => self.reconfigure(|it| it.policy = policy),
             Step::Reconcile => self.edge.reconcile(&mut self.cache, now),
             Step::Restart => {
-                self.is_watched = false;
-                self.cache =
-                    Cache::restore(Snapshot::take(&mut self.cache), snapshot::Restart::Clean)
+                let snapshot = Snapshot::take(&mut self.cache);
+                self.restart(snapshot, snapshot::Restart::Clean);
+            }
+            Step::Checkpoint => self.checkpoint = Some(Snapshot::take(&mut self.cache)),
+            Step::Crash => {
+                if let Some(checkpoint) = self.checkpoint.take() {
+                    let epoch = self.cache.next_number() + 1;
+                    self.restart(checkpoint, snapshot::Restart::Crashed { epoch });
+                    self.begin_epoch();
+                }
             }
             Step::FinishFetch { .. } | Step::Poll | Step::Deliver { .. } | Step::Drop { .. } => {}
         }
@@ -272,10 +328,19 @@ impl World {
         let commands = outbox.page(0).unwrap_or_default().into_iter();
         let orders: BTreeMap<_, _> = commands.collect();
         assert_eq!(orders.len(), outbox.len(), "two commands in one place");
+
+        if let Some(peer) = &self.peer {
+            for object in (0..OBJECTS).map(|number| self.object(number).fingerprint()) {
+                let is_offered = ledger.holds(object) && !settings.shadow;
+                assert_eq!(peer.peer_with(object).is_some(), is_offered);
+            }
+        }
     }
 
-    /// The network heals, and all that is under way comes to an end. Nothing is reconciled.
+    /// The network heals, and all that is under way comes to an end. Nothing is reconciled,
+    /// unless leaving shadow mode calls for it.
     fn settle(&mut self) {
+        self.reconfigure(|it| it.shadow = false);
         for _ in 0..50 {
             while let Some(command) = self.edge.wire.pop() {
                 self.edge.obey(&command);
@@ -302,9 +367,10 @@ proptest! {
     fn rules_hold_throughout_and_ledger_and_edge_agree_in_the_end(
         policy in prop::sample::select(&Policy::ALL[..]),
         ahead_s in prop::sample::select(&[0, 3][..]),
+        is_in_group in prop::bool::weighted(0.3),
         steps in prop::collection::vec(step(), 1..300),
     ) {
-        let mut world = World::new(policy, ahead_s);
+        let mut world = World::new(policy, ahead_s, is_in_group);
         for step in steps {
             world.run(step);
             world.check_rules();
