@@ -7,10 +7,12 @@ use hashbrown::HashTable;
 
 use super::preload;
 
-/// A hash table stops for as long as it takes to grow, so a large one is cut into shards.
+/// Growing a hash table blocks for a time in proportion to its size, so a large one is split into
+/// shards.
 #[derive(Debug)]
 pub struct Index<Place, const SHARDS: usize = 1> {
-    /// Keys are fingerprints, which anyone can compute and so make collide.
+    /// Anyone can compute a fingerprint and craft collisions, so keys are hashed again with a
+    /// random seed.
     hasher: RandomState,
     shards: Box<[HashTable<Place>; SHARDS]>,
 }
@@ -56,7 +58,7 @@ impl<Place: Copy, const SHARDS: usize> Index<Place, SHARDS> {
         Some(entry.ok()?.remove().0)
     }
 
-    /// Warms the index, and gives the places that are most likely those of the keys.
+    /// Preloads the index, and returns the most likely place of each key.
     pub fn preload(&self, keys: impl ExactSizeIterator<Item = u64>) -> Vec<Place> {
         let mut entries = Vec::with_capacity(keys.len());
         entries.extend(keys.filter_map(|key| {
@@ -66,7 +68,8 @@ impl<Place: Copy, const SHARDS: usize> Index<Place, SHARDS> {
         entries.into_iter().copied().collect()
     }
 
-    /// A shard goes by the two ends of a hash, which leaves the middle.
+    /// A shard's own table uses the highest and lowest bits of the hash, so the shard is chosen by
+    /// the middle ones.
     #[inline]
     fn locate(&self, key: u64) -> (usize, u64) {
         let hash = self.hasher.hash_one(key);

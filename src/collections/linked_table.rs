@@ -83,7 +83,7 @@ impl<Row: Keyed, const SHARDS: usize> LinkedTable<Row, SHARDS> {
         self.order.pop_front().map(|slot| self.rows.remove(slot))
     }
 
-    /// Warms the line, and gives the rows that are most likely those of the keys.
+    /// Preloads the table, and returns the most likely row of each key.
     pub fn preload(&self, keys: impl ExactSizeIterator<Item = u64>) -> impl Iterator<Item = &Row> {
         let slots = self.rows.preload(keys);
         self.order.preload(&slots);

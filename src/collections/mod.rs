@@ -25,7 +25,7 @@ pub fn preload<T>(values: impl IntoIterator<Item = T>) {
     }
 }
 
-/// The entry of an array that is indexed by slot.
+/// The entry for a slot in an array, which is first grown if it is too short.
 pub fn grown_to<T: Default + Clone>(array: &mut Vec<T>, slot: Slot) -> &mut T {
     if array.len() <= slot as usize {
         array.resize(slot as usize + 1, T::default());

@@ -8,17 +8,18 @@ use std::{collections::VecDeque, ops::Range};
 use super::{Slot, grown_to, preload};
 
 const GAP: Slot = Slot::MAX;
-/// A sweep passes this many cells for each new gap, so gaps never get far ahead of it.
+/// Removing a slot leaves a gap. For each new gap the sweep advances this many cells, which bounds
+/// the number of gaps.
 const SWEEP_STEPS: usize = 4;
 const TOLERATED_GAPS: usize = 32;
 
 #[derive(Debug)]
 pub struct Queue {
-    /// Neither the first nor the last is a gap.
+    /// The queue, with gaps where slots were removed. Neither end is a gap.
     cells: VecDeque<Slot>,
     /// The position of the first cell.
     head: u64,
-    /// By slot, the low half of its position.
+    /// For each slot, the low 32 bits of its position.
     positions: Vec<u32>,
     len: usize,
     /// The gaps that a sweep has gathered on its way from the back to the front.
@@ -141,7 +142,7 @@ impl Queue {
         }
     }
 
-    /// Closes gaps a few at a time, since all at once would hold a request up.
+    /// Closes gaps a few at a time, since closing all at once would stall a request.
     fn sweep_on(&mut self) {
         let mut gaps = self.sweep.take().unwrap_or(self.end()..self.end());
         for _ in 0..SWEEP_STEPS {

@@ -6,7 +6,7 @@ use slab::Slab;
 
 use super::{Index, Slot, preload};
 
-/// As many rows as may be worked on while requests wait.
+/// Long work holds a cache's lock for this many rows at a time.
 pub const PAGE_ROWS: usize = 128;
 
 /// Whether work on a table, a page at a time, has more pages to do.
@@ -25,7 +25,7 @@ pub trait Keyed {
 pub struct Table<Row, const SHARDS: usize = 1> {
     rows: Slab<Row>,
     slots: Index<Slot, SHARDS>,
-    /// Above every slot so far.
+    /// One more than the highest slot so far.
     end: usize,
 }
 
@@ -92,14 +92,15 @@ impl<Row: Keyed, const SHARDS: usize> Table<Row, SHARDS> {
         self.rows.iter().map(|(slot, row)| (slot as Slot, row))
     }
 
-    /// `None` past the last page. A row stays on its page, so the table may change between two.
+    /// `None` past the last page. A row never moves to another page, so the table may change
+    /// between two calls.
     pub fn page(&self, number: usize) -> Option<impl Iterator<Item = (Slot, &Row)>> {
         let slots = number * PAGE_ROWS..(number + 1) * PAGE_ROWS;
         (slots.start < self.end)
             .then(|| slots.filter_map(|slot| Some((slot as Slot, self.rows.get(slot)?))))
     }
 
-    /// Removes the rows of a page that `keep` refuses. `None` past the last page.
+    /// Removes the rows of one page for which `keep` returns false.
     pub fn retain_on(&mut self, page: usize, mut keep: impl FnMut(&mut Row) -> bool) -> Paging {
         let Some(rows) = self.page(page) else {
             return Paging::Done;
@@ -113,7 +114,7 @@ impl<Row: Keyed, const SHARDS: usize> Table<Row, SHARDS> {
         Paging::More
     }
 
-    /// Warms the table, and gives the slots that are most likely those of the keys.
+    /// Preloads the table, and returns the most likely slot of each key.
     pub fn preload(&self, keys: impl ExactSizeIterator<Item = u64>) -> Vec<Slot> {
         let slots = self.slots.preload(keys);
         preload(slots.iter().map(|&slot| self[slot].key()));

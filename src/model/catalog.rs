@@ -7,14 +7,15 @@ use super::{
     owners::{self, Claim, Owners},
 };
 
-/// As many keys as stay at hand between being warmed and being used.
-const KEYS_WARMED: usize = 256;
+/// Keys are preloaded in groups of this size, which is small enough to stay in the CPU cache until
+/// used.
+const KEYS_PER_PRELOAD: usize = 256;
 
 #[derive(Debug, Default)]
 pub struct Catalog {
     videos: BTreeMap<Arc<str>, Video>,
     gop_count: usize,
-    /// By content.
+    /// Keyed by each rendition's content fingerprint.
     renditions: Map<Fingerprint, (Arc<Rendition>, Claim)>,
     owners: Owners,
 }
@@ -72,7 +73,7 @@ impl Catalog {
     /// faster for many at once than one by one.
     pub fn resolve_all<'a>(&self, objects: impl Iterator<Item = &'a mut Object>) {
         let mut unlisted: Vec<_> = objects.filter(|object| !object.is_listed()).collect();
-        for objects in unlisted.chunks_mut(KEYS_WARMED) {
+        for objects in unlisted.chunks_mut(KEYS_PER_PRELOAD) {
             if objects.len() > 1 {
                 self.owners
                     .preload(objects.iter().map(|object| object.fingerprint()));

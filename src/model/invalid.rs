@@ -20,7 +20,7 @@ impl Invalid {
         }
     }
 
-    /// Names the field from one level further out.
+    /// Puts the name of the enclosing field before this field's.
     pub fn within(self, parent: impl Display) -> Self {
         Self::new(format!("{parent}.{}", self.field), self.problem)
     }
@@ -32,7 +32,7 @@ pub fn check_text(field: &str, text: &str, max_bytes: usize) -> Result<(), Inval
         let problem = format!("is {} bytes long; the limit is {max_bytes}", text.len());
         return Err(Invalid::new(field, problem));
     }
-    // With no early exit, this looks at many bytes at a time.
+    // This loop has no early exit, so the compiler can vectorise it.
     let is_plain = |all: bool, byte: u8| all & (b' '..=b'~').contains(&byte);
     if !text.bytes().fold(true, is_plain) && text.chars().any(char::is_control) {
         let problem = format!("{text:?} has a control character");

@@ -11,7 +11,7 @@ const WHOLE_FILE: ByteRange = ByteRange {
 
 #[derive(Debug)]
 pub struct KeyList {
-    /// What all paths begin with, then what all end with.
+    /// The common prefix of all paths, followed by their common suffix.
     shared: Box<str>,
     prefix_bytes: usize,
     middles: Middles,
@@ -23,7 +23,7 @@ pub struct KeyList {
 enum Middles {
     /// All paths are the same.
     None,
-    /// Numbers in a row, with zeros in front up to `width`.
+    /// Consecutive numbers, padded with zeros to `width`.
     Counted {
         first: u32,
         width: u8,
@@ -72,7 +72,7 @@ impl KeyList {
         }
     }
 
-    /// A byte that [`Self::get`] reads, for warming.
+    /// One of the bytes that [`Self::get`] reads, for preloading.
     pub fn first_byte(&self) -> Option<u8> {
         self.shared.bytes().next()
     }

@@ -18,7 +18,7 @@ pub const VIDEOS: usize = 2_000_000;
 pub const CATALOG_GOPS: usize = 200_000_000;
 pub const RATE_BPS: u64 = 10u64.pow(15);
 pub const GROUP_CACHES: usize = 64;
-/// Of one group.
+/// The most bandwidth reservations in one group.
 pub const BOOKINGS: usize = 200_000;
 pub const REVENUE: f64 = 1e12;
 pub const PREFIX_GOPS: u32 = 100;

@@ -75,7 +75,7 @@ impl Object {
         }
     }
 
-    /// What the catalogue or the key's range says.
+    /// Its size according to the catalogue or to its key's byte range.
     pub fn expected_size(&self) -> Option<Bytes> {
         match self {
             Self::Listed(part) => Some(part.size()),
@@ -83,13 +83,13 @@ impl Object {
         }
     }
 
-    /// Whether it is a part of a rendition that is here to stay.
+    /// Whether it is part of a rendition that is neither live nor retired.
     pub fn is_lasting(&self) -> bool {
         matches!(self, Self::Listed(part) if !part.rendition.live)
     }
 
-    /// The form to keep. A live rendition is replaced every few seconds, and each part that
-    /// pointed into an old one would keep all of it in memory.
+    /// The form in which a table should store it. A live rendition is replaced every few seconds,
+    /// and a stored part would keep the whole old rendition in memory.
     pub fn for_keeping(self) -> Self {
         match self {
             Self::Listed(part) if part.rendition.live => Self::unlisted(part.key()),

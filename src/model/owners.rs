@@ -9,18 +9,19 @@ use crate::collections::{Index, preload};
 
 /// Renditions are cut into blocks of this many parts, so that any part's place fits four bytes.
 const BLOCK_PARTS: u32 = 64;
-/// The limit on GOPs comes first, unless renditions have three or fewer on average.
+/// The limit on GOPs is reached before this one, unless renditions average three GOPs or fewer.
 pub const MAX_BLOCKS: usize = (u32::MAX / BLOCK_PARTS) as usize;
 
 #[derive(Debug, Default)]
 pub struct Owners {
     places: Index<Place, 1024>,
     blocks: Blocks,
-    /// For a key that several renditions list, such as an advert's, the next owners in line.
-    heirs: Map<Fingerprint, Vec<Place>>,
+    /// For a key that several renditions list, such as an advert's: the renditions that take over
+    /// if its owner is removed.
+    next_owners: Map<Fingerprint, Vec<Place>>,
 }
 
-/// What a rendition is given when it is added, and must hand back to be removed.
+/// Returned when a rendition is added, and needed to remove it again.
 #[derive(Debug)]
 pub struct Claim(Box<[u32]>);
 
@@ -93,16 +94,16 @@ impl Owners {
 
     pub fn remove(&mut self, rendition: &Arc<Rendition>, claim: Claim) {
         for key in rendition.parts().map(|part| rendition.fingerprint(part)) {
-            let mut heirs = self.heirs.remove(&key).unwrap_or_default();
-            heirs.retain(|&heir| !self.blocks.is_in(heir, rendition));
+            let mut next_owners = self.next_owners.remove(&key).unwrap_or_default();
+            next_owners.retain(|&heir| !self.blocks.is_in(heir, rendition));
             if self
                 .place(key)
                 .is_some_and(|owner| self.blocks.is_in(owner, rendition))
             {
-                self.replace(key, heirs.pop());
+                self.replace(key, next_owners.pop());
             }
-            if !heirs.is_empty() {
-                self.heirs.insert(key, heirs);
+            if !next_owners.is_empty() {
+                self.next_owners.insert(key, next_owners);
             }
         }
         for block in claim.0 {
@@ -120,7 +121,8 @@ impl Owners {
         if self.blocks.is_in(owner, rendition) {
             return;
         }
-        // A master playlist declares bit rates, and knows more than its media playlist alone.
+        // A rendition with a declared bit rate came from a master playlist, so it takes the key
+        // over from one that was imported alone.
         let takes_over = rendition.bandwidth_bps > 0 && self.blocks.at(owner).0.bandwidth_bps == 0;
         let heir = if takes_over {
             self.replace(key, Some(place));
@@ -128,12 +130,12 @@ impl Owners {
         } else {
             place
         };
-        let heirs = self.heirs.entry(key).or_default();
-        if heirs
+        let next_owners = self.next_owners.entry(key).or_default();
+        if next_owners
             .last()
             .is_none_or(|&last| !self.blocks.is_in(last, self.blocks.at(heir).0))
         {
-            heirs.push(heir);
+            next_owners.push(heir);
         }
     }
 
@@ -151,6 +153,6 @@ impl Owners {
 
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        self.blocks.0.is_empty() && self.heirs.is_empty()
+        self.blocks.0.is_empty() && self.next_owners.is_empty()
     }
 }

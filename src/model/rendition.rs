@@ -25,7 +25,7 @@ pub enum Size {
     Exact(Bytes),
     /// A guess, which the first fill corrects.
     Estimated(Bytes),
-    /// What a fill put in the place of a guess.
+    /// A size that the edge reported in place of a guess.
     Measured(Bytes),
 }
 
@@ -133,7 +133,8 @@ pub struct Rendition {
     retired: AtomicBool,
     /// Its place among the video's renditions, modulo 256.
     pub ordinal: u8,
-    /// Differs whenever the description does, bar sizes that are not exact. It is stored.
+    /// Changes whenever the description does, except for sizes that are not exact. Checkpoints
+    /// store it.
     pub content: Fingerprint,
     /// Shared by the renditions that a player switches between.
     pub track: Fingerprint,
@@ -146,11 +147,12 @@ pub struct Rendition {
     pub id: Box<str>,
     pub bandwidth_bps: u64,
     pub depends_on: Option<Box<str>>,
-    /// The bits of a number, which is NaN if none was given. A new price is no new content.
+    /// The bits of an `f64`, which is NaN if no revenue was given. Changing it does not change
+    /// `content`.
     revenue: AtomicU64,
 }
 
-/// All that a request needs of one part, side by side.
+/// All that a request needs of one part, kept together so that one memory read gets it.
 #[derive(Debug)]
 struct Record {
     fingerprint: Fingerprint,
@@ -304,7 +306,7 @@ impl Rendition {
         }
     }
 
-    /// A byte that [`Self::key`] reads, for warming.
+    /// One of the bytes that [`Self::key`] reads, for preloading.
     pub fn byte_of_keys(&self) -> Option<u8> {
         self.gop_keys.first_byte()
     }

@@ -12,7 +12,7 @@ use crate::{
 
 /// Counts are rescaled once a new one weighs this much, to stay well inside an `f32`.
 const MAX_WEIGHT: f64 = 256.0;
-/// A rendition is forgotten below this count: one request, ten half-lives on.
+/// A rendition is forgotten below this count, which one request decays to in ten half-lives.
 const FADED: f64 = 0.001;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -166,7 +166,7 @@ impl Popularity {
         Some(self.curves.page(number)?.map(|(_, curve)| curve))
     }
 
-    /// Warms what counting a play of these GOPs will need.
+    /// Preloads the rows that counting a play of these GOPs will need.
     pub fn preload(&self, gops: &[&Part]) {
         self.curves
             .preload(gops.iter().map(|gop| gop.rendition.content.0));

@@ -9,5 +9,5 @@ pub const STREAMS: usize = 20_000;
 /// Calls that wait for the writer, for the planner, or for the reader.
 pub const QUEUED_CALLS: usize = 1024;
 pub const TOP_VIDEOS: usize = 10;
-/// Requests from other replicas that are under way.
-pub const ERRANDS: usize = 64;
+/// How many requests from other replicas may be under way at once.
+pub const PEER_REQUESTS: usize = 64;

@@ -216,7 +216,8 @@ async fn set_health(health: &HealthReporter, status: ServingStatus) {
     }
 }
 
-/// The four services with no transport and no gate, and a caller who may do anything.
+/// For tests: the four services with no transport and no authentication, and a caller with every
+/// right.
 #[cfg(any(test, fuzzing))]
 pub async fn bare_routes(config: &Config) -> anyhow::Result<(Routes, auth::Caller)> {
     Ok((

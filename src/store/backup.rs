@@ -9,7 +9,8 @@ use prost::Message;
 use super::{Contents, Loader, Record, Store};
 
 const MAGIC: &[u8; 16] = b"cuepoint backup\n";
-/// Stands in the place of a length after the last record, so that a cut cannot pass for the end.
+/// Written in place of a record's length after the last record, so that a truncated file is
+/// recognised.
 const END: u64 = u64::MAX;
 const BYTES_PER_COMMIT: usize = 32 << 20;
 
@@ -48,7 +49,8 @@ pub fn read(
             ensure!(input.read(&mut [0]).context(DAMAGED)? == 0, DAMAGED);
             return Ok(());
         }
-        // Grows with the bytes that are really there, whatever the length claims.
+        // The buffer grows only as bytes arrive, so a damaged length cannot cause a huge
+        // allocation.
         let mut bytes = Vec::new();
         input
             .by_ref()

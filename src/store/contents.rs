@@ -81,7 +81,8 @@ impl Loader {
         match kind {
             Kind::Cache => _ = caches.insert(name, record.to_settings()?),
             Kind::Configured => _ = configured.insert(name, record.to_settings()?),
-            // A delete that was reported as failed may have reached the disk, and the cache run on.
+            // A delete that was reported as failed may still have reached the disk, while the cache
+            // kept saving checkpoints.
             _ if !caches.contains_key(&name) => {}
             _ => {
                 _ = checkpoints.insert(name, checkpoint::decode(record.bytes(), catalog, self.now)?)

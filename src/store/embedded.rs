@@ -17,7 +17,7 @@ const FILE_NAME: &str = "cuepoint.redb";
 const RECORDS: TableDefinition<(i32, &str, u32), &[u8]> = TableDefinition::new("records");
 /// redb rounds a value's room up to a power of two. This stays just under one.
 const CHUNK_BYTES: usize = (1 << 18) - 1024;
-/// All is read once, at start, so a larger cache would only hold memory.
+/// The store is read only once, at start-up, so a larger page cache would only waste memory.
 const CACHE_BYTES: usize = 8 << 20;
 
 pub struct Store {
@@ -28,7 +28,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// Takes the folder, and makes it if need be.
+    /// Locks the folder against other processes, and creates it if need be.
     pub fn lock(folder: &Path) -> anyhow::Result<Self> {
         let open = || {
             fs::create_dir_all(folder)?;
@@ -125,7 +125,7 @@ fn builder() -> Builder {
 }
 
 fn read(file: File, now: Option<Time>) -> anyhow::Result<Contents> {
-    // A store gets its name only once it is whole, so this is not a first start cut short.
+    // A new store is renamed into place only when it is complete, so an empty file is damage.
     ensure!(file.metadata()?.len() > 0, "it is empty");
     // After a crash redb must repair before it reads. The overlay keeps that in memory.
     let database = builder()
@@ -161,7 +161,8 @@ fn read(file: File, now: Option<Time>) -> anyhow::Result<Contents> {
 
 fn commit(database: &Database, records: &[Record]) -> anyhow::Result<()> {
     let mut transaction = database.begin_write()?;
-    // With one phase, damage to the last commit would pass for a crash, and silently undo it.
+    // With a one-phase commit, damage to the last commit would look like a crash, and redb would
+    // silently roll it back.
     transaction.set_two_phase_commit(true);
     let mut table = transaction.open_table(RECORDS)?;
     for Record { kind, name, value } in records {

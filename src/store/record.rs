@@ -39,7 +39,7 @@ pub struct Meta {
     /// Every format has this field under this number.
     #[prost(uint32, tag = "1")]
     pub format_version: u32,
-    /// The checkpoints hold all that happened.
+    /// If true, nothing happened after the checkpoints were taken.
     #[prost(bool, tag = "2")]
     pub stopped_cleanly: bool,
     /// The highest epoch so far, so that a new one is higher whatever the clock says.

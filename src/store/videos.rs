@@ -26,7 +26,7 @@ impl Videos {
         Ok(())
     }
 
-    /// All since the last call, in their order.
+    /// The videos that were added since the last call, in order.
     pub fn take(&mut self) -> anyhow::Result<Vec<Video>> {
         let Self {
             mut decoded,

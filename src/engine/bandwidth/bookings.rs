@@ -46,7 +46,7 @@ pub struct Booking {
     /// A peer, or [`Hop::ORIGIN`].
     pub source: Fingerprint,
     pub hops: Vec<Hop>,
-    /// When the viewer first asked. It is its place in the queue, and a seek keeps it.
+    /// When the viewer first asked. The queue is ordered by this, and a seek does not change it.
     pub since: Time,
     pub until: Time,
     pub is_queued: bool,
@@ -66,7 +66,7 @@ pub struct Bookings {
     all: BTreeMap<Id, Booking>,
     by_end: BTreeSet<(Time, Id)>,
     queue: BTreeSet<(Time, Id)>,
-    /// Of those that are not queued.
+    /// The bandwidth that running streams have reserved on each link.
     loads: Map<Hop, u128>,
 }
 
@@ -79,12 +79,12 @@ impl Bookings {
         self.loads.get(&hop).copied().unwrap_or_default()
     }
 
-    /// The first to have asked comes first. Each comes with its cache's seat.
+    /// The queued streams, longest waiting first. Each comes with its cache's seat.
     pub fn queue(&self) -> impl DoubleEndedIterator<Item = (u64, &Booking)> {
         self.queue.iter().map(|(_, id)| (id.0, &self.all[id]))
     }
 
-    /// Those of one cache, or of one of its sessions.
+    /// The bookings of one cache, or of one session at that cache.
     pub fn of(&self, seat: u64, session: Option<Fingerprint>) -> impl Iterator<Item = &Booking> {
         self.all
             .range(ids(seat, session))
@@ -125,7 +125,7 @@ impl Bookings {
         }
     }
 
-    /// Only of a stream that is running.
+    /// Extends the booking of a running stream. `None` if it is queued or unknown.
     pub fn extend(&mut self, id: Id, until: Time) -> Option<&Booking> {
         let booking = self.all.get_mut(&id).filter(|booking| !booking.is_queued)?;
         self.by_end.remove(&(booking.until, id));

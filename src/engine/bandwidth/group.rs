@@ -286,7 +286,8 @@ impl Drop for Member {
 }
 
 impl Shared {
-    /// Past the bound a stream runs unbooked, since a full table must not cost a viewer its video.
+    /// When the table is full, a stream runs without a booking. A viewer must not be refused for
+    /// that.
     fn reserve(&mut self, seat: Seats, booking: Booking) {
         let takes_room = !booking.hops.is_empty() && !booking.shares.is_empty();
         if takes_room && self.bookings.len() < limits::BOOKINGS {

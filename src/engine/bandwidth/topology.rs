@@ -52,13 +52,13 @@ pub struct Route {
     pub peer: Option<Arc<str>>,
     /// The caches that it passes through, from the source on.
     pub via: Vec<Arc<str>>,
-    /// Its links, bar those with no limit.
+    /// The links that it uses, except those with no limit.
     pub hops: Vec<Hop>,
 }
 
 #[derive(Debug, Default)]
 pub struct Topology {
-    /// By name, so that nothing depends on the order in which they joined.
+    /// Sorted by name, so that nothing depends on the order in which they joined.
     nodes: Vec<Node>,
     /// For each node, the links that lead to it: from which node and how fast, the fastest first.
     inbound: Vec<Vec<(usize, u64)>>,
@@ -164,7 +164,7 @@ impl Topology {
             .map(|index| self.contention_ratio(index))
             .collect();
         let mut order: Vec<usize> = all.collect();
-        // As `f32`, so that rounding does not tell equal nodes apart.
+        // Compared as `f32`, so that rounding errors do not separate nodes with equal ratios.
         order.sort_by(|&a, &b| (ratios[a] as f32).total_cmp(&(ratios[b] as f32)));
 
         let everyone = self.nodes.iter().fold(0, |seats, node| seats | node.seat);

@@ -14,12 +14,12 @@ pub enum Role {
     Edge,
 }
 
-/// All but `role` limit an edge alone.
+/// What a token allows. The fields other than `role` apply only to an edge's token.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Rights {
     pub role: Role,
     pub caches: Vec<String>,
-    /// The beginnings of the video ids that it may put.
+    /// It may put the videos whose ids begin with one of these.
     pub add_videos: Vec<String>,
     pub replace_videos: bool,
 }
@@ -27,7 +27,7 @@ pub struct Rights {
 #[derive(Debug, Clone)]
 pub struct Caller {
     holder: Arc<(Rights, CancellationToken)>,
-    /// This call's header, for a replica to pass on.
+    /// This call's `authorization` header, which a replica passes on when it forwards the call.
     pub authorization: Option<HeaderValue>,
     /// This call came through another replica.
     pub is_forwarded: bool,
@@ -51,7 +51,8 @@ impl Caller {
         })
     }
 
-    /// Takes a request apart. One that did not come through the gate is refused.
+    /// Splits a request into its caller and its message. A request that bypassed the gate is
+    /// refused.
     pub fn and_message<T>(request: Request<T>) -> Result<(Self, T), Status> {
         let (_, mut extensions, message) = request.into_parts();
         let caller = extensions

@@ -13,7 +13,7 @@ use tonic::Status;
 use super::{Caller, Credentials};
 use crate::wire::FORWARDED_HEADER;
 
-/// What a call asks of its caller.
+/// The rights that a call requires.
 #[derive(PartialEq)]
 enum Need {
     Nothing,
@@ -45,7 +45,7 @@ fn need(path: &str) -> Need {
 #[derive(Clone)]
 pub struct GateLayer {
     credentials: Arc<Credentials>,
-    /// Everyone, where there are no tokens.
+    /// The caller of every request when no tokens are configured.
     anyone: Caller,
 }
 

@@ -20,7 +20,7 @@ use tokio_rustls::TlsAcceptor;
 use self::tokens::Tokens;
 use super::Config;
 
-/// The credentials in force. They follow their files.
+/// The tokens and certificates in force. They are reloaded when their files change.
 pub struct Credentials {
     tokens: Option<Reloading<Arc<Tokens>>>,
     tls: Option<Reloading<TlsAcceptor>>,
@@ -59,7 +59,7 @@ impl Credentials {
         self.tls.as_ref().map(Reloading::current)
     }
 
-    /// Reads the files again. Where they have gone wrong, what was loaded before stays in force.
+    /// Reads the files again. If one cannot be loaded, its earlier contents stay in force.
     pub fn reload(&self) {
         self.tokens
             .iter()
@@ -83,7 +83,8 @@ struct File {
 /// Makes a value from files, and from the value that it replaces.
 type Parse<T> = fn(&[File], Option<&T>) -> anyhow::Result<T>;
 
-/// A value made from files. Comparing their bytes works however they are replaced or linked.
+/// A value parsed from files. Changes are found by comparing bytes, which works whether a file is
+/// edited, replaced or relinked.
 struct Reloading<T> {
     parse: Parse<T>,
     current: RwLock<T>,

@@ -29,7 +29,7 @@ pub fn acceptor(files: &[File]) -> anyhow::Result<TlsAcceptor> {
             verifier.with_context(|| file.path.display().to_string())?
         }
     };
-    // The parser's own error can quote the file.
+    // The parser's error is dropped, since it could quote the private key.
     let private_key = PrivateKeyDer::from_pem_slice(&key.bytes).map_err(|_| {
         anyhow!(
             "{} holds no unencrypted PEM private key",

@@ -15,7 +15,7 @@ use crate::{model::Map, text};
 
 const MIN_TOKEN_BYTES: usize = 16;
 
-/// By the hash of the token, so the time of a look-up tells nothing about any token.
+/// Keyed by each token's hash, so the duration of a look-up reveals nothing about any token.
 pub struct Tokens(Map<Vec<u8>, Caller>);
 
 #[derive(Deserialize)]
@@ -44,7 +44,7 @@ impl Tokens {
     }
 }
 
-/// Tokens that are unchanged since `old` keep their open streams. The others lose them.
+/// Streams that were opened with a token stay open only if that token is unchanged since `old`.
 pub fn parse(files: &[File], old: Option<&Arc<Tokens>>) -> anyhow::Result<Arc<Tokens>> {
     let file = files.first().context("no tokens file")?;
     let at = |line: usize, problem: &str| anyhow!("{}:{line}: {problem}", file.path.display());

@@ -121,7 +121,8 @@ fn named<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
     from.deserialize_any(Quantity(str::parse)).map(Some)
 }
 
-/// Hands a bare number to the parser too, whose message then shows the unit that it lacks.
+/// A value with a unit. A bare number goes to the parser too, so that its error names the missing
+/// unit.
 struct Quantity<T>(fn(&str) -> Result<T, String>);
 
 impl<T> de::Visitor<'_> for Quantity<T> {

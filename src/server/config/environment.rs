@@ -5,7 +5,7 @@ use toml::{Table, Value};
 
 use super::Config;
 
-/// Read by the command line itself.
+/// These variables are read by the command line, and are not server settings.
 const NOT_SETTINGS: [&str; 9] = [
     "CONFIG",
     "SERVER",
@@ -31,7 +31,8 @@ pub fn overlay(
         }
         let name = name.to_ascii_lowercase();
         let path: Vec<&str> = name.split("__").collect();
-        // A variable has no type, so it is text where text will do, and otherwise a TOML value.
+        // A variable has no type. It is taken as text if the setting accepts text, and otherwise
+        // parsed as TOML.
         let as_text = Value::String(text.clone());
         let value = match (check(&path, &as_text), text.trim().parse::<Value>()) {
             (Ok(()), _) => as_text,
@@ -59,7 +60,8 @@ fn insert(table: &mut Table, path: &[&str], value: Value) {
     let Some((name, rest)) = path.split_first() else {
         return;
     };
-    // A variable's name cannot hold the '-', '.' or case of a cache's.
+    // A variable's name cannot contain '-' or '.', and loses case, so cache names are compared
+    // without those.
     let is_meant = |key: &&String| key.replace(['-', '.'], "_").eq_ignore_ascii_case(name);
     let key = table
         .keys()

@@ -21,7 +21,7 @@ const BUCKETS: [f64; 14] = [
     2e-6, 1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 1e-2, 5e-2, 0.25, 1.0, 5.0,
 ];
 
-/// A kind of question on a Decide stream.
+/// A kind of request on a Decide stream.
 #[derive(Debug, Clone, Copy)]
 pub enum Item {
     Serve,

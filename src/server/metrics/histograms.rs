@@ -9,7 +9,8 @@ use metrics_util::MetricKindMask;
 use super::metadata::METADATA;
 use crate::model::Start;
 
-/// The exporter can drop a series only for being idle. This is how a deleted cache's go.
+/// The exporter cannot delete a series, only drop one that is idle. A deleted cache's series go
+/// that way.
 const IDLE_LIMIT: Duration = Duration::from_hours(25);
 
 const HISTOGRAMS: [(&str, &str, &[f64]); 4] = [
@@ -47,7 +48,7 @@ pub fn recorder() -> Result<PrometheusRecorder, BuildError> {
     Ok(recorder)
 }
 
-/// Holds keys, not handles: a handle would go dead once its series had been idle.
+/// Keeps metric keys and not handles, since a handle stops working once its idle series is dropped.
 pub struct CacheHistograms {
     recorder: Arc<PrometheusRecorder>,
     satisfaction: Key,

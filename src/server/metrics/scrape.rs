@@ -366,7 +366,7 @@ struct Page<'a> {
 impl Page<'_> {
     fn with(&self, label: &'static str, value: &str) -> Self {
         let mut labels = self.labels.clone();
-        // The exporter takes a backslash to be an escape already, and two ids could then merge.
+        // The exporter does not escape backslashes, so two different ids could become one label.
         labels.push(Label::new(label, value.replace('\\', r"\\")));
         Self { labels, ..*self }
     }

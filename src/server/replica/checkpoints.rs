@@ -33,8 +33,8 @@ impl Replica {
         Ok(())
     }
 
-    /// The last checkpoint of a tenure also frees the lease. Once another replica has the lease,
-    /// this writes nothing.
+    /// The last checkpoint before a handover also releases the lease. If another replica already
+    /// has the lease, nothing is written.
     pub(super) async fn checkpoint(
         &self,
         handle: &Arc<CacheHandle>,
@@ -62,8 +62,9 @@ impl Replica {
                 (lease.term, lease.owner_session) == (ownership.term, ownership.fence.session)
             };
             let mut old = leases.ownership(&handle.name).await?;
-            // A commit that seemed to fail could still arrive, and point to the object that is about
-            // to be overwritten. Any write to the lease makes that commit fail for good.
+            // An earlier commit that seemed to fail could still arrive, and would point to the blob
+            // that is about to be overwritten. Writing the lease first makes that commit fail for
+            // certain.
             if saved_revision.is_none() && is_ours(&old.value) {
                 leases.swap_ownership(&old, &old.value).await?;
                 old = leases.ownership(&handle.name).await?;
@@ -197,7 +198,8 @@ impl Replica {
     }
 }
 
-/// Returns the cache's next number too. Edges wait for the last checkpoint, so it does not yield.
+/// Also returns the cache's next sequence number. The last checkpoint is not throttled, since edges
+/// are waiting for it.
 fn encode(handle: &CacheHandle, is_last: bool) -> (u64, Vec<u8>) {
     let snapshot = Snapshot::take(&mut handle.throttled());
     let next_number = snapshot.next_number;

@@ -12,7 +12,7 @@ use crate::{
 
 pub struct Dialer {
     ca: Option<PathBuf>,
-    /// Where clients must show a certificate, a replica shows the one that it serves with.
+    /// Under mutual TLS, a replica uses its own server certificate as its client certificate.
     identity: Option<(PathBuf, PathBuf)>,
 }
 

@@ -20,7 +20,7 @@ use crate::{
     },
 };
 
-/// A writer tells the others at once. This is for when that does not reach them.
+/// A replica that writes tells the others at once. This poll covers a lost notice.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// All caches of the deployment, wherever they are.
@@ -39,7 +39,8 @@ pub struct Listing {
 }
 
 impl Directory {
-    /// The caches of a group share memory, so they are placed together.
+    /// The name by which a cache is placed on a replica. Caches of one group share memory, so they
+    /// go by the group's name.
     pub fn unit<'a>(&'a self, cache: &'a str) -> &'a str {
         let listing = self.caches.get(cache);
         listing
@@ -47,7 +48,7 @@ impl Directory {
             .unwrap_or(cache)
     }
 
-    /// The record that puts a cache. One that exists stays the same cache.
+    /// The record that stores a cache's settings. An existing cache keeps its incarnation.
     pub fn file(&self, name: &str, overrides: &Overrides) -> Filed {
         let known = self.caches.get(name).map(|listing| listing.incarnation);
         Filed::new(
@@ -78,14 +79,16 @@ impl Replica {
         let changes: Vec<Filed> = {
             let directory = self.directory.read();
             let changes = ConfigChanges::between(&directory.configured, configured);
-            // The caches first: if the start is cut short, the next finds the same changes.
+            // Caches are written first. If this start is interrupted, the next one finds the same
+            // changes.
             let puts = changes
                 .put
                 .iter()
                 .map(|(name, overrides)| directory.file(name, overrides));
             puts.chain(changes.records().map(Filed::from)).collect()
         };
-        // One that loses to another write has lost to a replica that starts too, or a later put.
+        // A conflict is ignored: the other writer was a replica with the same config, or a later
+        // API call.
         for filed in changes {
             records.write(filed, seen).await?;
         }
@@ -132,7 +135,8 @@ impl Replica {
         }
     }
 
-    /// Runs in the writer's turn. Several calls may have fetched the same change.
+    /// Runs on the writer's executor. Several callers may have fetched the same change, so it may
+    /// come twice.
     fn apply(&self, Revised { revision, value }: Revised<Filed>) -> anyhow::Result<()> {
         if revision <= self.directory.read().revision {
             return Ok(());
@@ -157,7 +161,8 @@ impl Replica {
         }
         let video = record.to_video()?;
         self.node.catalog.read().take_measured_sizes(&video);
-        // Two replicas can each give the last place away. Stopping here would hold up all after it.
+        // Two replicas can each fill the catalogue's last free place. Failing here would block all
+        // later changes.
         if let Err(full) = self.node.list_video(video) {
             tracing::error!(video = record.name, %full, "left a video out");
         }

@@ -12,7 +12,7 @@ use futures_util::{
 use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status, Streaming};
 
-use super::{GLANCE, PeerRequest, Replica};
+use super::{POLL_INTERVAL, PeerRequest, Replica};
 use crate::{
     client::{self, Connection, Pipeline},
     server::{
@@ -23,10 +23,11 @@ use crate::{
     wire::pb::{self, decide_request::Call, decide_response::Answer},
 };
 
-/// The answers behind a forwarded question wait for it, so it cannot take for ever.
-const QUESTION_DEADLINE: Duration = Duration::from_secs(5);
-/// How long a description waits for a cache's owner.
-const OWNER_PATIENCE: Duration = Duration::from_secs(2);
+/// Answers on a stream keep their order, so later ones wait for a forwarded request. This bounds
+/// that wait.
+const FORWARD_DEADLINE: Duration = Duration::from_secs(5);
+/// How long a call that describes a cache waits for the cache's owner.
+const OWNER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Returns from a unary handler with the owner's reply, unless the cache is here.
 macro_rules! forward {
@@ -87,14 +88,14 @@ fn explain(url: &str, status: Status) -> Status {
     }
 }
 
-/// The streams on which one Decide stream's questions go to their owners.
+/// The streams that carry one Decide stream's requests to the replicas that own their caches.
 #[derive(Default)]
 pub struct Relay {
     pipes: Vec<(Owner, Pipeline)>,
 }
 
 impl Relay {
-    /// The question is on its way when this returns, so questions keep their order.
+    /// The request has been queued when this returns, so requests keep their order.
     pub fn send(&mut self, owner: Owner, call: Call) -> BoxFuture<'static, Result<Answer, Status>> {
         self.pipes.retain(|(known, _)| !known.gone.is_cancelled());
         let gone = owner.gone.clone();
@@ -108,7 +109,7 @@ impl Relay {
             self.pipes.len() - 1
         });
         let answer =
-            gone.run_until_cancelled_owned(self.pipes[index].1.ask(call, QUESTION_DEADLINE));
+            gone.run_until_cancelled_owned(self.pipes[index].1.ask(call, FORWARD_DEADLINE));
         let explain = |error| Status::unavailable(format!("cache: its owner failed: {error}"));
         async move { answer.await.ok_or_else(between_owners)?.map_err(explain) }.boxed()
     }
@@ -127,7 +128,8 @@ impl Replica {
         }
         let roster = self.roster.read();
         let member = roster.owner(name).map(|(member, _)| member);
-        // Two replicas can each take the other for the owner, so a call is passed on only once.
+        // Two replicas can each believe that the other is the owner, so a call is forwarded at most
+        // once.
         let Some(member) = member
             .filter(|member| member.session.url != self.membership.url && !caller.is_forwarded)
         else {
@@ -179,19 +181,20 @@ impl Replica {
         caches.await.into_iter().flatten().collect()
     }
 
-    /// As its owner has it. If none answers in time, without what the cache has learned.
+    /// Asks the owner to describe the cache. If it does not answer in time, only the settings are
+    /// given.
     async fn describe(&self, caller: &Caller, name: &str) -> Option<pb::Cache> {
         let asking = async {
             loop {
                 match self.ask_for(caller, name).await {
                     Err(status) if status.code() == tonic::Code::Unavailable => {
-                        tokio::time::sleep(GLANCE).await
+                        tokio::time::sleep(POLL_INTERVAL).await
                     }
                     described => return described.ok().flatten(),
                 }
             }
         };
-        tokio::time::timeout(OWNER_PATIENCE, asking)
+        tokio::time::timeout(OWNER_TIMEOUT, asking)
             .await
             .ok()
             .flatten()
@@ -204,7 +207,7 @@ impl Replica {
             })
     }
 
-    /// Waits until a cache that was just put answers, and all replicas know where.
+    /// Waits until a cache that was just put answers requests, and all replicas know its owner.
     pub async fn describe_put(&self, caller: &Caller, name: &str) -> Option<pb::Cache> {
         let cache = self.describe(caller, name).await;
         _ = tokio::join!(self.observe(), self.send_to_others(PeerRequest::CatchUp));

@@ -23,7 +23,7 @@ pub struct Membership {
     pub lease: Duration,
     is_leaving: AtomicBool,
     fence: Mutex<Option<Arc<Fence>>>,
-    /// The first and last of the renewals that have followed each other with no long gap.
+    /// The first and the latest renewal of the current unbroken run of renewals.
     steady: Mutex<Option<(Instant, Instant)>>,
     /// Whether the session was ended for good. Locked while the session's key is written.
     has_left: tokio::sync::Mutex<bool>,
@@ -41,7 +41,7 @@ impl Membership {
         }
     }
 
-    /// Of the current session, if there is one.
+    /// The fence of the current session, if there is a session.
     pub fn fence(&self) -> Option<Arc<Fence>> {
         self.fence.lock().clone()
     }
@@ -60,7 +60,8 @@ impl Membership {
         *self.steady.lock() = Some((since, now));
     }
 
-    /// While NATS is away nobody can renew, so silence counts against others only from here on.
+    /// When this replica's renewals last began to succeed. Nobody can renew while NATS is down, so
+    /// another replica's silence counts only from then on.
     fn steady_since(&self) -> Option<Instant> {
         let (first, last) = (*self.steady.lock())?;
         (last.elapsed() < self.lease / 2).then_some(first)
@@ -92,7 +93,8 @@ impl Replica {
         let fence = match self.membership.fence() {
             Some(fence) => fence,
             None => {
-                // It is a process that had this address before, or wrongly has it too.
+                // An existing session belongs to an earlier process at this address, or to a
+                // misconfigured one.
                 let is_free =
                     stored.value.id == 0 || self.roster.read().has_lapsed(url, stored.revision);
                 ensure!(

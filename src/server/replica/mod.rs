@@ -41,10 +41,10 @@ use crate::{
 };
 
 /// How long a stopping replica tries to hand its caches over.
-const LEAVING_PATIENCE: Duration = Duration::from_secs(20);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(20);
 const SWEEP_INTERVAL: Duration = Duration::from_hours(1);
-/// How often a wait for something that other tasks bring about looks again.
-const GLANCE: Duration = Duration::from_millis(10);
+/// The polling interval while waiting for another task's result.
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct Replica {
     node: Arc<Node>,
@@ -53,9 +53,9 @@ pub struct Replica {
     roster: RwLock<Roster>,
     directory: RwLock<Directory>,
     dialer: Dialer,
-    /// Wakes the keeper before its time.
+    /// Wakes the rebalancer early.
     has_work: Notify,
-    /// Held while the keeper takes and gives up caches.
+    /// Held while the rebalancer claims and releases caches.
     moving: tokio::sync::Mutex<()>,
     /// When each cache's checkpoint was first found damaged.
     damaged_since: Mutex<Map<String, Instant>>,
@@ -124,7 +124,7 @@ impl Replica {
         Ok(replica)
     }
 
-    /// Ends only if the replica cannot go on.
+    /// Returns only if the replica cannot continue.
     pub async fn run(self: &Arc<Self>, checkpoint_interval: Duration) -> anyhow::Error {
         let lease = self.membership.lease;
         // A task of its own, so that no other work can make a renewal late.
@@ -153,12 +153,12 @@ impl Replica {
             drop(self.moving.lock().await);
             self.has_work.notify_one();
             while self.node.cache_count() > 0 {
-                tokio::time::sleep(GLANCE).await;
+                tokio::time::sleep(POLL_INTERVAL).await;
             }
             _ = self.save_measured_sizes().await;
             _ = self.end_session().await;
         };
-        let left = tokio::time::timeout(LEAVING_PATIENCE, leaving).await;
+        let left = tokio::time::timeout(HANDOVER_TIMEOUT, leaving).await;
         left.ok().with_context(|| {
             format!(
                 "{} caches could not be handed over, and go on from their last checkpoints",
@@ -188,7 +188,7 @@ impl Replica {
     }
 }
 
-/// Does `job` for ever, and logs when it begins and ceases to fail.
+/// Runs `job` again and again, and logs when it starts and stops failing.
 async fn repeat<F: Future<Output = anyhow::Result<()>>>(
     what: &'static str,
     interval: Duration,

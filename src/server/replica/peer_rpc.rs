@@ -35,7 +35,7 @@ impl PeerRequest {
 }
 
 impl Replica {
-    /// Returns when the others have done it, or have had their time.
+    /// Returns when all other replicas have answered, or the timeout has passed.
     pub(super) async fn send_to_others(&self, request: PeerRequest) {
         let send = |subject| {
             let request = Request::new()
@@ -62,7 +62,7 @@ impl Replica {
         {
             Ok(messages) => {
                 messages
-                    .for_each_concurrent(limits::ERRANDS, |message| {
+                    .for_each_concurrent(limits::PEER_REQUESTS, |message| {
                         self.handle_peer_request(message)
                     })
                     .await;
@@ -73,7 +73,7 @@ impl Replica {
     }
 
     async fn handle_peer_request(self: &Arc<Self>, message: Message) {
-        // The tasks that do the same in their own time report any failure.
+        // Failures are ignored here, since the periodic tasks do the same work and log their own.
         if message.payload == PeerRequest::Checkpoint.word() {
             _ = self.checkpoint_all().await;
         } else {

@@ -24,18 +24,19 @@ use crate::{
     },
 };
 
-/// Each holds a checkpoint in memory, and its cache answers nothing meanwhile.
+/// Each move holds a checkpoint in memory, and its cache answers no request meanwhile.
 const MOVES_AT_ONCE: usize = 4;
-/// After this, a cache that knows nothing is better than none.
-const DAMAGE_PATIENCE: Duration = Duration::from_secs(10);
+/// If a checkpoint stays damaged for this long, the cache starts empty rather than staying down.
+const DAMAGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 enum Move {
     Claim(String),
     HandOver(Arc<CacheHandle>),
-    /// Its session has ended, so others have gone on from its last checkpoint.
+    /// This replica's session has ended, so another replica has resumed the cache from its last
+    /// checkpoint.
     Abandon(Arc<CacheHandle>),
     /// Removes the lease and checkpoint of a deleted cache.
-    Bury(String),
+    RemoveLease(String),
 }
 
 impl Replica {
@@ -80,7 +81,7 @@ impl Replica {
                 .binary_search_by(|handle| (*handle.name).cmp(cache))
                 .is_ok()
         };
-        // A claim of ours can have been written although it seemed to fail.
+        // One of our own claims may have been written although it seemed to fail.
         let is_free = |cache: &str| {
             roster
                 .owner(cache)
@@ -101,7 +102,7 @@ impl Replica {
         let claims = claims.cloned().map(Move::Claim);
         claims
             .chain(handovers.cloned().map(Move::HandOver))
-            .chain(burials.cloned().map(Move::Bury))
+            .chain(burials.cloned().map(Move::RemoveLease))
             .collect()
     }
 
@@ -109,7 +110,7 @@ impl Replica {
         match one {
             Move::Claim(cache) => self.claim(cache).await?,
             Move::HandOver(handle) => self.hand_over(handle).await?,
-            Move::Bury(cache) => self.bury(&cache).await?,
+            Move::RemoveLease(cache) => self.remove_lease(&cache).await?,
             Move::Abandon(handle) => {
                 self.tally.lost.fetch_add(1, Relaxed);
                 self.has_work.notify_one();
@@ -126,14 +127,14 @@ impl Replica {
             return Ok(());
         };
         let old = leases.ownership(&cache).await?;
-        // The roster may lag, and this must not.
+        // The roster may be out of date, so the owner is checked against the store.
         let is_foreign = ![0, fence.session].contains(&old.value.owner_session);
         if is_foreign
             && leases.session(&old.value.owner_url).await?.value.id == old.value.owner_session
         {
             return Ok(());
         }
-        // The checkpoint may speak of videos that were put a moment ago.
+        // The checkpoint may refer to videos that were put a moment ago.
         self.follow().await?;
         let Some(incarnation) = self
             .directory
@@ -183,7 +184,7 @@ impl Replica {
         let mut damaged_since = self.damaged_since.lock();
         let since = damaged_since.remove(cache).unwrap_or_else(Instant::now);
         match fetched {
-            Err(error) if error.is::<Damaged>() && since.elapsed() > DAMAGE_PATIENCE => {
+            Err(error) if error.is::<Damaged>() && since.elapsed() > DAMAGE_TIMEOUT => {
                 tracing::error!(cache, %error, "the checkpoint is lost, so the cache begins anew");
                 Ok(None)
             }
@@ -195,7 +196,8 @@ impl Replica {
         }
     }
 
-    /// Runs in the writer's turn, so that no change to the catalogue or the settings slips by.
+    /// Runs on the writer's executor, so that the cache misses no change to the catalogue or its
+    /// settings.
     fn host(
         &self,
         record: &OwnerRecord,
@@ -236,9 +238,9 @@ impl Replica {
         Ok(())
     }
 
-    /// If this fails the cache stays closed, since the release may yet have been written.
+    /// If this fails the cache stays closed, since the release may have been written after all.
     async fn hand_over(self: &Arc<Self>, handle: Arc<CacheHandle>) -> anyhow::Result<()> {
-        // A cache that cannot be saved is better off here.
+        // A first checkpoint shows that saving works. If it does not, the cache stays here.
         if !self.membership.is_leaving() {
             self.checkpoint(&handle, false).await?;
         }
@@ -258,9 +260,9 @@ impl Replica {
             .await?)
     }
 
-    async fn bury(self: &Arc<Self>, cache: &str) -> anyhow::Result<()> {
+    async fn remove_lease(self: &Arc<Self>, cache: &str) -> anyhow::Result<()> {
         let old = self.store.leases.ownership(cache).await?;
-        // The lease may be of a cache so new that this replica had not heard of it.
+        // The lease may belong to a cache so new that this replica has not heard of it yet.
         self.follow().await?;
         if !self.directory.read().caches.contains_key(cache) {
             let mut new = old.value.clone().without_checkpoint();

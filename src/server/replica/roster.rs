@@ -22,14 +22,15 @@ pub struct Roster {
 pub struct Member {
     pub session: Session,
     pub connection: OnceLock<Connection>,
-    /// Ends the calls forwarded to it, which a frozen process would leave hanging.
+    /// Cancelled when the member goes. That ends the calls forwarded to it, which a frozen process
+    /// would leave hanging.
     pub gone: CancellationToken,
     revision: u64,
     heard_at: Instant,
 }
 
 impl Roster {
-    /// Says whether a cache may have to move because of it.
+    /// Applies a change. Returns whether a cache may have to move because of it.
     pub fn note(&mut self, change: Revised<LeaseChange>) -> bool {
         if change.revision <= self.revision {
             return false;
@@ -80,8 +81,8 @@ impl Roster {
         (member.session.id == ownership.owner_session).then_some((member, ownership.term))
     }
 
-    /// The session that should own a cache or a group. This is rendezvous hashing: replicas agree
-    /// without a word, and one that comes or goes moves only its own share.
+    /// The session that should own a cache or a group. With rendezvous hashing all replicas agree
+    /// without talking, and a replica that joins or leaves moves only its own share.
     pub fn place(&self, unit: &str) -> Option<u64> {
         self.sessions()
             .filter(|session| !session.is_leaving)
@@ -93,7 +94,8 @@ impl Roster {
         self.members.values().map(|member| &member.session)
     }
 
-    /// The URL and revision of each session not renewed for a whole lease after `since`.
+    /// The URL and revision of each session that has not been renewed for a whole lease period
+    /// after `since`.
     pub fn silent(&self, since: Instant) -> Vec<(String, u64)> {
         let members = self.members.values();
         members

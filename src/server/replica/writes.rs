@@ -13,7 +13,7 @@ use crate::{
     wire::pb,
 };
 
-/// How often a write begins again because another to the same record came first.
+/// How many times a write is tried when other writes to the same record keep winning.
 const ATTEMPTS: usize = 16;
 
 impl Replica {
@@ -98,7 +98,8 @@ impl Replica {
                 .map_err(failed)?
             {
                 self.node.note_write(None);
-                // The write is safe by now, and whoever misses it here follows within a second.
+                // The write is durable by now. A replica that misses this notice polls within a
+                // second.
                 _ = tokio::join!(self.follow(), self.send_to_others(PeerRequest::CatchUp));
                 return Ok(answer);
             }

@@ -20,8 +20,8 @@ use crate::{
 };
 
 const CHUNK_BYTES: usize = 1 << 20;
-/// A client that stops reading would otherwise keep all others from making a backup.
-const PATIENCE: Duration = Duration::from_mins(1);
+/// Only one backup runs at a time, so a client that stops reading is cut off after this long.
+const READ_TIMEOUT: Duration = Duration::from_mins(1);
 
 type Chunk = Result<pb::BackupResponse, Status>;
 
@@ -52,7 +52,7 @@ pub async fn stream(
         },
     );
     tokio::task::spawn_blocking(move || {
-        // The client finds that the file is cut short.
+        // The error is only logged. The client notices that the file is incomplete.
         if let Err(error) = store::backup::write(out, records) {
             tracing::warn!(error = format!("{error:#}"), "a backup was given up");
         }
@@ -61,8 +61,8 @@ pub async fn stream(
     Ok(ReceiverStream::new(received))
 }
 
-/// The catalogue and the settings are of this moment. Each cache's state is read when its turn
-/// comes, so a restore treats it as one after a crash.
+/// The catalogue and the settings are those of this moment, but each cache's state is read later. A
+/// restore therefore treats the caches as it would after a crash.
 fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send + use<> {
     let caches = node.caches();
     let put = caches
@@ -94,7 +94,7 @@ impl Write for Sender {
         let length = data.len();
         let sending = self
             .chunks
-            .send_timeout(Ok(pb::BackupResponse { data }), PATIENCE);
+            .send_timeout(Ok(pb::BackupResponse { data }), READ_TIMEOUT);
         self.runtime
             .block_on(sending)
             .map_err(|_| io::Error::other("the client stopped reading"))?;

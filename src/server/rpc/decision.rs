@@ -30,10 +30,11 @@ use crate::{
     wire::pb::{self, decide_request::Call, decide_response::Answer},
 };
 
-/// Questions that have arrived are read together, up to this size. None waits for another.
+/// Requests that have already arrived are handled as one batch, up to this size. No request waits
+/// for a later one.
 const BATCH_BYTES: usize = 16 << 10;
 
-/// Each question is answered only when its answer can be sent, so answers never queue here.
+/// A request is decided only when its answer can be sent, so answers never pile up here.
 fn decide_all(
     node: &Arc<Node>,
     caller: &Caller,
@@ -42,11 +43,11 @@ fn decide_all(
     let began = Instant::now();
     let calls: Vec<_> = requests.into_iter().map(|request| request.call).collect();
     let items: Vec<_> = calls.iter().map(item).collect();
-    let questions = request::read_all(node, caller, calls);
+    let requests = request::read_all(node, caller, calls);
     let reading = began.elapsed() / items.len().max(1) as u32;
 
     let node = Arc::clone(node);
-    items.into_iter().zip(questions).map(move |(item, asked)| {
+    items.into_iter().zip(requests).map(move |(item, asked)| {
         let began = Instant::now();
         let answered = asked.and_then(|asked| answer(&node, asked));
         let code = answered.as_ref().map_or_else(Status::code, |_| Code::Ok);
@@ -56,7 +57,7 @@ fn decide_all(
     })
 }
 
-/// Sends off the questions for other replicas, and puts their answers in place among our own.
+/// Forwards the requests for other replicas' caches, and merges their answers with ours in order.
 fn decide_or_forward(
     node: &Arc<Node>,
     replica: &Replica,
@@ -145,7 +146,7 @@ fn list_cue_points(
         let video = parse::video(&catalog, &request.video)?;
         Arc::clone(parse::rendition(video, &request.rendition)?)
     };
-    // In shadow mode the cue points are imagined, and no player should snap to them.
+    // In shadow mode the cue points are only simulated, so no player may snap to them.
     let runs =
         handle.read(|cache| (!cache.settings().shadow).then(|| cache.cue_points(&rendition)));
     let runs = runs.into_iter().flatten();

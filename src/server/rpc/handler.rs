@@ -39,7 +39,7 @@ fn serve(handle: &CacheHandle, now: Time, seek: &Seek) -> Result<pb::ServeRespon
     let ((served, advice), ledger) = handle.decide(|cache| {
         let served = cache.serve(now, seek);
         let advice = match &served {
-            // In shadow mode the start is only what would have been.
+            // In shadow mode the start is only simulated, so the edge gets no advice.
             Served::Play(offer) if !cache.settings().shadow => {
                 let stream = offer.lower.as_ref().unwrap_or(&seek.stream);
                 Some((

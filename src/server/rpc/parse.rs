@@ -190,7 +190,8 @@ fn copy(
     })
 }
 
-/// The ledger counts on from the highest generation in an inventory, so that must leave it room.
+/// The ledger continues numbering after the highest generation in the list, so a generation must
+/// leave room above it.
 pub fn held(catalog: &Catalog, held: pb::HeldObject, highest: u64) -> Result<StoredCopy> {
     at_most("generation", held.generation, highest)?;
     copy(catalog, held.object, held.generation, held.size_bytes)

@@ -15,7 +15,7 @@ use crate::{
     wire::pb::{DecideRequest, decide_request::Call},
 };
 
-/// A question whose fields have all passed.
+/// A request whose fields have all been checked.
 pub struct ParsedRequest {
     pub handle: Arc<CacheHandle>,
     pub now: Time,
@@ -29,7 +29,7 @@ pub enum CacheRequest {
     Report { batch_id: u64, events: Vec<Event> },
 }
 
-/// Reads the questions, and warms the caches that they are for.
+/// Parses a batch of requests, and preloads the rows that they will need.
 pub fn read_all(
     node: &Node,
     caller: &Caller,
@@ -75,7 +75,7 @@ pub fn read_all(
     all
 }
 
-/// A report is a batch in itself, and the engine warms for it.
+/// Only misses are preloaded here. The engine preloads the hits of a report by itself.
 fn preload_for_misses(all: &[Result<ParsedRequest, Status>]) {
     let all: Vec<&ParsedRequest> = all.iter().flatten().collect();
     for run in all.chunk_by(|a, b| Arc::ptr_eq(&a.handle, &b.handle)) {

@@ -17,7 +17,7 @@ use crate::server::{auth::Caller, limits, state::node::Node};
 
 /// The right to keep a stream open. It ends when the server stops or the token is withdrawn.
 pub struct StreamPermit {
-    /// Tokens of its own, so that streams do not contend for one lock.
+    /// Each stream has its own cancellation tokens, so that streams do not contend for one lock.
     stopping: CancellationToken,
     revoked: CancellationToken,
     _place: OwnedSemaphorePermit,
@@ -36,7 +36,7 @@ impl StreamPermit {
         })
     }
 
-    /// Waits for the lease to end, and says why it has.
+    /// Waits until the permit ends, and returns the reason.
     pub async fn ended(&self) -> Status {
         tokio::select! {
             () = self.stopping.cancelled() => Status::unavailable("the server is stopping"),
@@ -44,7 +44,8 @@ impl StreamPermit {
         }
     }
 
-    /// Passes `items` on until one is an error or the lease ends, which it does between two of them.
+    /// Passes `items` on until one is an error or the permit ends. The permit is checked between
+    /// items.
     pub fn guard<T: Send + 'static>(
         self,
         items: impl Stream<Item = Result<T, Status>> + Send + 'static,
@@ -80,7 +81,7 @@ pub fn in_batches<T>(
         while total < limit && failure.is_none() {
             match items.poll_next_unpin(context) {
                 Poll::Ready(Some(Ok(item))) => {
-                    // An item with nothing in it takes room too.
+                    // An empty item still takes memory, so each has a minimum weight.
                     total += weight(&item).max(64);
                     batch.push(item);
                 }

@@ -59,7 +59,7 @@ impl Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        // A stop or a handover must leave the cache as it would have been without one.
+        // A stop or a handover ends the Watch too, but must not change the cache's state.
         if !self.node.stopping.is_cancelled() && !self.handle.closed.is_cancelled() {
             self.handle
                 .detach_watcher(self.node.clock.now(), &self.watcher);
@@ -69,9 +69,10 @@ impl Drop for Watch {
 
 /// How long an edge may take over one message of its inventory.
 const PART_TIMEOUT: Duration = Duration::from_mins(5);
-/// What an object of an inventory takes in memory, beside its key if that is not in the catalogue.
+/// The memory that one listed object takes, not counting a key that is outside the catalogue.
 const OBJECT_BYTES: usize = 100;
-/// Generations begin at the time of day, so one from an earlier ledger is at most this far ahead.
+/// Generations start from the time in microseconds. One from an earlier ledger with a wrong clock
+/// is at most this far ahead.
 const CLOCK_ERROR_MICROS: u64 = 20 * 365 * 86_400_000_000;
 const OBJECTS_PER_PAGE: usize = 1000;
 
@@ -91,7 +92,8 @@ async fn next_part(
     parts: &mut Streaming<pb::ReconcileRequest>,
     lease: &StreamPermit,
 ) -> Result<pb::ReconcileRequest, Status> {
-    // A cancelled stream looks like one that ended, and half a list would empty the ledger.
+    // A cancelled stream looks like one that has ended, and a partial list would make the ledger
+    // forget the rest.
     let cut_short = || Invalid::new("complete", "the stream ended before a message had it set");
     tokio::select! {
         part = parts.message() => Ok(part?.ok_or_else(cut_short)?),
@@ -227,7 +229,8 @@ impl pb::sync_service_server::SyncService for Api {
         let lease = StreamPermit::new(&self.node, &caller)?;
         let mut part = next_part(&mut parts, &lease).await?;
         if let Some(owner) = self.owner(&caller, &part.cache)? {
-            // After a failure the list just ends, and the owner finds it incomplete.
+            // After a failure the forwarded list simply ends, and the owner refuses it as
+            // incomplete.
             let parts = stream::iter([part]).chain(parts.scan((), |(), part| ready(part.ok())));
             let mut sync = owner.connection.separate().sync();
             return tokio::select! {

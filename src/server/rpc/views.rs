@@ -27,7 +27,7 @@ pub fn cache(handle: &CacheHandle) -> pb::Cache {
     }
 }
 
-/// One whose owner cannot be asked what it has learned.
+/// Describes a cache by its settings alone, when its owner cannot be reached.
 pub fn unhosted_cache(name: &str, overrides: &Overrides) -> pb::Cache {
     let effective = overrides
         .resolve()

@@ -10,12 +10,12 @@ pub enum Priority {
     /// About a tenth of a busy core, so that callers who wait behind the work are not starved. It
     /// can keep its core from a request until its time slice ends.
     Low,
-    /// Never in a request's way, and all but stopped on a machine with no time to spare.
+    /// Never delays a request, but hardly runs on a machine with no idle time.
     Idle,
 }
 
-/// Runs `work`, which must take no lock that requests need, and waits for it. A thread cannot get
-/// its priority back, so this takes a new one.
+/// Runs `work` at a low priority, and waits for it. It must take no lock that requests need. A
+/// thread cannot raise its priority again, so a new thread is used.
 pub fn run<T: Send>(priority: Priority, rows: usize, work: impl FnOnce() -> T + Send) -> T {
     if rows < MANY_ROWS {
         return work();
@@ -59,7 +59,7 @@ mod tests {
     use super::*;
 
     /// The calling thread's niceness and scheduling policy.
-    fn slot_state() -> [i32; 2] {
+    fn scheduling() -> [i32; 2] {
         let stat = std::fs::read_to_string("/proc/thread-self/stat").unwrap();
         let fields: Vec<_> = stat.rsplit_once(") ").unwrap().1.split(' ').collect();
         [16, 38].map(|field| fields[field].parse().unwrap())
@@ -67,14 +67,14 @@ mod tests {
 
     #[test]
     fn only_long_work_gives_way_and_the_caller_stays_as_it_was() {
-        let before = slot_state();
+        let before = scheduling();
         assert_eq!(
-            run(Priority::Low, MANY_ROWS, slot_state),
+            run(Priority::Low, MANY_ROWS, scheduling),
             [before[0].max(9), 3]
         );
-        assert_eq!(run(Priority::Idle, MANY_ROWS, slot_state)[1], 5);
+        assert_eq!(run(Priority::Idle, MANY_ROWS, scheduling)[1], 5);
         assert_eq!(
-            [run(Priority::Idle, 1, slot_state), slot_state()],
+            [run(Priority::Idle, 1, scheduling), scheduling()],
             [before; 2]
         );
     }

@@ -38,7 +38,8 @@ impl Clock {
         self.source == ClockSource::Requests
     }
 
-    /// A cache's time never runs backwards, so under the request clock zero means "as it was".
+    /// Under the request clock this is zero. A cache's time never runs backwards, so zero leaves it
+    /// unchanged.
     pub fn now(&self) -> Time {
         match self.source {
             ClockSource::System => self.wall(),
@@ -59,7 +60,8 @@ impl Clock {
             .map(|time| Time::ZERO + time))
     }
 
-    /// A number above all that earlier ledgers drew, since none draws one a microsecond for long.
+    /// The time in microseconds. It is above every number that earlier ledgers used, since none
+    /// uses a million numbers a second for long.
     pub fn new_epoch(&self) -> u64 {
         self.wall().0.max(1) as u64
     }

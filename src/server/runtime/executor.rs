@@ -29,7 +29,7 @@ impl<T: Send + 'static> SerialExecutor<T> {
         self.run_own(work).await
     }
 
-    /// A caller's place in the queue, for a call that takes several turns.
+    /// Takes a place in the queue, for a call that runs several pieces of work.
     pub fn place(&self) -> Result<SemaphorePermit<'_>, Status> {
         let busy = |_| {
             Status::resource_exhausted(format!("{} such calls wait already", limits::QUEUED_CALLS))

@@ -24,7 +24,7 @@ use tonic::transport::server::Connected;
 use crate::server::limits;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// HTTP/2's preface. Once it has come, keepalive pings look after the connection.
+/// The length of HTTP/2's preface. Once that has arrived, keepalive pings detect a dead connection.
 const PREFACE_BYTES: usize = 24;
 
 pub struct Connection {
@@ -59,7 +59,8 @@ async fn accept(
         let socket = match listener.accept().await {
             Ok((socket, _)) => socket,
             Err(error) => {
-                // Most likely out of file descriptors, which trying again at once would not mend.
+                // The process is probably out of file descriptors, so an immediate retry would fail
+                // too.
                 tracing::warn!(%error, "cannot accept a connection");
                 tokio::time::sleep(Duration::from_millis(250)).await;
                 continue;

@@ -17,7 +17,7 @@ use crate::{
     store::Record,
 };
 
-/// Between two commits of this size, callers' writes get their turn.
+/// A checkpoint is committed in pieces of this size, so that callers' writes can run in between.
 const BYTES_PER_COMMIT: usize = 16 << 20;
 
 pub async fn run(node: &Arc<Node>, interval: Duration) -> Infallible {
@@ -30,7 +30,7 @@ pub async fn run(node: &Arc<Node>, interval: Duration) -> Infallible {
     }
 }
 
-/// `is_clean` says that no request can change anything any more.
+/// `is_clean` is true if all requests have ended, so that the checkpoint will be exact.
 pub async fn at_stop(node: &Arc<Node>, is_clean: bool) -> Result<(), Status> {
     checkpoint(node).await?;
     let stopping = Arc::clone(node);
@@ -60,7 +60,7 @@ async fn checkpoint(node: &Arc<Node>) -> Result<(), Status> {
     Ok(())
 }
 
-/// Makes one commit. Says whether all is saved now.
+/// Makes one commit. Returns whether everything is saved now.
 fn save_some(
     writer: &mut Writer,
     node: &Node,

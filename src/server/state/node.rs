@@ -75,11 +75,12 @@ impl Node {
         })
     }
 
-    /// The empty name means the default cache. A caller learns nothing of a cache that is not its own.
+    /// The empty name means the default cache. A caller cannot tell whether another edge's cache
+    /// exists.
     pub fn cache(&self, caller: &Caller, name: &str) -> Result<Arc<CacheHandle>, Status> {
         let name = parse::cache_name(name)?;
         caller.check_cache(name)?;
-        // A replica has made sure that the cache exists, and it has left since.
+        // On a replica the cache is known to exist, so it must have just moved to another replica.
         let missing = || {
             if self.is_replica {
                 between_owners()
@@ -180,7 +181,8 @@ impl Node {
     pub fn list_video(&self, video: Video) -> Result<(), CatalogFull> {
         let change = self.catalog.write().put(video)?;
         if let Change::Replaced { retired } = change {
-            // A live playlist moves on, and leaves the bytes of its segments as they were.
+            // A live playlist changes all the time, but its segments do not, so they are not
+            // evicted.
             self.retire(&retired, |rendition| !rendition.live);
         }
         Ok(())
@@ -223,7 +225,7 @@ impl Node {
         }
     }
 
-    /// Runs a change in its turn, and to its end even if the caller goes away.
+    /// Runs a change after those before it. It runs to its end even if the caller disconnects.
     pub async fn write<T: Send + 'static>(
         self: &Arc<Self>,
         change: impl FnOnce(&mut Writer, &Self) -> Result<T, Status> + Send + 'static,

@@ -8,8 +8,8 @@ use std::{
     time::Instant,
 };
 
-/// Open while no other replica can have ended this session. It shuts by the clock alone, so a
-/// process that was paused finds it shut before it has heard anything.
+/// Open for as long as no other replica can have ended this session. It closes by the clock alone,
+/// so a process that was paused finds it closed without any message.
 pub struct Fence {
     pub session: u64,
     began: Instant,
@@ -40,7 +40,7 @@ impl Fence {
     }
 }
 
-/// From a claim of a cache to its handover or loss.
+/// This replica's right to decide for a cache, from its claim until its handover or loss.
 pub struct Ownership {
     pub term: u64,
     pub fence: Arc<Fence>,

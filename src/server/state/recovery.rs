@@ -12,7 +12,7 @@ use crate::{
     store::{Contents, Kind, Record, Store},
 };
 
-/// More numbers than a cache can have drawn since its last checkpoint.
+/// More sequence numbers than a cache can have used since its last checkpoint.
 pub const CRASH_MARGIN: u64 = 1 << 32;
 
 pub async fn start(config: &Config) -> anyhow::Result<Arc<Node>> {
@@ -46,7 +46,8 @@ fn recover(writer: &mut Writer, node: &Node) -> anyhow::Result<()> {
     let epoch = writer.new_epoch(node);
     writer.overdue = apply_config(writer, &mut contents);
     writer.overdue.push(Record::meta(false, epoch));
-    // Until this is written, the store goes on claiming a clean stop, so that cannot be relied on.
+    // The store says "stopped cleanly" until this write succeeds. If it fails, that mark could
+    // outlive a later crash, so it is not trusted.
     let is_clean = writer.save(node, Vec::new).is_ok() && contents.meta.stopped_cleanly;
     let restart = if is_clean {
         Restart::Clean
@@ -118,7 +119,7 @@ impl ConfigChanges {
         }
     }
 
-    /// What the next start compares the file with.
+    /// The config file's tables, stored so that the next start can tell which have changed.
     pub fn records(&self) -> impl Iterator<Item = Record> {
         let dropped = self
             .dropped

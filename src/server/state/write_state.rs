@@ -17,11 +17,11 @@ pub struct Writer {
     /// `None` with no data folder.
     pub store: Option<Store>,
     pub is_closed: bool,
-    /// At or above every epoch so far, and every number that a deleted cache drew.
+    /// At least as high as every epoch so far, and every sequence number that a deleted cache used.
     pub last_epoch: u64,
     /// The caches of the config file.
     pub configured: BTreeMap<String, Overrides>,
-    /// Records from the start that could not be written. They go before all later ones.
+    /// Records that could not be written at start-up. They are written before any later ones.
     pub overdue: Vec<Record>,
     /// The revision of each cache that the store has.
     pub saved_revisions: Map<Arc<str>, u64>,

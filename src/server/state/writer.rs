@@ -134,7 +134,7 @@ pub fn check_video(
     Ok(outcome)
 }
 
-/// `joins` is how many caches there are already, if this one is new.
+/// `joins` is the number of existing caches if this cache is new, and otherwise `None`.
 pub fn check_cache(others_in_group: usize, joins: Option<usize>) -> Result<(), Status> {
     let full = |field, limit| {
         Err(Status::resource_exhausted(format!(

@@ -60,7 +60,8 @@ pub struct Booking {
     /// Two for each link: where it comes from, and where it leads.
     #[prost(fixed64, repeated, tag = "4")]
     pub hops: Vec<u64>,
-    /// Below zero for those that asked in one instant, and were given later times to tell them apart.
+    /// Negative for viewers who asked in the same instant, and were given later times to keep their
+    /// order.
     #[prost(sint64, tag = "5")]
     pub age: i64,
     #[prost(uint64, tag = "6")]

@@ -32,7 +32,7 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        // First, so that no message repeats a password.
+        // Checked first, so that no later error message can repeat a password.
         if text.contains('@') {
             return Err("credentials belong in the [nats] table, not in the URL".into());
         }
@@ -106,7 +106,7 @@ impl Access {
 
     pub(super) async fn connect(&self, address: &Address) -> anyhow::Result<Client> {
         let connecting = self.options()?.connect(&address.servers[..]);
-        // Its text has its cause already.
+        // The error's text already includes its cause, so the chain of causes is dropped.
         connecting
             .await
             .map_err(|error| anyhow::anyhow!("cannot connect to {address}: {error}"))

@@ -57,7 +57,8 @@ impl Blobs {
         }
         let stream = context.get_stream(&stream_name).await?;
         let config = stream.cached_info().config.clone();
-        // Otherwise a follower may say that an object just written is not there.
+        // With direct reads, a NATS follower could report that a blob which was just written does
+        // not exist.
         if config.allow_direct {
             context
                 .update_stream(stream::Config {
@@ -94,7 +95,7 @@ impl Blobs {
                 }
                 object => object?,
             };
-            // The client would wait for them for ever.
+            // The NATS client would wait for ever for chunks that are missing.
             let mut chunks = self
                 .stream
                 .info_with_subjects(self.chunks(&object.info.nuid))
@@ -119,10 +120,10 @@ impl Blobs {
         Ok(bytes)
     }
 
-    /// A failure costs only room, so nobody is told.
+    /// A failure only wastes space, so it is ignored.
     pub async fn remove(&self, name: &str) {
         if self.store.delete(name).await.is_ok() {
-            // NATS would keep a mark of the deletion for ever.
+            // NATS would otherwise keep the deletion marker for ever.
             let mark = self.description(&BASE64_URL_SAFE.encode(name));
             _ = self.stream.purge().filter(mark).await;
         }

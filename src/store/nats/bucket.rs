@@ -22,13 +22,13 @@ use super::{Revised, check_connection};
 
 /// The most entries that are asked for at once.
 const WINDOW: u64 = 64;
-/// Any more are left to a replica that starts later.
+/// Deletion markers beyond this number are left for a replica that starts later to remove.
 const NOTED_TOMBSTONES: usize = 1 << 18;
 
 pub struct Bucket {
     client: Client,
     store: kv::Store,
-    /// The revision and time of each mark of a deletion, by its key.
+    /// The revision and time of each deletion marker, by its key.
     tombstones: Mutex<BTreeMap<String, (u64, SystemTime)>>,
 }
 
@@ -117,12 +117,13 @@ impl Bucket {
         }
     }
 
-    /// Removes those noted that were written before `cutoff`.
+    /// Removes the deletion markers that were written before `cutoff`.
     pub async fn remove_tombstones(&self, cutoff: SystemTime) -> anyhow::Result<()> {
         let is_old = |_: &String, (_, written_at): &mut (u64, SystemTime)| *written_at < cutoff;
         let old: Vec<_> = self.tombstones.lock().extract_if(.., is_old).collect();
         for (key, (revision, _)) in old {
-            // A bucket's stream forbids deleting one message. This spares any later write to the key.
+            // A bucket's stream does not allow deleting one message. Purging up to this revision
+            // leaves any later write to the key alone.
             let purge = self
                 .store
                 .stream
@@ -181,7 +182,8 @@ pub fn found(
     }
 }
 
-/// A cluster has another code for it while the write that came first is still being copied.
+/// A NATS cluster reports a conflict with another code while the winning write is still being
+/// replicated.
 fn is_conflict(error: &UpdateError) -> bool {
     let mut causes = iter::successors(error.source(), |&cause| cause.source());
     let code = causes.find_map(|cause| cause.downcast_ref().map(jetstream::Error::error_code));

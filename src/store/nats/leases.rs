@@ -18,7 +18,8 @@ pub struct Leases {
     blobs: Blobs,
 }
 
-/// One stay of a replica in the deployment. The default value says that there is none.
+/// One replica's membership of the deployment, from joining to leaving. The default value means no
+/// session.
 #[derive(Clone, PartialEq, Message)]
 pub struct Session {
     #[prost(string, tag = "1")]
@@ -33,12 +34,13 @@ pub struct Session {
     pub is_leaving: bool,
 }
 
-/// A cache's lease. A checkpoint is committed by a swap of it, which a former owner cannot win.
+/// A cache's lease. A checkpoint is committed by a compare-and-swap on this record, which a former
+/// owner cannot win.
 #[derive(Clone, PartialEq, Message)]
 pub struct OwnerRecord {
     #[prost(string, tag = "1")]
     pub cache: String,
-    /// Of the cache that the checkpoint is of. 0 once that is deleted.
+    /// The incarnation of the cache that the checkpoint belongs to. 0 once the cache is deleted.
     #[prost(fixed64, tag = "2")]
     pub incarnation: u64,
     #[prost(string, tag = "3")]
@@ -49,7 +51,7 @@ pub struct OwnerRecord {
     /// Rises with each owner.
     #[prost(uint64, tag = "5")]
     pub term: u64,
-    /// Above every number that the cache had drawn when this was written.
+    /// Above every sequence number that the cache had used when this was written.
     #[prost(uint64, tag = "6")]
     pub next_number: u64,
     #[prost(message, optional, tag = "7")]
@@ -86,8 +88,8 @@ impl OwnerRecord {
         }
     }
 
-    /// An owner writes to two objects in turn, so the committed one is never written to. They are
-    /// its term's own, so a former owner cannot write to them either.
+    /// An owner alternates between two blobs, so it never overwrites the committed one. Their names
+    /// include the term, so a former owner cannot overwrite them either.
     fn slots(&self, term: u64) -> [String; 2] {
         [0, 1].map(|slot| format!("checkpoint/{}/{term}/{slot}", self.cache))
     }
@@ -202,7 +204,7 @@ impl Leases {
             ..new
         };
         let is_committed = self.swap_ownership(old, &new).await?;
-        // The swap that came first may be an earlier one of ours, which had seemed to fail.
+        // The swap that won may be an earlier one of ours, which had seemed to fail.
         if !is_committed && !self.ownership(&new.cache).await?.value.points_to(&free) {
             self.blobs.remove(&free).await;
         }

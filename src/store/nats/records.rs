@@ -12,10 +12,11 @@ use super::{
 };
 use crate::store::{Kind, Record};
 
-/// NATS takes 1 MiB in a message unless told otherwise, and a read adds a third to that.
+/// Larger values go into blobs. NATS's default limit is 1 MiB a message, and a read adds a third by
+/// Base64.
 const INLINE_BYTES: usize = 256 << 10;
 /// A blob that seems lost is looked for once more after this, in case NATS was electing a leader.
-const SECOND_LOOK: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Records {
     pub(super) bucket: Bucket,
@@ -66,7 +67,8 @@ impl Records {
             let is_large = filed.blob.is_some();
             if let Some(blob) = filed.blob.take() {
                 let fetched = self.blobs.get(&blob).await;
-                // It was replaced a moment ago, and the new one is further on.
+                // The record was replaced a moment ago, and its new version comes later in the
+                // stream.
                 if fetched.is_err() && self.bucket.get(&entry.key).await?.revision > entry.revision
                 {
                     continue;
@@ -91,10 +93,10 @@ impl Records {
         Ok((records, are_last))
     }
 
-    /// A lost video counts as deleted. An error would stop every replica here, and with them the
-    /// put that could mend it.
+    /// A video whose blob is lost counts as deleted. An error would block every replica at this
+    /// record, and so also the put that could repair it.
     async fn look_again(&self, video: &str, blob: &Pointer) -> anyhow::Result<Option<Vec<u8>>> {
-        tokio::time::sleep(SECOND_LOOK).await;
+        tokio::time::sleep(RETRY_PAUSE).await;
         match self.blobs.get(blob).await {
             Err(error) if error.is::<Damaged>() => {
                 tracing::error!(video, %error, "a video is lost from NATS; put it again");

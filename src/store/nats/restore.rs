@@ -8,8 +8,8 @@ use tokio::runtime::Handle;
 use super::{Deployment, Filed};
 use crate::store::{Contents, Kind, Loader, Record, backup};
 
-/// Stands for the server that the backup was made of. Its caches went on after the backup, so
-/// they are taken over as from a replica that crashed.
+/// A made-up owner, standing for the server that the backup was made of. That server went on after
+/// the backup, so its caches are resumed as after a crash.
 const FORMER_SESSION: u64 = 1;
 
 /// Blocks. Nothing is written unless all of the backup can be loaded.
@@ -28,7 +28,7 @@ pub fn restore(
         "the deployment {:?} exists already; end the URL with another name",
         to.name
     );
-    // There may be some from a restore that was cut short.
+    // An interrupted restore may have left records behind.
     runtime.block_on(to.records.clear())?;
     let incarnation = fastrand::u64(1..);
     let write = async |record| to.records.write(Filed::new(record, incarnation), 0).await;
@@ -56,7 +56,7 @@ pub fn restore(
         Kind::Checkpoint => check(runtime.block_on(write_checkpoint(record))?),
         _ => check(runtime.block_on(write(record))?),
     })?;
-    // Last, since no server starts on records that lack it.
+    // Written last, since no server starts on a store that lacks this record.
     check(runtime.block_on(write(Record::meta(false, contents.meta.last_epoch)))?)?;
     Ok(contents)
 }

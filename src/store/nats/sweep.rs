@@ -10,7 +10,8 @@ const ABANDONED_AFTER: Duration = Duration::from_hours(24);
 impl Deployment {
     /// Any number of replicas may do this at once.
     pub async fn sweep(&self) -> anyhow::Result<()> {
-        // Sessions are renewed all the time, so this is NATS's own clock. Ours may be wrong.
+        // The latest session renewal gives the time by NATS's own clock. This machine's clock may
+        // be wrong.
         self.sweep_at(self.leases.bucket.last_written_at().await?)
             .await
     }

@@ -23,7 +23,8 @@ pub struct Merges<'a> {
     worst_wait: f64,
     /// Segment `s` begins at GOP `s * prefix_gops`. Merged ones are unlinked.
     segments: Vec<Segment>,
-    /// Costs are never negative, so their bits sort as they do. Repriced entries stay behind.
+    /// A heap by cost. Costs are never negative, so their bit patterns sort in the same order.
+    /// Outdated entries stay in it, and are skipped.
     cheapest: BinaryHeap<Reverse<(u64, u32)>>,
 }
 
@@ -129,7 +130,7 @@ impl<'a> Merges<'a> {
             } else {
                 self.early(prefix.start, gop)
             };
-            // Both would wait from here on, and for the same bytes.
+            // From this GOP on, a viewer would wait for the same bytes with or without the prefix.
             if gop >= prefix.end && early_with <= self.worst_wait {
                 break;
             }
