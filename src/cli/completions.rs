@@ -12,7 +12,7 @@ pub struct Completions {
 
 impl Completions {
     pub fn run(self, mut command: Command) -> anyhow::Result<()> {
-        // Straight to the output, it would panic if the reader had gone.
+        // Written to a buffer first, since the generator panics if its output is closed.
         let mut script = Vec::new();
         generate(self.shell, &mut command, "cuepoint", &mut script);
         write_line(&String::from_utf8(script)?)

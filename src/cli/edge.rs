@@ -25,7 +25,7 @@ use crate::{
 
 /// The edge gives up after 50 ms.
 const VERDICT_DEADLINE: Duration = Duration::from_millis(40);
-/// A viewer waits far less. A later answer is still of use for its evictions.
+/// The viewer stops waiting long before this, but a late answer still carries evictions.
 const LATE_ANSWER_LIMIT: Duration = Duration::from_secs(2);
 const LONGEST_TIME: Duration = Duration::from_hours(24 * 3653);
 

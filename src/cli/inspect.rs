@@ -81,7 +81,7 @@ fn timeline(gops: &[GopPopularity], width: usize) -> String {
         let peak_of = |gops: &[GopPopularity]| gops.iter().map(count).fold(0.0, f64::max);
         let peak = peak_of(gops);
         row(&|gops| match peak_of(gops) {
-            // The root keeps seeks visible beside the tall bar at a video's beginning.
+            // The square root keeps seeks visible beside the tall bar at a video's beginning.
             count if count > 0.0 => BARS[((count / peak).sqrt() * 7.0).round() as usize],
             _ => ' ',
         })

@@ -84,7 +84,8 @@ impl Serve {
         let runtime = tokio::runtime::Runtime::new()?;
         let result = runtime.block_on(async {
             let stop = stop_on_signal()?;
-            // Credentials reload by themselves, so a habitual SIGHUP only has to do no harm.
+            // Credentials reload by themselves. SIGHUP is caught only so that sending it out of
+            // habit does not stop the server.
             let _hangups = signal(SignalKind::hangup())?;
             Server::bind(&config).await?.run(stop).await
         });

@@ -21,7 +21,7 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(20);
 const PARALLEL_HEADS: usize = 8;
 /// After this many failures in a row, the origin is taken not to answer HEAD at all.
-const PATIENCE: usize = 3;
+const MAX_FAILURES: usize = 3;
 
 pub struct FilesAndHttp {
     /// `None` when nothing may be fetched.
@@ -82,7 +82,7 @@ impl FilesAndHttp {
                 let file = fs::metadata(local_path(url).ok()?).ok()?;
                 return file.is_file().then_some(file.len());
             }
-            let size = (failures < PATIENCE).then(|| self.head(url)).flatten();
+            let size = (failures < MAX_FAILURES).then(|| self.head(url)).flatten();
             failures = if size.is_some() { 0 } else { failures + 1 };
             size
         };

@@ -65,7 +65,8 @@ impl Error {
 #[doc(hidden)]
 impl From<Status> for Error {
     fn from(status: Status) -> Self {
-        // Of a transport error, only the last cause says anything, such as "connection refused".
+        // In a transport error only the innermost cause is informative, such as "connection
+        // refused".
         let causes = iter::successors(status.source(), |&cause| cause.source());
         match causes.last() {
             Some(cause) => Self::new(status.code(), format!("no answer from the server: {cause}")),

@@ -112,7 +112,8 @@ impl Event {
         Self(Kind::FillFailed(pb::FillFailed { object, generation }))
     }
 
-    /// An object is gone unordered, or an eviction removed a copy of generation 0.
+    /// The edge dropped an object without being told to, or an eviction removed a copy of
+    /// generation 0.
     pub fn lost(key: Key, generation: u64) -> Self {
         let object = Some(key.into());
         Self(Kind::Lost(pb::Lost { object, generation }))

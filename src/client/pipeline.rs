@@ -12,39 +12,39 @@ use crate::wire::pb::{self, decide_request::Call, decide_response::Answer};
 /// The most questions that wait to be sent, and the most that wait for an answer.
 const DEPTH: usize = 4096;
 
-type Asker = oneshot::Sender<Result<Answer, Error>>;
-type Question = (Call, Asker);
+type Waiter = oneshot::Sender<Result<Answer, Error>>;
+type QueuedCall = (Call, Waiter);
 
 #[derive(Debug, Clone)]
 pub struct Pipeline {
-    questions: mpsc::Sender<Question>,
+    calls_to_send: mpsc::Sender<QueuedCall>,
 }
 
 impl Pipeline {
     /// Its task ends when the last clone is dropped.
     pub fn spawn(connection: Connection) -> Self {
-        let (questions, mut queue) = mpsc::channel(DEPTH);
+        let (calls_to_send, mut queue) = mpsc::channel(DEPTH);
         tokio::spawn(async move {
             while let Some(first) = queue.recv().await {
-                let mut askers = VecDeque::new();
-                if let Err(error) = run_stream(&connection, first, &mut queue, &mut askers).await {
-                    askers
+                let mut waiters = VecDeque::new();
+                if let Err(error) = run_stream(&connection, first, &mut queue, &mut waiters).await {
+                    waiters
                         .into_iter()
-                        .for_each(|asker| _ = asker.send(Err(error.clone())));
+                        .for_each(|waiter| _ = waiter.send(Err(error.clone())));
                 }
             }
         });
-        Self { questions }
+        Self { calls_to_send }
     }
 
-    /// The question takes its place in the line at once, not when the future is first polled.
+    /// The request is queued at once, not when the future is first polled.
     pub fn ask(
         &self,
         call: Call,
         deadline: Duration,
     ) -> impl Future<Output = Result<Answer, Error>> + use<> {
-        let (asker, answer) = oneshot::channel();
-        let is_queued = self.questions.try_send((call, asker)).is_ok();
+        let (waiter, answer) = oneshot::channel();
+        let is_queued = self.calls_to_send.try_send((call, waiter)).is_ok();
         let pipeline = self.clone();
         async move {
             let _open_until_answered = pipeline;
@@ -67,35 +67,35 @@ impl Pipeline {
 
 async fn run_stream(
     connection: &Connection,
-    first: Question,
-    queue: &mut mpsc::Receiver<Question>,
-    askers: &mut VecDeque<Asker>,
+    first: QueuedCall,
+    queue: &mut mpsc::Receiver<QueuedCall>,
+    waiters: &mut VecDeque<Waiter>,
 ) -> Result<(), Error> {
-    // Never longer than `askers`.
+    // Never longer than `waiters`.
     let (calls, outgoing) = mpsc::unbounded_channel();
-    let send = |(call, asker): Question, askers: &mut VecDeque<Asker>| {
-        // The edge has moved on from a question that timed out, and would not act on the answer.
-        if !asker.is_closed() {
+    let send = |(call, waiter): QueuedCall, waiters: &mut VecDeque<Waiter>| {
+        // A request that has timed out is not sent, since nobody would act on its answer.
+        if !waiter.is_closed() {
             _ = calls.send(pb::DecideRequest { call: Some(call) });
-            askers.push_back(asker);
+            waiters.push_back(waiter);
         }
     };
-    send(first, askers);
-    if askers.is_empty() {
+    send(first, waiters);
+    if waiters.is_empty() {
         return Ok(());
     }
     let outgoing = UnboundedReceiverStream::new(outgoing);
     let mut answers = connection.decisions().decide(outgoing).await?.into_inner();
     loop {
         tokio::select! {
-            question = queue.recv(), if askers.len() < DEPTH => match question {
-                Some(question) => send(question, askers),
+            queued = queue.recv(), if waiters.len() < DEPTH => match queued {
+                Some(queued) => send(queued, waiters),
                 None => return Ok(()),
             },
             answer = answers.message() => {
                 let answer = answer?.and_then(|reply| reply.answer).ok_or_else(Error::stream_ended)?;
-                if let Some(asker) = askers.pop_front() {
-                    _ = asker.send(Ok(answer));
+                if let Some(waiter) = waiters.pop_front() {
+                    _ = waiter.send(Ok(answer));
                 }
             }
         }

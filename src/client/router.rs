@@ -18,15 +18,17 @@ use super::{Connection, Credentials, Error, Pipeline};
 use crate::wire::pb;
 
 const LOCATE_DEADLINE: Duration = Duration::from_secs(1);
-/// Between two searches, so that edges do not crowd the replicas that are left.
+/// The pause between two searches for the owner, so that edges do not overload the remaining
+/// replicas.
 const PAUSE: Duration = Duration::from_millis(250);
-/// Otherwise an edge whose owner stays could come to know only of replicas that are long gone.
+/// The list of replicas is refreshed this often. Otherwise it could be wholly out of date by the
+/// time the owner fails.
 const REFRESH: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub struct Router {
     path: RwLock<Arc<Path>>,
-    /// The highest that was heard of.
+    /// The highest ownership term seen so far.
     term: AtomicU64,
     doubts: mpsc::Sender<()>,
 }
@@ -115,7 +117,8 @@ struct Search {
     cache: String,
     /// As last heard.
     replicas: Vec<String>,
-    /// Kept while they answer. One that fails is made anew, so a load balancer can pick again.
+    /// Connections that have answered. One that fails is replaced, so that a load balancer can pick
+    /// another replica.
     working: Mutex<Vec<Arc<Path>>>,
 }
 
@@ -148,7 +151,8 @@ impl Search {
             .map(|replica| replica.url.clone());
         self.replicas = urls.filter(|url| self.is_as_safe(url)).collect();
 
-        // The owner's address may be one that this edge cannot reach. The witness then forwards.
+        // This edge may be unable to reach the owner's address. It then uses the replica that
+        // answered, which forwards.
         let owner_url = &best.located.owner_url;
         if *owner_url != best.path.url && self.replicas.contains(owner_url) {
             best = self.ask(owner_url).await.unwrap_or(best);

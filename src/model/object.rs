@@ -83,7 +83,7 @@ impl Object {
         }
     }
 
-    /// Whether it is part of a rendition that is neither live nor retired.
+    /// Whether it is part of a catalogued rendition that is not live.
     pub fn is_lasting(&self) -> bool {
         matches!(self, Self::Listed(part) if !part.rendition.live)
     }

@@ -62,7 +62,8 @@ impl<'a> Edge<'a> {
         self.events.len()
     }
 
-    /// Viewers must wait, or events would pile up without end.
+    /// Whether viewers must pause until the reports catch up. Events would otherwise pile up
+    /// without bound.
     pub fn is_behind(&self) -> bool {
         self.events.len() >= BATCH
     }
@@ -140,7 +141,7 @@ impl<'a> Edge<'a> {
         }
     }
 
-    /// Once everything is answered and reported, the two must agree.
+    /// Checks that the ledger matches this edge, once everything is answered and reported.
     pub fn check_against(&self, ledger: &pb::Occupancy) -> anyhow::Result<()> {
         let bytes: u64 = self.slots.keys().map(|gop| gop.size()).sum();
         let (objects, believed) = (self.slots.len() as u64, ledger.l1_bytes + ledger.l2_bytes);

@@ -21,7 +21,7 @@ const TIMER_GRAIN: Duration = Duration::from_millis(2);
 pub enum Pace {
     /// Each answer makes room for the next question.
     Closed,
-    /// Viewers act on schedule, and one that is held up counts its wait from when it was due.
+    /// Viewers act on a fixed schedule. If one is held up, its latency counts from when it was due.
     Open { per_second: u32 },
 }
 
@@ -33,7 +33,7 @@ pub enum Until {
 
 pub struct Tally {
     pub counts: Counts,
-    /// Reports too.
+    /// All calls, reports included.
     pub calls: u64,
     pub elapsed: Duration,
     /// Of Serve and Admit, which viewers wait for.

@@ -49,7 +49,8 @@ pub async fn remove(connection: &Connection, library: &Library) -> Result<(), St
     for video in (0..library.videos).map(|video| library.id(video)) {
         let request = pb::DeleteVideoRequest { video };
         match connection.catalog().delete_video(request).await {
-            // They were added in this order, so the run ended before the rest.
+            // Videos were added in this order, so the first missing one shows that the rest were
+            // never added.
             Err(status) if status.code() == Code::NotFound => break,
             deleted => _ = deleted?,
         }

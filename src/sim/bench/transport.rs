@@ -74,7 +74,7 @@ impl<Tag: 'static> Transport<Tag> {
         }
     }
 
-    /// Something must be unanswered. Dropping the future loses no answer.
+    /// Waits for the next answer, of which one must be due. Dropping the future loses no answer.
     pub async fn answer(&mut self) -> Result<(Tag, Answer), Status> {
         let answer = match self {
             Self::Stream { answers, tags, .. } => {

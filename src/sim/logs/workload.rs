@@ -236,7 +236,7 @@ fn read_plays(csv: &[u8], catalog: &Catalog) -> anyhow::Result<Vec<Play>> {
     })?;
 
     plays.sort_by_key(|play| play.time);
-    // Dates and seconds then give the same run, with the same replan times.
+    // Times count from the first play, so a file with dates and one with seconds give the same run.
     let first = plays.first().map_or(Time::ZERO, |play| play.time);
     for play in &mut plays {
         play.time = Time::ZERO + play.time.since(first);

@@ -10,10 +10,10 @@ use crate::{
     sim::logs::{Workload, workload::Request},
 };
 
-/// Requests that are warmed together.
+/// How many requests are preloaded together.
 const BATCH: usize = 128;
-/// Tables of this size stay in the processor's caches, so warming them would only cost time.
-const OBJECTS_AT_HAND: usize = 5000;
+/// Tables of up to this size stay in the CPU cache, so preloading them would only cost time.
+const MIN_OBJECTS_TO_PRELOAD: usize = 5000;
 const PROGRESS_STEP: u64 = 32 * BATCH as u64;
 
 /// `progress` is told how many requests are done, now and then.
@@ -57,7 +57,7 @@ struct Edge<'a> {
 
 impl Edge<'_> {
     fn play(&mut self, batch: &mut Vec<Request>) -> anyhow::Result<()> {
-        if self.disk.len() > OBJECTS_AT_HAND {
+        if self.disk.len() > MIN_OBJECTS_TO_PRELOAD {
             self.preload(batch);
         }
         for Request {
@@ -149,7 +149,7 @@ impl Edge<'_> {
         self.events.push(self.disk.store(object, generation));
     }
 
-    /// Obeys and reports until nothing is left of either.
+    /// Carries out commands and reports events until none of either is left.
     fn settle(&mut self, now: Time) -> anyhow::Result<()> {
         loop {
             let mut commands = mem::take(&mut self.commands);

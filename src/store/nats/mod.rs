@@ -30,7 +30,7 @@ use self::{blobs::Blobs, bucket::Bucket};
 pub const TOMBSTONE_AGE: Duration = Duration::from_hours(7 * 24);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// A NATS cluster takes connections some seconds before it has elected its leaders.
-const OPENING_PATIENCE: Duration = Duration::from_secs(30);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A value, and the place of its write among all writes to its bucket.
 #[derive(Debug, Clone, Default)]
@@ -56,7 +56,7 @@ impl Deployment {
         let copies = access
             .copies
             .unwrap_or(if info.cluster.is_some() { 3 } else { 1 });
-        let deadline = Instant::now() + OPENING_PATIENCE;
+        let deadline = Instant::now() + OPEN_TIMEOUT;
         loop {
             match Self::open_buckets(&client, &address.name, copies).await {
                 Err(_) if Instant::now() < deadline => {

@@ -9,14 +9,16 @@ use std::{array, f64::consts::LN_2};
 use crate::model::Time;
 
 pub const PACES: usize = 5;
-/// Three minutes to three weeks.
+/// The time scales, or *paces*, on which one viewer predicts the next: three minutes to three
+/// weeks.
 const HALF_LIVES_S: [f64; PACES] = [180.0, 1800.0, 18_000.0, 180_000.0, 1_800_000.0];
-/// What is left of the evidence at each arrival. About the last 500 count.
-const MEMORY: f64 = 0.998;
-/// With no evidence, a viewer has this many followers at each pace.
+/// Each arrival multiplies the earlier evidence by this, so about the last 500 arrivals count.
+const DECAY: f64 = 0.998;
+/// Before there is any evidence, each viewer is assumed to be followed by this many others at each
+/// pace.
 const FIRST_GUESS: f64 = 0.1;
 
-/// Past arrivals, faded at each pace, as they were at `at`.
+/// Past arrivals, decayed at each pace up to the time `at`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct DecayedArrivals {
     pub at: Time,
@@ -31,13 +33,13 @@ impl DecayedArrivals {
         }
     }
 
-    /// Each pace is ten times the next, so one exponential gives all five.
+    /// Each half-life is ten times the one before, so one exponential gives all five decay factors.
     fn levels_at(&self, now: Time) -> [f64; PACES] {
         let mut left = (-now.seconds_since(self.at) / HALF_LIVES_S[PACES - 1]).exp2();
         let mut levels = self.levels;
         for level in levels.iter_mut().rev() {
             *level *= left;
-            // Far below this, floats turn slow.
+            // Much smaller numbers become subnormal, and arithmetic on those is slow.
             left = if left > 1e-15 { left.powi(10) } else { 0.0 };
         }
         levels
@@ -55,9 +57,9 @@ impl DecayedArrivals {
 pub struct Arrivals {
     /// Of all renditions together.
     pub all: DecayedArrivals,
-    /// The arrivals that each pace accounts for.
+    /// For each pace, how many arrivals it predicted.
     pub followers: [f64; PACES],
-    /// The earlier arrivals that have had their chance of followers at each pace.
+    /// For each pace, how many earlier arrivals could have been followed by another.
     pub chances: [f64; PACES],
 }
 
@@ -85,9 +87,9 @@ impl Arrivals {
         );
         let total = rates.iter().sum::<f64>().max(f64::MIN_POSITIVE);
         for pace in 0..PACES {
-            self.followers[pace] = self.followers[pace] * MEMORY + rates[pace] / total;
+            self.followers[pace] = self.followers[pace] * DECAY + rates[pace] / total;
             self.chances[pace] =
-                self.chances[pace] * MEMORY + (self.all.levels[pace] - levels[pace]);
+                self.chances[pace] * DECAY + (self.all.levels[pace] - levels[pace]);
         }
         self.all.add_one(now);
         recent_arrivals.add_one(now);
@@ -96,7 +98,7 @@ impl Arrivals {
 
 pub struct Forecast {
     now: Time,
-    /// The arrivals a second that a level of 1 brings, at each pace.
+    /// For each pace, the arrivals a second that one recent arrival predicts.
     strengths: [f64; PACES],
 }
 

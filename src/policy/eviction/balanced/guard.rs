@@ -11,11 +11,14 @@ use crate::{
 
 /// The sample is thinned whenever its LRU holds more objects than this.
 const MAX_SAMPLE: usize = 4096;
-/// Aims a little below LRU, since early starts add to the requests that both would see.
+/// The target is a little below LRU's traffic, since early starts add requests that LRU would not
+/// have had.
 const AIM: f64 = 0.995;
-/// Missing a tenth of the cache's size too much takes the weight from all to nothing.
+/// Fetching a tenth of the cache's size more than LRU would have reduces the weight of starts to
+/// zero.
 const GAIN: f64 = 10.0;
-/// Savings are banked up to this, so that a short bad stretch changes nothing.
+/// Bytes saved against LRU build up credit to this limit, so that a short bad period changes
+/// nothing.
 const MAX_CREDIT: f64 = 3.0;
 
 #[derive(Debug)]
@@ -37,7 +40,7 @@ impl Default for Guard {
 }
 
 impl Guard {
-    /// The share of the set weight that starts may have now.
+    /// The share of `seek_weight` that applies now, from 0 to 1.
     pub fn allowance(&self) -> f64 {
         self.credit.min(1.0)
     }

@@ -31,7 +31,8 @@ use crate::{
     policy::{PolicySettings, Popularity},
 };
 
-/// An unlisted object may be a live segment, whose many hits say nothing of tomorrow.
+/// An object outside the catalogue may be a live segment, whose many hits predict no later ones. So
+/// its hits are capped.
 const MAX_UNLISTED_HITS: u8 = 3;
 const HITS_BITS: u32 = 8;
 

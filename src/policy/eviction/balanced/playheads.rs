@@ -9,11 +9,11 @@ use crate::{
 /// A rendition with more viewers than this is popular enough to be kept anyway.
 pub const MAX_PLAYHEADS: usize = 16;
 /// A viewer is taken to have left after this many GOPs' time with no request.
-const PATIENCE_GOPS: f64 = 5.0;
-/// No GOP is so long that a viewer is still awaited after this many seconds.
+const SILENT_GOPS: f64 = 5.0;
+/// A viewer who has been silent for this many seconds has left, however long the GOPs are.
 const GONE_AFTER_S: f64 = 300.0;
-/// A forecast hit frees its bytes at a known time, where a random one keeps them waiting for as
-/// long again on average. So it is worth twice its rate.
+/// After a predicted hit, the object's room can be freed at a known time. A random hit keeps it
+/// occupied for twice as long on average, so a predicted one is worth twice its rate.
 const CERTAINTY: f64 = 2.0;
 
 #[derive(Debug, Clone, Copy)]
@@ -23,20 +23,20 @@ pub struct Playhead {
     pub at: Time,
 }
 
-/// The least recently heard first.
+/// Ordered by the time of each viewer's last request, oldest first.
 #[derive(Debug, Default)]
 pub struct Playheads(pub Vec<Playhead>);
 
 impl Playhead {
     fn is_playing(&self, now: Time, gop_s: f64) -> bool {
-        now.seconds_since(self.at) < gop_s * PATIENCE_GOPS
+        now.seconds_since(self.at) < gop_s * SILENT_GOPS
     }
 }
 
 impl Playheads {
     pub fn observe(&mut self, gop: &Part, session: Option<Fingerprint>, now: Time) {
         let gop_s = gop.rendition.seconds_between(gop.index, gop.index + 1);
-        // A nameless viewer is whoever asked for the GOP before.
+        // A viewer with no session is taken to be the one who requested the previous GOP.
         let name = |gop: u32| session.unwrap_or(Fingerprint(gop.into()));
         self.0
             .retain(|other| other.session != name(gop.index) && other.is_playing(now, gop_s));

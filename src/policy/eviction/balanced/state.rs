@@ -66,7 +66,7 @@ fn shared_words(policy: &Balanced) -> Vec<u64> {
     words
 }
 
-/// Stops where the words do.
+/// `None` if the words end early or are damaged. What was read until then is kept.
 pub fn restore(policy: &mut Balanced, words: &[u64]) -> Option<()> {
     let mut reader = Reader::new(words, policy.now);
     policy.arrivals.all = reader.recent_arrivals()?;

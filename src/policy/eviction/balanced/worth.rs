@@ -13,7 +13,8 @@ use crate::{
     policy::{EvictionContext, Popularity, popularity::Curve},
 };
 
-/// Twice as many gain about 1% on both figures, for twice the work.
+/// How many objects are compared for each eviction. Twice as many would gain about 1% in wait and
+/// in origin bytes, for twice the work.
 pub const CANDIDATES: usize = 16;
 
 type Few<T> = SmallVec<[T; CANDIDATES]>;
@@ -24,16 +25,18 @@ struct Appraiser<'a> {
     popularity: &'a Popularity,
     forecast: Forecast,
     starts_per_arrival: f64,
-    /// Of a play, in GOPs.
+    /// The mean length of a play, in GOPs.
     length: f64,
     seek_weight: f64,
 }
 
-/// An object's expected hits a second, as far as they are cheap to know.
+/// An object's expected hits a second, without the costly part that comes from viewers on their
+/// way.
 #[derive(Default)]
 struct Estimate<'a> {
     requests: f64,
-    /// Scaled so that all starts together weigh as much as all requests together.
+    /// The hits that a viewer would wait for, scaled so that all starts together weigh as much as
+    /// all requests.
     awaited: f64,
     seek_weight: f64,
     /// Viewers who may be on their way to it, and would add to `requests`.
@@ -46,7 +49,8 @@ impl Estimate<'_> {
     }
 }
 
-/// Of two that are worth the same, the one nearer the front goes first.
+/// The two least valuable candidates. Of two with equal worth, the one nearer the front is evicted
+/// first.
 pub fn least_two(policy: &Balanced, context: &EvictionContext<'_>) -> [Option<Slot>; 2] {
     let appraiser = Appraiser {
         policy,
@@ -70,7 +74,8 @@ pub fn least_two(policy: &Balanced, context: &EvictionContext<'_>) -> [Option<Sl
     floors.sort_unstable();
     let mut least = [(u64::MAX, usize::MAX); 2];
     for (floor, place) in floors {
-        // Viewers only add to it, so the rest need not be looked at.
+        // Viewers on their way only add to an object's worth, so the remaining candidates cannot be
+        // lower.
         if (floor, place) > least[1] {
             break;
         }
@@ -85,7 +90,8 @@ pub fn least_two(policy: &Balanced, context: &EvictionContext<'_>) -> [Option<Sl
 }
 
 impl<'a> Appraiser<'a> {
-    /// Each step is taken for all of them, so that their waits for memory overlap.
+    /// Each step is done for all candidates before the next, so that their waits for memory
+    /// overlap.
     fn estimate_all(&self, slots: &[Slot], objects: &[&'a Object]) -> Few<Estimate<'a>> {
         let parts = || objects.iter().map(|object| object.part());
         preload(parts().flatten().map(|part| part.rendition.content));

@@ -30,7 +30,8 @@ impl Rule for DynSimple {
                 .map(|gop| title.rendition.fingerprint(gop));
             let is_unique = !last_kept.is_some_and(context.is_duplicate);
             let demand = context.popularity.of_rendition(now, &title.rendition);
-            // A switch is a request too. They are taken to have faded as the plays have.
+            // A switch of rendition counts as a request too. Switches are assumed to have decayed
+            // as much as plays have.
             let unfaded = demand.plays / title.history.plays.max(1) as f64;
             let requests = demand.starts + title.history.switches as f64 * unfaded.min(1.0);
             (is_unique.into(), requests / title.size as f64)

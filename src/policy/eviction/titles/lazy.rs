@@ -35,7 +35,7 @@ impl Rule for Lazy {
         }
     }
 
-    /// The next segment comes back while the mean viewing reaches half way to its end.
+    /// The next segment is granted again if the average viewer gets at least half way to its end.
     fn overrun(&self, table: &mut TitleTable, title: TitleId, _: u32) {
         let longer = table[title].grant() + table[title].notes.segment_gops;
         if 2.0 * mean_viewing_gops(&table[title]) >= f64::from(longer) {

@@ -36,10 +36,10 @@ pub trait Rule: Debug + Send + 'static {
     /// A viewer has got to a GOP beyond the grant.
     fn overrun(&self, table: &mut TitleTable, title: TitleId, gop: u32);
 
-    /// The title to cut next. One that is playing comes only if no other was seen.
+    /// The title to cut next. A title that is playing is chosen only if the sample has no other.
     fn weakest(&self, table: &mut TitleTable, context: &EvictionContext<'_>) -> Option<TitleId>;
 
-    /// Cutting a title again and again must leave it nothing.
+    /// Shrinks the title's grant. Repeated cuts must reduce it to nothing.
     fn cut(&self, table: &mut TitleTable, title: TitleId);
 }
 
@@ -153,7 +153,8 @@ impl<R: Rule> Learner for ByTitle<R> {
         let (now, table) = (self.table.now, &mut self.table);
         let title = table.title_of(&gop.rendition);
         let switches = matches!(event, DemandEvent::Switch);
-        // The first may be a viewer with no session, whose switch cannot be seen.
+        // A title's first request counts as an arrival, since a viewer with no session cannot be
+        // seen to switch.
         if switches || matches!(event, DemandEvent::Arrival) || table[title].history.requests == 0 {
             self.rule.arrive(table, title);
             table[title].history.count_request(now);

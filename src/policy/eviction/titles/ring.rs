@@ -31,7 +31,8 @@ impl Ring {
         }
     }
 
-    /// The least of the next `sample` titles. One with no rank leaves the ring.
+    /// The lowest-ranked of the next `sample` titles. A title with no rank is removed from the
+    /// ring.
     pub fn least<R: Ord>(
         &mut self,
         sample: usize,
@@ -46,7 +47,7 @@ impl Ring {
                 None => self.is_member[title as usize] = false,
             }
         }
-        // By rank alone, since a restart changes the ids.
+        // Ties are not broken by id, since ids change at a restart.
         seen.sort_by(|a, b| a.0.cmp(&b.0));
         let (staying, going) = seen.split_at(seen.len().min(sample.div_ceil(4)));
         staying

@@ -42,7 +42,7 @@ impl From<&PolicySettings> for Config {
     }
 }
 
-/// A title is playing for this long after its last request has played out.
+/// A title counts as playing until this long after its last requested GOP has ended.
 const LINGER: Duration = Duration::from_secs(30);
 
 /// The viewers of a title since the policy last forgot it.
@@ -51,7 +51,7 @@ pub struct History {
     pub requests: u64,
     pub first_at: Time,
     pub last_at: Time,
-    /// Of GOPs.
+    /// How many GOPs were played.
     pub plays: u64,
     /// The requests of viewers who came from another rendition.
     pub switches: u64,
@@ -126,7 +126,7 @@ impl Keyed for Title {
 struct Entry {
     size: Bytes,
     is_surplus: bool,
-    /// `None` if it is loose.
+    /// Its title and GOP number. `None` if it is *loose*: it belongs to no title.
     place: Option<(TitleId, u32)>,
     used_at: Time,
 }
@@ -158,7 +158,7 @@ pub struct TitleTable {
     surplus: Queue,
     surplus_bytes: Bytes,
     prefix_bytes: Bytes,
-    /// Kept, and promised.
+    /// The bytes after the prefixes that are held or promised.
     suffix_bytes: Bytes,
 }
 
@@ -212,7 +212,7 @@ impl TitleTable {
         })
     }
 
-    /// By the settings of today.
+    /// The length of its prefix under the current settings.
     pub fn prefix_for(&self, rendition: &Rendition) -> u32 {
         self.config.prefix_gops.min(rendition.gop_count())
     }
@@ -236,7 +236,7 @@ impl TitleTable {
     pub fn set_grant(&mut self, title: TitleId, grant: u32) {
         let before = mem::replace(&mut self[title].grant, grant);
         let changed = self[title].held.range(before.min(grant)..before.max(grant));
-        // From the end, so that what is left at any time is a beginning.
+        // The last GOPs are evicted first, so that what remains of a title is always its beginning.
         for slot in changed.rev().map(|(_, &slot)| slot).collect::<Vec<_>>() {
             self.restate(slot, grant < before);
         }
@@ -245,7 +245,7 @@ impl TitleTable {
         }
     }
 
-    /// Sets the room aside that the title's grant still needs after its prefix.
+    /// Reserves the room that the title's grant still needs after its prefix.
     pub fn promise(&mut self, title: TitleId, bytes: Bytes) {
         self.suffix_bytes =
             self.suffix_bytes - mem::replace(&mut self[title].promised, bytes) + bytes;
@@ -298,7 +298,7 @@ impl TitleTable {
         (rank.tier < u8::MAX).then(|| (title, f64::from_bits(rank.value_bits)))
     }
 
-    /// When the loose object that has lain unused for longest was last used.
+    /// The last use of the least recently used object that belongs to no title.
     pub fn stalest_loose(&self) -> Option<Time> {
         Some(self.entries[self.loose.front()? as usize].used_at)
     }
@@ -385,7 +385,7 @@ impl TitleTable {
         Paging::More
     }
 
-    /// Makes all that is held of a title surplus, and its next viewer its first.
+    /// Makes all that is held of a title surplus, and clears its history.
     pub fn forget(&mut self, title: TitleId) {
         self.set_grant(title, 0);
         self.promise(title, 0);

@@ -130,7 +130,8 @@ impl TwoAreas {
         }
         let unfilled = size.saturating_sub(table.held_bytes(title, gops.clone()));
         table.set_grant(title, gops.end);
-        // What the viewer has left behind of earlier segments, it will not fill any more.
+        // The viewer has passed the earlier segments, so only this one's missing bytes are
+        // reserved.
         table.promise(title, unfilled);
         true
     }

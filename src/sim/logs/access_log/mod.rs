@@ -29,7 +29,8 @@ use crate::{
 const MAX_LINE_BYTES: u64 = 16 << 10;
 const VIEWERS: usize = 500_000;
 const IDLE_LIMIT: Duration = Duration::from_mins(30);
-/// Numbers further apart than this on average are times, not counts.
+/// If segment numbers are further apart than this on average, they are timestamps and not sequence
+/// numbers.
 const MAX_MEAN_STEP: u64 = 100;
 
 pub struct AccessLog {
@@ -60,7 +61,8 @@ impl AccessLog {
                 Err(reason) => *log.skipped.entry(reason).or_default() += 1,
                 Ok(line) => {
                     log.requests += 1;
-                    // A viewer who left early was sent less.
+                    // A viewer who left early was sent only a part, so the largest logged size is
+                    // the real one.
                     let size = sizes
                         .entry(line.pattern)
                         .or_default()
@@ -162,7 +164,7 @@ struct Recent {
 }
 
 impl Recent {
-    /// Says whether this is a start. Going on in another rendition at the same number is none.
+    /// Returns whether this request is a start. Continuing in another rendition is not one.
     fn note(&mut self, now: Time, number: u64, gop: &Part) -> bool {
         if now.since(std::mem::replace(&mut self.at, now)) > IDLE_LIMIT {
             self.requests.clear();
@@ -239,7 +241,7 @@ fn for_each_line(
         {
             return Ok(());
         }
-        // A log that Windows has redirected is UTF-16, whose other half is zeros.
+        // Output that Windows has redirected is UTF-16. Dropping the zero bytes leaves ASCII.
         bytes.retain(|&byte| byte != 0);
         if !bytes.trim_ascii().is_empty() {
             take(line::parse(&String::from_utf8_lossy(&bytes)))?;

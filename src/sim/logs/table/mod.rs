@@ -24,7 +24,7 @@ pub struct Table<'a> {
     name: &'a str,
     text: String,
     header: Header<'a>,
-    /// What the other cells say about a doubtful one. Found when first needed.
+    /// The decimal mark that the file's unambiguous cells use. It is found when first needed.
     decimal_mark: OnceCell<Option<Mark>>,
     day_order: OnceCell<Option<DayOrder>>,
     has_dates: OnceCell<bool>,
@@ -94,7 +94,7 @@ impl<'a> Table<'a> {
         })
     }
 
-    /// What all the cells that can tell agree on, if they do.
+    /// The answer on which all unambiguous cells agree, if they do.
     fn consensus<T: PartialEq>(&self, evidence: impl Fn(&str) -> Option<T>) -> Option<T> {
         let mut verdict = None;
         for row in self.rows() {
@@ -120,7 +120,7 @@ fn records(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
         .has_headers(false)
         .flexible(true)
         .delimiter(delimiter);
-    // Flexible records of text in memory cannot fail.
+    // Reading records of any length from text in memory cannot fail.
     builder
         .from_reader(text.as_bytes())
         .into_records()

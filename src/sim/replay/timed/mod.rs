@@ -20,7 +20,7 @@ use crate::{
     sim::logs::{Workload, workload::Play},
 };
 
-/// That of the server.
+/// The same interval as the server's timer.
 const TICK: Duration = Duration::from_millis(200);
 /// A viewer's next play is a seek if it begins within this time of the last one's end.
 const SEEK_GAP: Duration = Duration::from_mins(1);
@@ -80,7 +80,8 @@ pub fn replay_timed(
     Ok(world.tally.figures(&settings.rules, Some(world.timed)))
 }
 
-/// For each play, the one that its viewer seeks to. That waits for it, however much it stalls.
+/// For each play, the play that its viewer seeks to next. The later one begins only when the
+/// earlier has ended, however long that stalls.
 fn seeks(plays: &[Play]) -> Vec<Option<PlayId>> {
     let (mut seeks, mut latest) = (vec![None; plays.len()], Map::<_, PlayId>::default());
     for (id, play) in plays.iter().enumerate() {
@@ -109,7 +110,7 @@ struct World<'a, 's> {
     agenda: BTreeMap<(Time, u64), Happening>,
     scheduled: u64,
     players: Map<PlayId, Player>,
-    /// Of the viewers that have no picture yet.
+    /// When each viewer who is still waiting for a picture first asked.
     asked_at: Map<PlayId, Time>,
     /// The players of each layer at each site.
     watching: Map<(usize, Fingerprint), Vec<PlayId>>,
@@ -275,7 +276,7 @@ impl World<'_, '_> {
         Ok(())
     }
 
-    /// From the wait that the viewer really had, in the queue too.
+    /// Scores a start by the wait that the viewer really had, including any time in the queue.
     fn score_start(&mut self, id: PlayId, began_at: Time) {
         let (player, scale) = (&self.players[&id], self.settings.rules.satisfaction);
         let wait_s = self

@@ -19,7 +19,7 @@ pub struct Site<'a> {
     pub disk: Disk,
     pub events: Vec<Event>,
     pub commands: Vec<Command>,
-    /// Of the connection for prefetches that are for no viewer.
+    /// When the connection for the plan's prefetches will be free.
     pub background_free_at: Time,
     fills: Map<Fingerprint, Fill>,
     /// Prefetched, and not asked for so far.
@@ -46,7 +46,7 @@ impl<'a> Site<'a> {
     }
 
     pub fn note_prefetch(&mut self, part: &Part) {
-        // If it was prefetched before and is gone, nobody had played it.
+        // If it was prefetched before and has been evicted unplayed, those bytes were wasted.
         self.wasted_bytes += self
             .unplayed
             .insert(part.fingerprint(), part.size())
