@@ -240,9 +240,3 @@ fn main() {
         println!("{name:25} {cost:5.2} µs, ratio {ratio:.2} ({least:.2} to {most:.2})");
     }
 }
-
-/// The least, the median and the most.
-fn spread(mut values: [f64; ROUNDS]) -> [f64; 3] {
-    values.sort_by(f64::total_cmp);
-    [0, ROUNDS / 2, ROUNDS - 1].map(|index| values[index])
-}

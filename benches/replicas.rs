@@ -23,12 +23,6 @@ fn cpu_microseconds(processes: &[u32]) -> f64 {
     processes.iter().copied().map(usage::cpu_microseconds).sum()
 }
 
-/// The least, the median and the most.
-fn spread(mut values: Vec<f64>) -> [f64; 3] {
-    values.sort_by(f64::total_cmp);
-    [0, values.len() / 2, values.len() - 1].map(|index| values[index])
-}
-
 /// For each question, in microseconds.
 struct Cost {
     /// Of all replicas together.

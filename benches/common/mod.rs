@@ -15,3 +15,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 pub fn connect(server: &support::Server) -> client::Connection {
     client::Connection::new(&server.url(), &Default::default()).unwrap()
 }
+
+/// The least, the median and the greatest.
+pub fn spread(values: impl Into<Vec<f64>>) -> [f64; 3] {
+    let mut values = values.into();
+    values.sort_by(f64::total_cmp);
+    [0, values.len() / 2, values.len() - 1].map(|index| values[index])
+}

@@ -31,6 +31,7 @@ pub use demand::Session;
 pub use messages::{Access, Event, Mark, Offer, Seek, Served, Target};
 pub use plan::PlanJob;
 pub use playback::{Fetch, Stream};
+pub(crate) use settings::with_cache_settings;
 pub use settings::{Overrides, Settings};
 pub use stats::{ByLevel, Level, Stats};
 pub use storage::{Action, Command, Reason, StoredCopy, Verdict};

@@ -1,124 +1,146 @@
-//! Cache settings on the wire.
+//! Cache settings on the wire. Each unit in the list of settings has its conversions here.
 
-use std::{str::FromStr, time::Duration};
+use std::{fmt::Display, str::FromStr, time::Duration};
 
 use super::pb;
 use crate::{
-    engine::Overrides,
-    model::{Invalid, seconds},
+    engine::{Overrides, with_cache_settings},
+    model::{Invalid, check_id, seconds},
 };
 
-/// The API's name for a setting. It carries the unit that the config file writes in the value.
-pub fn settings_field(config_key: &str) -> String {
-    let unit = match config_key {
-        "capacity" | "prefetch_budget" => "_bytes",
-        "origin_rate" | "origin_capacity" => "_bps",
-        "origin_latency"
-        | "max_shift"
-        | "half_life"
-        | "replan_interval"
-        | "fill_timeout"
-        | "prefetch_ahead"
-        | "reservation_timeout" => "_s",
-        _ => "",
-    };
-    format!("{config_key}{unit}")
-}
+macro_rules! declare_conversions {
+    (
+        ranged { $($name:ident: $type:ty as $unit:ident => $field:ident, $default:expr, $range:expr;)* }
+        other { $($other:ident: $other_type:ty as $other_unit:ident => $other_field:ident;)* }
+    ) => {
+        /// Each setting's name in the config file, and in the proto.
+        const NAMES: &[(&str, &str)] = &[
+            $((stringify!($name), stringify!($field)),)*
+            $((stringify!($other), stringify!($other_field)),)*
+        ];
 
-impl From<&Overrides> for pb::CacheSettings {
-    fn from(given: &Overrides) -> Self {
-        let seconds = |duration: Option<Duration>| duration.map(|d| d.as_secs_f64());
-        Self {
-            capacity_bytes: given.capacity,
-            policy: given.policy.map(|policy| policy.to_string()),
-            l1_share: given.l1_share,
-            origin_rate_bps: given.origin_rate,
-            origin_latency_s: seconds(given.origin_latency),
-            prefix_gops: given.prefix_gops,
-            max_shift_s: seconds(given.max_shift),
-            half_life_s: seconds(given.half_life),
-            replan_interval_s: seconds(given.replan_interval),
-            replan_threshold: given.replan_threshold,
-            prefetch_budget_bytes: given.prefetch_budget,
-            prefetch_hours: given.prefetch_hours.map(|hours| hours.to_string()),
-            fill_timeout_s: seconds(given.fill_timeout),
-            wait_score: given.wait_score,
-            wait_penalty: given.wait_penalty,
-            shift_score: given.shift_score,
-            shift_penalty: given.shift_penalty,
-            max_unlisted_objects: given.max_unlisted_objects,
-            shadow: given.shadow,
-            seek_weight: given.seek_weight,
-            prefix_share: given.prefix_share,
-            segment_gops: given.segment_gops,
-            eviction_sample: given.eviction_sample,
-            utility: given.utility.map(|utility| utility.to_string()),
-            prefetch_ahead_s: seconds(given.prefetch_ahead),
-            origin_capacity_bps: given.origin_capacity,
-            queue_limit: given.queue_limit,
-            reservation_timeout_s: seconds(given.reservation_timeout),
-            group: given.group.clone(),
-            peers: given
-                .peers
-                .iter()
-                .cloned()
-                .map(|(cache, rate_bps)| pb::PeerLink { cache, rate_bps })
-                .collect(),
+        impl From<&Overrides> for pb::CacheSettings {
+            fn from(given: &Overrides) -> Self {
+                let given = given.clone();
+                Self {
+                    $($field: $unit::encode(given.$name),)*
+                    $($other_field: $other_unit::encode(given.$other),)*
+                }
+            }
         }
-    }
-}
 
-impl TryFrom<pb::CacheSettings> for Overrides {
-    type Error = Invalid;
+        impl TryFrom<pb::CacheSettings> for Overrides {
+            type Error = Invalid;
 
-    fn try_from(given: pb::CacheSettings) -> Result<Self, Invalid> {
-        let duration = |field, value: Option<f64>| value.map(|v| seconds(field, v)).transpose();
-        Ok(Self {
-            capacity: given.capacity_bytes,
-            policy: parse("policy", given.policy)?,
-            l1_share: given.l1_share,
-            origin_rate: given.origin_rate_bps,
-            origin_latency: duration("origin_latency_s", given.origin_latency_s)?,
-            prefix_gops: given.prefix_gops,
-            max_shift: duration("max_shift_s", given.max_shift_s)?,
-            half_life: duration("half_life_s", given.half_life_s)?,
-            replan_interval: duration("replan_interval_s", given.replan_interval_s)?,
-            replan_threshold: given.replan_threshold,
-            prefetch_budget: given.prefetch_budget_bytes,
-            prefetch_hours: parse("prefetch_hours", given.prefetch_hours)?,
-            fill_timeout: duration("fill_timeout_s", given.fill_timeout_s)?,
-            wait_score: given.wait_score,
-            wait_penalty: given.wait_penalty,
-            shift_score: given.shift_score,
-            shift_penalty: given.shift_penalty,
-            max_unlisted_objects: given.max_unlisted_objects,
-            shadow: given.shadow,
-            seek_weight: given.seek_weight,
-            prefix_share: given.prefix_share,
-            segment_gops: given.segment_gops,
-            eviction_sample: given.eviction_sample,
-            utility: parse("utility", given.utility)?,
-            prefetch_ahead: duration("prefetch_ahead_s", given.prefetch_ahead_s)?,
-            origin_capacity: given.origin_capacity_bps,
-            queue_limit: given.queue_limit,
-            reservation_timeout: duration("reservation_timeout_s", given.reservation_timeout_s)?,
-            group: given.group,
-            peers: given
-                .peers
-                .into_iter()
-                .map(|link| (link.cache, link.rate_bps))
-                .collect(),
-        })
-    }
-}
-
-fn parse<T: FromStr<Err = String>>(
-    field: &str,
-    text: Option<String>,
-) -> Result<Option<T>, Invalid> {
-    let parse = |text: String| {
-        crate::model::check_id(field, &text)?;
-        text.parse().map_err(|problem| Invalid::new(field, problem))
+            fn try_from(given: pb::CacheSettings) -> Result<Self, Invalid> {
+                Ok(Self {
+                    $($name: $unit::decode(stringify!($field), given.$field)?,)*
+                    $($other: $other_unit::decode(stringify!($other_field), given.$other_field)?,)*
+                })
+            }
+        }
     };
-    text.map(parse).transpose()
+}
+with_cache_settings!(declare_conversions);
+
+/// The API's name for a setting. It includes the unit, which the config file writes in the value.
+pub fn settings_field(config_key: &str) -> String {
+    let names = NAMES.iter().find(|(name, _)| *name == config_key);
+    names.map_or(config_key, |(_, field)| field).into()
+}
+
+struct Plain;
+type Size = Plain;
+type Rate = Plain;
+type Percent = Plain;
+
+impl Plain {
+    fn encode<T>(value: T) -> T {
+        value
+    }
+
+    fn decode<T>(_field: &str, value: T) -> Result<T, Invalid> {
+        Ok(value)
+    }
+}
+
+struct Seconds;
+
+impl Seconds {
+    fn encode(value: Option<Duration>) -> Option<f64> {
+        value.map(|duration| duration.as_secs_f64())
+    }
+
+    fn decode(field: &str, value: Option<f64>) -> Result<Option<Duration>, Invalid> {
+        value.map(|value| seconds(field, value)).transpose()
+    }
+}
+
+struct Named;
+
+impl Named {
+    fn encode(value: Option<impl Display>) -> Option<String> {
+        value.map(|value| value.to_string())
+    }
+
+    fn decode<T: FromStr<Err = String>>(field: &str, text: Option<String>) -> Result<Option<T>, Invalid> {
+        let parse = |text: String| {
+            check_id(field, &text)?;
+            text.parse().map_err(|problem| Invalid::new(field, problem))
+        };
+        text.map(parse).transpose()
+    }
+}
+
+struct Peers;
+
+impl Peers {
+    fn encode(peers: Vec<(String, u64)>) -> Vec<pb::PeerLink> {
+        let link = |(cache, rate_bps)| pb::PeerLink { cache, rate_bps };
+        peers.into_iter().map(link).collect()
+    }
+
+    fn decode(_field: &str, links: Vec<pb::PeerLink>) -> Result<Vec<(String, u64)>, Invalid> {
+        Ok((links.into_iter().map(|link| (link.cache, link.rate_bps))).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::Value;
+
+    use super::NAMES;
+    use crate::policy::Policy;
+
+    fn schema() -> Value {
+        let schema = include_str!("../../helm/cuepoint/values.schema.json");
+        let schema: Value = serde_json::from_str(schema).unwrap();
+        schema["definitions"]["cache"]["properties"].clone()
+    }
+
+    #[test]
+    fn manual_and_chart_have_exactly_the_listed_settings() {
+        let listed: BTreeSet<&str> = NAMES.iter().map(|(name, _)| *name).collect();
+        let schema = schema();
+        let in_chart = schema.as_object().unwrap().keys().map(String::as_str);
+        assert_eq!(in_chart.collect::<BTreeSet<_>>(), listed);
+
+        let manual = include_str!("../../docs/configuration.md").lines();
+        let table = manual
+            .skip_while(|line| !line.starts_with("| `capacity`"))
+            .take_while(|line| line.starts_with('|'));
+        let first_cells = table.map(|row| row.split('|').nth(1).unwrap());
+        let in_manual = first_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
+        assert_eq!(in_manual.collect::<BTreeSet<_>>(), listed);
+    }
+
+    #[test]
+    fn chart_has_exactly_the_policies_of_the_table() {
+        let schema = schema();
+        let in_chart = schema["policy"]["enum"].as_array().unwrap().iter();
+        let in_chart: BTreeSet<&str> = in_chart.map(|name| name.as_str().unwrap()).collect();
+        assert_eq!(in_chart, Policy::ALL.map(Policy::name).into());
+    }
 }

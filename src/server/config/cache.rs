@@ -4,108 +4,35 @@ use std::{collections::BTreeMap, fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Deserializer, de};
 
-use crate::{
-    engine::Overrides,
-    model::{Bytes, Hours, units},
-    policy::{Policy, Utility},
-};
+use crate::{engine::{Overrides, with_cache_settings}, model::units};
 
-#[derive(Deserialize)]
-#[serde(
-    remote = "Overrides",
-    default = "Overrides::default",
-    deny_unknown_fields
-)]
-struct Table {
-    #[serde(deserialize_with = "size")]
-    capacity: Option<Bytes>,
-    #[serde(deserialize_with = "named")]
-    policy: Option<Policy>,
-    #[serde(deserialize_with = "percent")]
-    l1_share: Option<f64>,
-    #[serde(deserialize_with = "rate")]
-    origin_rate: Option<u64>,
-    #[serde(deserialize_with = "duration")]
-    origin_latency: Option<Duration>,
-    prefix_gops: Option<u32>,
-    #[serde(deserialize_with = "duration")]
-    max_shift: Option<Duration>,
-    #[serde(deserialize_with = "duration")]
-    half_life: Option<Duration>,
-    #[serde(deserialize_with = "duration")]
-    replan_interval: Option<Duration>,
-    #[serde(deserialize_with = "percent")]
-    replan_threshold: Option<f64>,
-    #[serde(deserialize_with = "size")]
-    prefetch_budget: Option<Bytes>,
-    #[serde(deserialize_with = "named")]
-    prefetch_hours: Option<Hours>,
-    #[serde(deserialize_with = "duration")]
-    fill_timeout: Option<Duration>,
-    wait_score: Option<f64>,
-    wait_penalty: Option<f64>,
-    shift_score: Option<f64>,
-    shift_penalty: Option<f64>,
-    max_unlisted_objects: Option<u32>,
-    shadow: Option<bool>,
-    #[serde(deserialize_with = "percent")]
-    seek_weight: Option<f64>,
-    #[serde(deserialize_with = "percent")]
-    prefix_share: Option<f64>,
-    segment_gops: Option<u32>,
-    eviction_sample: Option<u32>,
-    #[serde(deserialize_with = "named")]
-    utility: Option<Utility>,
-    #[serde(deserialize_with = "duration")]
-    prefetch_ahead: Option<Duration>,
-    #[serde(deserialize_with = "rate")]
-    origin_capacity: Option<u64>,
-    queue_limit: Option<u32>,
-    #[serde(deserialize_with = "duration")]
-    reservation_timeout: Option<Duration>,
-    group: Option<String>,
-    #[serde(deserialize_with = "peers")]
-    peers: Vec<(String, u64)>,
+macro_rules! declare_table {
+    (
+        ranged { $($name:ident: $type:ty as $unit:ident => $field:ident, $default:expr, $range:expr;)* }
+        other { $($other:ident: $other_type:ty as $other_unit:ident => $other_field:ident;)* }
+    ) => {
+        #[derive(Default, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        struct Table {
+            $($name: $unit<Option<$type>>,)*
+            $($other: $other_unit<$other_type>,)*
+        }
+
+        impl From<Table> for Overrides {
+            fn from(table: Table) -> Self {
+                Self {
+                    $($name: table.$name.0,)*
+                    $($other: table.$other.0,)*
+                }
+            }
+        }
+    };
 }
+with_cache_settings!(declare_table);
 
 pub fn tables<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeMap<String, Overrides>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(transparent)]
-    struct Cache(#[serde(with = "Table")] Overrides);
-
-    let caches = BTreeMap::<String, Cache>::deserialize(from)?;
-    Ok(caches
-        .into_iter()
-        .map(|(name, cache)| (name, cache.0))
-        .collect())
-}
-
-fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Bytes>, D::Error> {
-    from.deserialize_any(Quantity(units::parse_bytes)).map(Some)
-}
-
-fn rate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
-    from.deserialize_any(Quantity(units::parse_rate)).map(Some)
-}
-
-fn peers<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<(String, u64)>, D::Error> {
-    #[derive(Deserialize)]
-    struct Rate(#[serde(deserialize_with = "rate")] Option<u64>);
-
-    let links = BTreeMap::<String, Rate>::deserialize(from)?.into_iter();
-    Ok(links
-        .filter_map(|(cache, rate)| Some((cache, rate.0?)))
-        .collect())
-}
-
-fn percent<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
-    from.deserialize_any(Quantity(units::parse_percent))
-        .map(Some)
-}
-
-fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
-    from.deserialize_any(Quantity(units::parse_duration))
-        .map(Some)
+    let tables = BTreeMap::<String, Table>::deserialize(from)?.into_iter();
+    Ok(tables.map(|(name, table)| (name, table.into())).collect())
 }
 
 pub fn interval<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
@@ -115,10 +42,47 @@ pub fn interval<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error
     }))
 }
 
-fn named<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(
-    from: D,
-) -> Result<Option<T>, D::Error> {
-    from.deserialize_any(Quantity(str::parse)).map(Some)
+/// A number, a flag or text, as TOML has it.
+#[derive(Default, Deserialize)]
+#[serde(transparent)]
+struct Plain<T>(T);
+
+/// Declares a unit whose values are text, such as "10GiB".
+macro_rules! text_unit {
+    ($unit:ident, $value:ty, $parse:path) => {
+        #[derive(Default)]
+        struct $unit<T>(T);
+
+        impl<'de> Deserialize<'de> for $unit<Option<$value>> {
+            fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                from.deserialize_any(Quantity($parse)).map(Some).map(Self)
+            }
+        }
+    };
+}
+text_unit!(Size, u64, units::parse_bytes);
+text_unit!(Rate, u64, units::parse_rate);
+text_unit!(Percent, f64, units::parse_percent);
+text_unit!(Seconds, Duration, units::parse_duration);
+
+#[derive(Default)]
+struct Named<T>(T);
+
+impl<'de, T: FromStr<Err = String>> Deserialize<'de> for Named<Option<T>> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_any(Quantity(str::parse)).map(Some).map(Self)
+    }
+}
+
+/// A table from each peer's name to the rate of its link.
+#[derive(Default)]
+struct Peers<T>(T);
+
+impl<'de> Deserialize<'de> for Peers<Vec<(String, u64)>> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let links = BTreeMap::<String, Rate<Option<u64>>>::deserialize(from)?.into_iter();
+        Ok(Self(links.filter_map(|(cache, rate)| Some((cache, rate.0?))).collect()))
+    }
 }
 
 /// A value with a unit. A bare number goes to the parser too, so that its error names the missing

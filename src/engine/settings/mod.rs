@@ -1,80 +1,90 @@
 //! How one cache behaves: what the operator set, and what is in force.
 
+mod list;
+
 use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
+
+pub(crate) use list::with_cache_settings;
 
 use crate::{
     model::{Bytes, Hours, Invalid, Link, Satisfaction, StartRules, Time, check_name, limits},
     policy::{Eviction, Planner, Policy, PolicySettings, Utility},
 };
 
-/// The settings that an operator gave. The rest take their defaults.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Overrides {
-    pub capacity: Option<Bytes>,
-    pub policy: Option<Policy>,
-    pub l1_share: Option<f64>,
-    pub origin_rate: Option<u64>,
-    pub origin_latency: Option<Duration>,
-    pub prefix_gops: Option<u32>,
-    pub max_shift: Option<Duration>,
-    pub half_life: Option<Duration>,
-    pub replan_interval: Option<Duration>,
-    pub replan_threshold: Option<f64>,
-    pub prefetch_budget: Option<Bytes>,
-    pub prefetch_hours: Option<Hours>,
-    pub fill_timeout: Option<Duration>,
-    pub wait_score: Option<f64>,
-    pub wait_penalty: Option<f64>,
-    pub shift_score: Option<f64>,
-    pub shift_penalty: Option<f64>,
-    pub max_unlisted_objects: Option<u32>,
-    pub shadow: Option<bool>,
-    pub seek_weight: Option<f64>,
-    pub prefix_share: Option<f64>,
-    pub segment_gops: Option<u32>,
-    pub eviction_sample: Option<u32>,
-    pub utility: Option<Utility>,
-    pub prefetch_ahead: Option<Duration>,
-    pub origin_capacity: Option<u64>,
-    pub queue_limit: Option<u32>,
-    pub reservation_timeout: Option<Duration>,
-    pub group: Option<String>,
-    pub peers: Vec<(String, u64)>,
-}
+const INSTANT: Duration = Duration::from_millis(100);
+const SECOND: Duration = Duration::from_secs(1);
+const MINUTE: Duration = Duration::from_mins(1);
+const HOUR: Duration = Duration::from_hours(1);
+const DAY: Duration = Duration::from_hours(24);
+const WEEK: Duration = Duration::from_hours(7 * 24);
+const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
 
-#[derive(Debug, Clone, PartialEq)]
-pub struct Settings {
-    pub capacity: Bytes,
-    pub policy: Policy,
-    pub l1_share: f64,
-    /// Where the operator has not set the link, it is only a first guess until fetches are timed.
-    pub rules: StartRules,
-    pub learns_rate: bool,
-    pub learns_latency: bool,
-    pub half_life: Duration,
-    pub replan_interval: Duration,
-    pub replan_threshold: f64,
-    /// `None` means a share of the link: see [`Self::prefetch_budget_on`].
-    pub prefetch_budget: Option<Bytes>,
-    pub prefetch_hours: Option<Hours>,
-    pub fill_timeout: Duration,
-    pub max_unlisted_objects: u32,
-    pub shadow: bool,
-    pub seek_weight: f64,
-    pub prefix_share: f64,
-    /// `None` leaves it to the policy.
-    pub segment_gops: Option<u32>,
-    pub eviction_sample: u32,
-    pub utility: Utility,
-    pub prefetch_ahead: Duration,
-    pub origin_capacity: Option<u64>,
-    pub queue_limit: u32,
-    pub reservation_timeout: Duration,
-    pub group: Option<String>,
-    /// The links into this cache: from which, and how fast.
-    pub peers: Vec<(String, u64)>,
-    pub bounds: Bounds,
+macro_rules! declare_structs {
+    (
+        ranged { $($name:ident: $type:ty as $unit:ident => $field:ident, $default:expr, $range:expr;)* }
+        other { $($other:ident: $other_type:ty as $other_unit:ident => $other_field:ident;)* }
+    ) => {
+        /// The settings that an operator gave. The rest take their defaults.
+        #[derive(Debug, Clone, Default, PartialEq)]
+        pub struct Overrides {
+            $(pub $name: Option<$type>,)*
+            $(pub $other: $other_type,)*
+        }
+
+        /// The settings in force.
+        #[derive(Debug, Clone, PartialEq)]
+        pub struct Settings {
+            $(pub $name: $type,)*
+            pub policy: Policy,
+            /// Where the operator has not set the link, it is only a first guess until fetches are timed.
+            pub rules: StartRules,
+            pub learns_rate: bool,
+            pub learns_latency: bool,
+            /// `None` means a share of the link: see [`Self::prefetch_budget_on`].
+            pub prefetch_budget: Option<Bytes>,
+            pub prefetch_hours: Option<Hours>,
+            pub shadow: bool,
+            /// `None` leaves it to the policy.
+            pub segment_gops: Option<u32>,
+            pub utility: Utility,
+            pub origin_capacity: Option<u64>,
+            pub group: Option<String>,
+            /// The links into this cache: from which, and how fast.
+            pub peers: Vec<(String, u64)>,
+            pub bounds: Bounds,
+        }
+
+        impl Overrides {
+            /// Fills in the defaults. An error names the field as the config file does.
+            pub fn resolve(&self) -> Result<Settings, Invalid> {
+                Ok(Settings {
+                    rules: self.start_rules()?,
+                    $($name: within(stringify!($name), self.$name.unwrap_or($default), $range)?,)*
+                    policy: self.policy.unwrap_or_default(),
+                    learns_rate: self.origin_rate.is_none(),
+                    learns_latency: self.origin_latency.is_none(),
+                    prefetch_budget: if_set("prefetch_budget", self.prefetch_budget, 0..=limits::CAPACITY_BYTES)?,
+                    prefetch_hours: self.prefetch_hours,
+                    shadow: self.shadow.unwrap_or_default(),
+                    segment_gops: if_set("segment_gops", self.segment_gops, 1..=limits::GOPS_PER_VIDEO as u32)?,
+                    utility: self.utility.unwrap_or_default(),
+                    origin_capacity: if_set("origin_capacity", self.origin_capacity, 1..=limits::RATE_BPS)?,
+                    group: self.group.clone(),
+                    peers: self.checked_peers()?,
+                    bounds: Bounds::default(),
+                })
+            }
+
+            fn of_ranged(settings: &Settings) -> Self {
+                Self {
+                    $($name: Some(settings.$name),)*
+                    ..Self::default()
+                }
+            }
+        }
+    };
 }
+with_cache_settings!(declare_structs);
 
 /// The sizes of the engine's other tables. Only tests change them.
 #[derive(Debug, Clone, PartialEq)]
@@ -143,12 +153,7 @@ impl Settings {
 }
 
 impl Overrides {
-    /// Fills in the defaults. An error names the field as the config file does.
-    pub fn resolve(&self) -> Result<Settings, Invalid> {
-        const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
-        const HOUR: Duration = Duration::from_hours(1);
-        const INSTANT: Duration = Duration::from_millis(100);
-
+    fn start_rules(&self) -> Result<StartRules, Invalid> {
         macro_rules! setting {
             ($field:ident, $default:expr, $allowed:expr) => {
                 within(
@@ -158,15 +163,8 @@ impl Overrides {
                 )?
             };
         }
-        macro_rules! optional {
-            ($field:ident, $allowed:expr) => {
-                self.$field
-                    .map(|value| within(stringify!($field), value, $allowed))
-                    .transpose()?
-            };
-        }
         let paper = Satisfaction::PAPER;
-        let rules = StartRules {
+        Ok(StartRules {
             prefix_gops: setting!(prefix_gops, 2, 1..=limits::PREFIX_GOPS),
             link: Link {
                 rate_bps: setting!(origin_rate, 20_000_000, 1..=limits::RATE_BPS),
@@ -179,38 +177,6 @@ impl Overrides {
                 shift_score: setting!(shift_score, paper.shift_score, 0.0..=1000.0),
                 shift_penalty: setting!(shift_penalty, paper.shift_penalty, 0.0..=1000.0),
             },
-        };
-        Ok(Settings {
-            capacity: setting!(capacity, 10 << 30, 1..=limits::CAPACITY_BYTES),
-            policy: self.policy.unwrap_or_default(),
-            l1_share: setting!(l1_share, 0.2, 0.0..=1.0),
-            rules,
-            half_life: setting!(half_life, HOUR * 24 * 7, Duration::from_secs(1)..=YEAR * 10),
-            replan_interval: setting!(replan_interval, HOUR, INSTANT..=YEAR),
-            learns_rate: self.origin_rate.is_none(),
-            learns_latency: self.origin_latency.is_none(),
-            replan_threshold: setting!(replan_threshold, 0.01, 0.0..=1.0),
-            prefetch_budget: optional!(prefetch_budget, 0..=limits::CAPACITY_BYTES),
-            prefetch_hours: self.prefetch_hours,
-            fill_timeout: setting!(fill_timeout, Duration::from_mins(2), INSTANT..=HOUR * 24),
-            max_unlisted_objects: setting!(max_unlisted_objects, 1_000_000, 1..=100_000_000),
-            shadow: self.shadow.unwrap_or_default(),
-            seek_weight: setting!(seek_weight, 0.75, 0.0..=1.0),
-            prefix_share: setting!(prefix_share, 0.1, 0.0..=1.0),
-            segment_gops: optional!(segment_gops, 1..=limits::GOPS_PER_VIDEO as u32),
-            eviction_sample: setting!(eviction_sample, 64, 2..=100_000),
-            utility: self.utility.unwrap_or_default(),
-            prefetch_ahead: setting!(prefetch_ahead, Duration::ZERO, Duration::ZERO..=HOUR),
-            origin_capacity: optional!(origin_capacity, 1..=limits::RATE_BPS),
-            queue_limit: setting!(queue_limit, 0, 0..=1000),
-            reservation_timeout: setting!(
-                reservation_timeout,
-                Duration::from_mins(1),
-                INSTANT..=HOUR * 24
-            ),
-            group: self.group.clone(),
-            peers: self.checked_peers()?,
-            bounds: Bounds::default(),
         })
     }
 
@@ -247,38 +213,30 @@ impl From<&Settings> for Overrides {
             satisfaction,
         } = settings.rules;
         Self {
-            capacity: Some(settings.capacity),
             policy: Some(settings.policy),
-            l1_share: Some(settings.l1_share),
             origin_rate: (!settings.learns_rate).then_some(link.rate_bps),
             origin_latency: (!settings.learns_latency).then_some(link.latency),
             prefix_gops: Some(prefix_gops),
             max_shift: Some(max_shift),
-            half_life: Some(settings.half_life),
-            replan_interval: Some(settings.replan_interval),
-            replan_threshold: Some(settings.replan_threshold),
             prefetch_budget: settings.prefetch_budget,
             prefetch_hours: settings.prefetch_hours,
-            fill_timeout: Some(settings.fill_timeout),
             wait_score: Some(satisfaction.wait_score),
             wait_penalty: Some(satisfaction.wait_penalty),
             shift_score: Some(satisfaction.shift_score),
             shift_penalty: Some(satisfaction.shift_penalty),
-            max_unlisted_objects: Some(settings.max_unlisted_objects),
             shadow: Some(settings.shadow),
-            seek_weight: Some(settings.seek_weight),
-            prefix_share: Some(settings.prefix_share),
             segment_gops: settings.segment_gops,
-            eviction_sample: Some(settings.eviction_sample),
             utility: Some(settings.utility),
-            prefetch_ahead: Some(settings.prefetch_ahead),
             origin_capacity: settings.origin_capacity,
-            queue_limit: Some(settings.queue_limit),
-            reservation_timeout: Some(settings.reservation_timeout),
             group: settings.group.clone(),
             peers: settings.peers.clone(),
+            ..Self::of_ranged(settings)
         }
     }
+}
+
+fn if_set<T: PartialOrd + Debug>(field: &str, value: Option<T>, allowed: RangeInclusive<T>) -> Result<Option<T>, Invalid> {
+ value.map(|value| within(field, value, allowed)).transpose()
 }
 
 fn within<T: PartialOrd + Debug>(
