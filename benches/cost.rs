@@ -15,9 +15,9 @@ use std::{
 
 use common::{
     bench::{
-        edge::Asked,
         library::{Act, Library},
         load::{Load, Pace, Until},
+        protocol::Asked,
         setup,
         transport::Transport,
     },
@@ -172,7 +172,7 @@ async fn admit_cost(duration: Duration) -> f64 {
                 let (asked, answer) = line.answer().await.unwrap();
                 load.edge.obey(asked, answer).unwrap();
             } else if let act @ Act::Fetch { .. } = load.audience.act()
-                && let Some((asked, call)) = load.edge.question(act)
+                && let Some((asked, call)) = load.edge.request_for(act)
             {
                 line.ask(asked, call);
                 calls += 1;

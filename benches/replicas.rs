@@ -75,8 +75,7 @@ async fn forwarding(fleet: &Fleet) {
                 cost(fleet, 1, &cache, manner).await,
             ]);
         }
-        let median =
-            |figure: &dyn Fn(&[Cost; 2]) -> f64| spread(rounds.iter().map(figure).collect())[1];
+        let median = |figure: &dyn Fn(&[Cost; 2]) -> f64| spread(rounds.iter().map(figure))[1];
         let [direct, forwarded] = [0, 1].map(|way| Cost {
             cpu: median(&|round| round[way].cpu),
             wall: median(&|round| round[way].wall),

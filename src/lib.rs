@@ -24,6 +24,7 @@
     )
 )]
 
+mod backoff;
 mod client;
 mod collections;
 mod model;

@@ -17,8 +17,8 @@ pub fn connect(server: &support::Server) -> client::Connection {
 }
 
 /// The least, the median and the greatest.
-pub fn spread(values: impl Into<Vec<f64>>) -> [f64; 3] {
-    let mut values = values.into();
+pub fn spread(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
+    let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
     [0, values.len() / 2, values.len() - 1].map(|index| values[index])
 }

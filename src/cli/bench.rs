@@ -14,11 +14,11 @@ use super::{
 use crate::{
     client::Connection,
     model::units,
-    sim::bench::setup,
     sim::bench::{
-        edge::Counts,
         library::Library,
         load::{Load, Pace, Tally, Until},
+        protocol::Counts,
+        setup,
         transport::Transport,
     },
     wire::pb,

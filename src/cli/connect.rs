@@ -28,6 +28,19 @@ pub struct ServerArgs {
     pub credentials: CredentialArgs,
 }
 
+#[derive(Args)]
+pub struct CacheArg {
+    /// The cache's name on the server
+    #[arg(
+        id = "cache",
+        long,
+        value_name = "NAME",
+        env = "CUEPOINT_CACHE",
+        default_value = "default"
+    )]
+    pub name: String,
+}
+
 /// There is no flag for the token itself, which every user of the machine could then read.
 #[derive(Args)]
 #[command(next_help_heading = "Credentials", about = None, long_about = None)]

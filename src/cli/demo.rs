@@ -17,8 +17,8 @@ use crate::{
     engine::Overrides,
     model::units,
     server::{Config, Server},
-    sim::demo::edge,
     sim::demo::titles::Titles,
+    sim::demo::traffic,
     wire::{DEFAULT_CACHE, pb},
 };
 
@@ -126,7 +126,7 @@ async fn show(
         .deadline(Duration::from_secs(1))
         .build()?;
     tokio::select! {
-        failed = edge::run(&client, titles) => return failed,
+        failed = traffic::run(&client, titles) => return failed,
         failed = refresh(&connection) => return failed,
         () = ended => {}
     }

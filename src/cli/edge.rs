@@ -7,7 +7,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use url::Url;
 
 use super::{
-    ServerArgs,
+    CacheArg, ServerArgs,
     output::say,
     serve::{start_logging, stop_on_signal},
 };
@@ -112,14 +112,8 @@ struct Shared {
     /// Try a running set-up with the URL of a segment or an HLS playlist, and say what is wrong
     #[arg(long, value_name = "URL")]
     check: Option<Url>,
-    /// The edge's cache on the server
-    #[arg(
-        long,
-        value_name = "NAME",
-        env = "CUEPOINT_CACHE",
-        default_value = "default"
-    )]
-    cache: String,
+    #[command(flatten)]
+    cache: CacheArg,
     /// Where the edge asks the sidecar, on loopback
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7471")]
     listen: SocketAddr,
@@ -206,7 +200,7 @@ impl NginxArgs {
     fn config(&self, which: NginxConfig, shared: &Shared) -> anyhow::Result<String> {
         let printer = Printer {
             settings: &shared.settings()?,
-            cache: &shared.cache,
+            cache: &shared.cache.name,
         };
         match which {
             NginxConfig::Complete => printer.complete_site(&CompleteSite {
@@ -268,7 +262,7 @@ impl Shared {
         if let Some(url) = &self.check {
             return show(&Check::run(product, &settings, url));
         }
-        check_cache_name(&self.cache)?;
+        check_cache_name(&self.cache.name)?;
         let options = Options {
             settings,
             metrics_listen: self.metrics_listen,
@@ -277,7 +271,7 @@ impl Shared {
             origin_header: self.origin_header.clone(),
         };
         let client = Client::builder(&self.server.server)
-            .cache(&self.cache)
+            .cache(&self.cache.name)
             .deadline(LATE_ANSWER_LIMIT);
         let client = client.credentials(self.server.credentials.load()?);
 

@@ -3,7 +3,7 @@
 use clap::Args;
 
 use super::{
-    ServerArgs,
+    CacheArg, ServerArgs,
     output::{clock, say},
 };
 use crate::wire::pb::{self, GopPopularity};
@@ -19,14 +19,8 @@ pub struct Inspect {
     /// Show this rendition alone
     #[arg(long, value_name = "ID")]
     rendition: Option<String>,
-    /// The cache to look into
-    #[arg(
-        long,
-        value_name = "NAME",
-        env = "CUEPOINT_CACHE",
-        default_value = "default"
-    )]
-    cache: String,
+    #[command(flatten)]
+    cache: CacheArg,
     /// The timeline's width in characters
     #[arg(long, default_value_t = 70, value_parser = clap::value_parser!(u16).range(10..=1000))]
     width: u16,
@@ -37,7 +31,7 @@ pub struct Inspect {
 impl Inspect {
     pub async fn run(self) -> anyhow::Result<()> {
         let request = pb::GetPopularityRequest {
-            cache: self.cache,
+            cache: self.cache.name,
             video: self.video,
             rendition: self.rendition.unwrap_or_default(),
         };

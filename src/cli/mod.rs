@@ -23,7 +23,7 @@ use std::{io, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime::{Builder, Runtime};
 
-use self::connect::ServerArgs;
+use self::connect::{CacheArg, ServerArgs};
 use crate::text::printable;
 
 /// Caching decisions for video CDN edges

@@ -3,7 +3,7 @@
 use clap::Args;
 
 use super::{
-    ServerArgs,
+    CacheArg, ServerArgs,
     output::{percent, say, span, table},
 };
 use crate::{
@@ -16,14 +16,8 @@ const BAR_WIDTH: u64 = 40;
 
 #[derive(Args)]
 pub struct Status {
-    /// The cache to show
-    #[arg(
-        long,
-        value_name = "NAME",
-        env = "CUEPOINT_CACHE",
-        default_value = "default"
-    )]
-    cache: String,
+    #[command(flatten)]
+    cache: CacheArg,
     #[command(flatten)]
     server: ServerArgs,
 }
@@ -35,7 +29,7 @@ impl Status {
         let located = connection
             .sync()
             .locate(pb::LocateRequest {
-                cache: self.cache.clone(),
+                cache: self.cache.name.clone(),
             })
             .await;
         if let Some(located) = located
@@ -44,7 +38,7 @@ impl Status {
         {
             say(replicas(located.get_ref()))?;
         }
-        let glance = Glance::fetch(&connection, &self.cache).await;
+        let glance = Glance::fetch(&connection, &self.cache.name).await;
         let glance = glance.map_err(|status| self.server.explain(status))?;
         say(glance.summary())?;
         if glance.stats.top_videos.is_empty() {

@@ -15,12 +15,12 @@ use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
 use super::{Connection, Credentials, Error, Pipeline};
-use crate::wire::pb;
+use crate::{backoff::Backoff, wire::pb};
 
 const LOCATE_DEADLINE: Duration = Duration::from_secs(1);
-/// The pause between two searches for the owner, so that edges do not overload the remaining
+/// The longest pause between two searches for the owner, so that edges do not overload the remaining
 /// replicas.
-const PAUSE: Duration = Duration::from_millis(250);
+const PAUSE: Duration = Duration::from_millis(500);
 /// The list of replicas is refreshed this often. Otherwise it could be wholly out of date by the
 /// time the owner fails.
 const REFRESH: Duration = Duration::from_secs(10);
@@ -130,11 +130,12 @@ struct Witness {
 
 impl Search {
     async fn run(mut self, router: Weak<Router>, mut doubts: mpsc::Receiver<()>) {
+        let mut backoff = Backoff::new(PAUSE, PAUSE);
         while timeout(REFRESH, doubts.recv()).await != Ok(None) {
             if let Some(router) = router.upgrade().filter(|router| router.has_replicas()) {
                 self.redirect(&router).await;
             }
-            tokio::time::sleep(PAUSE.mul_f64(1.0 + fastrand::f64())).await;
+            backoff.pause().await;
         }
     }
 

@@ -3,16 +3,16 @@
 use std::{convert::Infallible, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use super::{Sidecar, worker::Task};
-use crate::{client::Error, failure_log::FailureLog};
-
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+use crate::{backoff::Backoff, client::Error, failure_log::FailureLog};
 
 pub async fn run(sidecar: &Sidecar) -> Infallible {
     let mut failures = FailureLog::new("get commands from the service");
+    let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(1));
     loop {
         let follow = async {
             let mut commands = sidecar.client.watch().await?;
             failures.note(&Ok(()));
+            backoff.reset();
             sidecar.is_connected.store(true, Relaxed);
             loop {
                 let commands = Task::Commands(commands.next().await?);
@@ -22,6 +22,6 @@ pub async fn run(sidecar: &Sidecar) -> Infallible {
         let Err::<Infallible, Error>(error) = follow.await;
         sidecar.is_connected.store(false, Relaxed);
         failures.note::<()>(&Err(error.into()));
-        tokio::time::sleep(RETRY_PAUSE).await;
+        backoff.pause().await;
     }
 }

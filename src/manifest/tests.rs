@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use super::*;
-use crate::model::{MediaKind, RenditionSpec, Size};
+use crate::model::{ByteRange, Bytes, MediaKind, RenditionSpec, Size};
 
 /// Files by their path on `http://origin.test`.
 struct Files(BTreeMap<&'static str, Vec<u8>>);

@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-use super::Bytes;
-
 pub const ID_BYTES: usize = 512;
 pub const KEY_BYTES: usize = 2048;
-pub const OBJECT_BYTES: Bytes = 1 << 40;
-pub const CAPACITY_BYTES: Bytes = 1 << 60;
+pub const OBJECT_BYTES: u64 = 1 << 40;
+pub const CAPACITY_BYTES: u64 = 1 << 60;
 pub const GOP_DURATION: Duration = Duration::from_hours(24);
 /// Keeps sums of times far from overflow.
 pub const SECONDS: f64 = 1e11;

@@ -27,3 +27,4 @@ pub use video::{Video, VideoSpec};
 
 /// A hash map with a fast, randomly seeded hasher. No decision may depend on its order.
 pub type Map<K, V> = foldhash::HashMap<K, V>;
+pub type Set<K> = foldhash::HashSet<K>;

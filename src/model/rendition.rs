@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Bytes, Fingerprint, Invalid, Key, VideoSpec, check_id, key_list::KeyList, limits};
+use super::{Bytes, Fingerprint, Invalid, Key, check_id, key_list::KeyList, limits};
 
 /// What a rendition carries. A viewer plays one rendition of each kind at a time.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -166,8 +166,13 @@ const ESTIMATED: u64 = 1 << 63;
 const MEASURED: u64 = 1 << 62;
 
 impl Rendition {
-    pub(super) fn new(video: Arc<str>, of: &VideoSpec, ordinal: usize) -> Self {
-        let spec = &of.renditions[ordinal];
+    pub(super) fn new(
+        video: Arc<str>,
+        version: &str,
+        live: bool,
+        spec: &RenditionSpec,
+        ordinal: usize,
+    ) -> Self {
         let mut boundaries = vec![spec.start.as_micros() as u64];
         for (index, gop) in spec.gops.iter().enumerate() {
             boundaries.push(boundaries[index] + gop.duration.as_micros() as u64);
@@ -186,14 +191,14 @@ impl Rendition {
         let records: Box<[Record]> = spec.parts().enumerate().map(record).collect();
 
         let base = spec.depends_on.as_deref().unwrap_or_default();
-        let mut facts = vec![spec.kind as u64, of.live.into(), spec.bandwidth_bps];
+        let mut facts = vec![spec.kind as u64, live.into(), spec.bandwidth_bps];
         facts.extend(spec.inits.iter().map(|init| u64::from(init.first_gop)));
         facts.extend(records.iter().map(|record| record.fingerprint.0));
         facts.extend(spec.parts().map(|(_, size)| match size {
             Size::Exact(bytes) => bytes,
             Size::Estimated(_) | Size::Measured(_) => 0,
         }));
-        let names = [&of.id, &of.version, &spec.id, base].map(str::as_bytes);
+        let names = [&*video, version, &spec.id, base].map(str::as_bytes);
 
         Self {
             content: Fingerprint::of(&names).then(&boundaries).then(&facts),
@@ -201,7 +206,7 @@ impl Rendition {
             video,
             id: spec.id.as_str().into(),
             kind: spec.kind,
-            live: of.live,
+            live,
             ordinal: ordinal as u8,
             bandwidth_bps: spec.bandwidth_bps,
             depends_on: spec.depends_on.as_deref().map(Box::from),

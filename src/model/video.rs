@@ -64,7 +64,16 @@ impl Video {
     pub fn new(spec: &VideoSpec) -> Result<Self, Invalid> {
         spec.check()?;
         let id: Arc<str> = spec.id.as_str().into();
-        let build = |ordinal| Arc::new(Rendition::new(id.clone(), spec, ordinal));
+        let build = |ordinal: usize| {
+            let rendition = &spec.renditions[ordinal];
+            Arc::new(Rendition::new(
+                id.clone(),
+                &spec.version,
+                spec.live,
+                rendition,
+                ordinal,
+            ))
+        };
         Ok(Self {
             renditions: (0..spec.renditions.len()).map(build).collect(),
             id,

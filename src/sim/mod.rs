@@ -3,6 +3,7 @@
 pub mod bench;
 pub mod demo;
 pub mod logs;
+mod model_edge;
 pub mod papers;
 pub mod replay;
 pub mod report;

@@ -1,18 +1,43 @@
 //! A backup file: gzip around a magic line, and records that each follow their length.
 
-use std::io::{BufReader, Read, Write};
+use std::{
+    collections::BTreeMap,
+    io::{BufReader, Read, Write},
+    iter,
+};
 
 use anyhow::{Context, ensure};
 use flate2::{Compression, bufread::GzDecoder, write::GzEncoder};
 use prost::Message;
 
-use super::{Contents, Loader, Record, Store};
+use super::{Contents, Kind, Loader, Record, Store};
+use crate::engine::Overrides;
 
 const MAGIC: &[u8; 16] = b"cuepoint backup\n";
 /// Written in place of a record's length after the last record, so that a truncated file is
 /// recognised.
 const END: u64 = u64::MAX;
 const BYTES_PER_COMMIT: usize = 32 << 20;
+
+/// The records of a backup that come before its checkpoints. `configured` is what the config file
+/// last said of each cache.
+pub fn head<V: Iterator<Item = Record>>(
+    last_epoch: u64,
+    videos: V,
+    caches: &BTreeMap<String, Overrides>,
+    configured: &BTreeMap<String, Overrides>,
+) -> impl Iterator<Item = Record> + use<V> {
+    let tables = [(Kind::Cache, caches), (Kind::Configured, configured)];
+    let settings = tables.into_iter().flat_map(|(kind, table)| {
+        table
+            .iter()
+            .map(move |(name, given)| Record::settings(kind, name, given))
+    });
+    let settings: Vec<Record> = settings.collect();
+    iter::once(Record::meta(false, last_epoch))
+        .chain(videos)
+        .chain(settings)
+}
 
 pub fn write(
     out: impl Write,

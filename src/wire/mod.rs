@@ -31,6 +31,12 @@ pub const VIDEO_MESSAGE_BYTES: usize = 64 << 20;
 pub const BATCH_ITEMS: usize = 10_000;
 
 pub const DEFAULT_CACHE: &str = "default";
+
+/// A request that names no cache is for the default one.
+#[cfg(feature = "server")]
+pub fn cache_or_default(name: &str) -> &str {
+    if name.is_empty() { DEFAULT_CACHE } else { name }
+}
 /// Marks a call that one replica passes to another.
 pub const FORWARDED_HEADER: &str = "cuepoint-forwarded";
 

@@ -83,7 +83,10 @@ impl Named {
         value.map(|value| value.to_string())
     }
 
-    fn decode<T: FromStr<Err = String>>(field: &str, text: Option<String>) -> Result<Option<T>, Invalid> {
+    fn decode<T: FromStr<Err = String>>(
+        field: &str,
+        text: Option<String>,
+    ) -> Result<Option<T>, Invalid> {
         let parse = |text: String| {
             check_id(field, &text)?;
             text.parse().map_err(|problem| Invalid::new(field, problem))

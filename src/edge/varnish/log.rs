@@ -17,10 +17,13 @@ use tokio::{
 };
 
 use super::transaction::{SELECTION, Transaction};
-use crate::edge::{
-    Sidecar,
-    intake::{self, LogEntry},
-    worker::Task,
+use crate::{
+    backoff::Backoff,
+    edge::{
+        Sidecar,
+        intake::{self, LogEntry},
+        worker::Task,
+    },
 };
 
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
@@ -106,10 +109,11 @@ impl Log {
             Ok(command.spawn().context("cannot run varnishlog")?);
         let (log, sidecar) = (Arc::clone(self), Arc::clone(sidecar));
         tokio::spawn(async move {
+            let mut backoff = Backoff::new(RESTART_PAUSE, RESTART_PAUSE);
             loop {
                 let result = async { log.read_output(&sidecar, child?, &mut take).await }.await;
                 tracing::warn!(error = ?result.err(), "varnishlog ended; starting it again");
-                tokio::time::sleep(RESTART_PAUSE).await;
+                backoff.pause().await;
                 log.note_gap(&sidecar);
                 child = command.spawn().map_err(Into::into);
             }

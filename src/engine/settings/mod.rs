@@ -235,8 +235,12 @@ impl From<&Settings> for Overrides {
     }
 }
 
-fn if_set<T: PartialOrd + Debug>(field: &str, value: Option<T>, allowed: RangeInclusive<T>) -> Result<Option<T>, Invalid> {
- value.map(|value| within(field, value, allowed)).transpose()
+fn if_set<T: PartialOrd + Debug>(
+    field: &str,
+    value: Option<T>,
+    allowed: RangeInclusive<T>,
+) -> Result<Option<T>, Invalid> {
+    value.map(|value| within(field, value, allowed)).transpose()
 }
 
 fn within<T: PartialOrd + Debug>(

@@ -198,6 +198,8 @@ impl Transaction<'_> {
             (Place::L2(_), Some((rank, _))) => Place::L2(rank),
             _ => Place::L1,
         };
+        // Listings are numbered afresh in each process.
+        held.listing = self.listings;
         self.insert(held, InsertHint::Restored(mark));
     }
 }

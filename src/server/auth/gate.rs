@@ -76,7 +76,7 @@ impl GateLayer {
                 "authorization: a bearer token is required",
             ));
         };
-        let caller = tokens.current.read().caller(token.trim_ascii()).cloned();
+        let caller = tokens.read().caller(token.trim_ascii()).cloned();
         let caller = caller
             .ok_or_else(|| Status::unauthenticated("authorization: the token is not known"))?;
         let is_allowed = match need {

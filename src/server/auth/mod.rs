@@ -2,22 +2,18 @@
 
 mod caller;
 mod gate;
+mod reloading;
 mod tls;
 mod tokens;
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 pub use caller::Caller;
 pub use gate::GateLayer;
-use parking_lot::{Mutex, RwLock};
 use tokio_rustls::TlsAcceptor;
 
-use self::tokens::Tokens;
+use self::{reloading::Reloading, tokens::Tokens};
 use super::Config;
 
 /// The tokens and certificates in force. They are reloaded when their files change.
@@ -61,10 +57,12 @@ impl Credentials {
 
     /// Reads the files again. If one cannot be loaded, its earlier contents stay in force.
     pub fn reload(&self) {
-        self.tokens
-            .iter()
-            .for_each(|tokens| tokens.reload("tokens"));
-        self.tls.iter().for_each(|tls| tls.reload("certificates"));
+        if let Some(tokens) = &self.tokens {
+            tokens.reload("tokens");
+        }
+        if let Some(tls) = &self.tls {
+            tls.reload("certificates");
+        }
     }
 
     /// Whether a file differs from what is in force, because it could not be loaded.
@@ -72,78 +70,4 @@ impl Credentials {
         self.tokens.as_ref().is_some_and(Reloading::is_stale)
             || self.tls.as_ref().is_some_and(Reloading::is_stale)
     }
-}
-
-#[derive(PartialEq)]
-struct File {
-    path: PathBuf,
-    bytes: Vec<u8>,
-}
-
-/// Makes a value from files, and from the value that it replaces.
-type Parse<T> = fn(&[File], Option<&T>) -> anyhow::Result<T>;
-
-/// A value parsed from files. Changes are found by comparing bytes, which works whether a file is
-/// edited, replaced or relinked.
-struct Reloading<T> {
-    parse: Parse<T>,
-    current: RwLock<T>,
-    files: Mutex<Vec<File>>,
-    last_error: Mutex<Option<String>>,
-}
-
-impl<T: Clone> Reloading<T> {
-    fn load(paths: Vec<PathBuf>, parse: Parse<T>) -> anyhow::Result<Self> {
-        let files = read(&paths)?;
-        Ok(Self {
-            parse,
-            current: RwLock::new(parse(&files, None)?),
-            files: Mutex::new(files),
-            last_error: Mutex::default(),
-        })
-    }
-
-    fn current(&self) -> T {
-        self.current.read().clone()
-    }
-
-    fn is_stale(&self) -> bool {
-        self.last_error.lock().is_some()
-    }
-
-    fn reload(&self, what: &str) {
-        let paths: Vec<PathBuf> = self
-            .files
-            .lock()
-            .iter()
-            .map(|file| file.path.clone())
-            .collect();
-        let result = read(&paths).and_then(|files| {
-            if files != *self.files.lock() {
-                let value = (self.parse)(&files, Some(&self.current()))?;
-                (*self.current.write(), *self.files.lock()) = (value, files);
-                tracing::info!("reloaded the {what}");
-            }
-            Ok(())
-        });
-        let error = result.err().map(|error| format!("{error:#}"));
-        if let Some(error) = error.as_ref().filter(|_| error != *self.last_error.lock()) {
-            tracing::error!(
-                error,
-                "cannot reload the {what}; the old ones stay in force"
-            );
-        }
-        *self.last_error.lock() = error;
-    }
-}
-
-fn read(paths: &[PathBuf]) -> anyhow::Result<Vec<File>> {
-    let read = |path: &Path| {
-        let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        Ok(File {
-            path: path.into(),
-            bytes,
-        })
-    };
-    paths.iter().map(|path| read(path)).collect()
 }

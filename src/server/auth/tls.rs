@@ -10,7 +10,7 @@ use rustls::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::File;
+use super::reloading::File;
 
 /// Takes the certificate chain, its key, and for mutual TLS the authority of clients.
 pub fn acceptor(files: &[File]) -> anyhow::Result<TlsAcceptor> {

@@ -8,8 +8,8 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{
-    Caller, File,
-    caller::{Rights, Role},
+    caller::{Caller, Rights, Role},
+    reloading::File,
 };
 use crate::{model::Map, text};
 

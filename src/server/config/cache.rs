@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Deserializer, de};
 
-use crate::{engine::{Overrides, with_cache_settings}, model::units};
+use crate::{
+    engine::{Overrides, with_cache_settings},
+    model::units,
+};
 
 macro_rules! declare_table {
     (
@@ -70,7 +73,9 @@ struct Named<T>(T);
 
 impl<'de, T: FromStr<Err = String>> Deserialize<'de> for Named<Option<T>> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(Quantity(str::parse)).map(Some).map(Self)
+        from.deserialize_any(Quantity(str::parse))
+            .map(Some)
+            .map(Self)
     }
 }
 
@@ -81,7 +86,11 @@ struct Peers<T>(T);
 impl<'de> Deserialize<'de> for Peers<Vec<(String, u64)>> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let links = BTreeMap::<String, Rate<Option<u64>>>::deserialize(from)?.into_iter();
-        Ok(Self(links.filter_map(|(cache, rate)| Some((cache, rate.0?))).collect()))
+        Ok(Self(
+            links
+                .filter_map(|(cache, rate)| Some((cache, rate.0?)))
+                .collect(),
+        ))
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
         state::cache_handle::{CacheHandle, Closure},
     },
     store::{
-        Kind, Record, checkpoint,
+        Kind, Record, backup, checkpoint,
         nats::{Damaged, OwnerRecord},
     },
 };
@@ -147,15 +147,17 @@ impl Replica {
             .max();
         let videos = self.node.video_records();
         let directory = self.directory.read();
-        let put = directory
+        let settings = directory
             .caches
             .iter()
-            .map(|(name, listing)| Record::settings(Kind::Cache, name, &listing.overrides));
-        let configured = directory
-            .configured
-            .iter()
-            .map(|(name, given)| Record::settings(Kind::Configured, name, given));
-        let settings: Vec<Record> = put.chain(configured).collect();
+            .map(|(name, listing)| (name.clone(), listing.overrides.clone()))
+            .collect();
+        let head = backup::head(
+            drawn.unwrap_or_default(),
+            videos,
+            &settings,
+            &directory.configured,
+        );
 
         let (replica, runtime) = (Arc::clone(self), Handle::current());
         let checkpoints =
@@ -168,10 +170,6 @@ impl Replica {
                         .block_on(replica.stored_checkpoint(&name, listing.incarnation))
                         .transpose()
                 });
-        let head = [Record::meta(false, drawn.unwrap_or_default())]
-            .into_iter()
-            .chain(videos)
-            .chain(settings);
         Ok(head.map(Ok).chain(checkpoints))
     }
 

@@ -12,8 +12,9 @@ use futures_util::{
 use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status, Streaming};
 
-use super::{POLL_INTERVAL, PeerRequest, Replica};
+use super::{PeerRequest, Replica};
 use crate::{
+    backoff::Backoff,
     client::{self, Connection, Pipeline},
     server::{
         auth::Caller,
@@ -185,10 +186,11 @@ impl Replica {
     /// given.
     async fn describe(&self, caller: &Caller, name: &str) -> Option<pb::Cache> {
         let asking = async {
+            let mut backoff = Backoff::new(Duration::from_millis(10), Duration::from_millis(100));
             loop {
                 match self.ask_for(caller, name).await {
                     Err(status) if status.code() == tonic::Code::Unavailable => {
-                        tokio::time::sleep(POLL_INTERVAL).await
+                        backoff.pause().await
                     }
                     described => return described.ok().flatten(),
                 }

@@ -15,7 +15,7 @@ use super::api::Api;
 use crate::{
     engine::snapshot::Snapshot,
     server::state::{node::Node, write_state::Writer},
-    store::{self, Kind, Record},
+    store::{self, Record},
     wire::pb,
 };
 
@@ -65,22 +65,20 @@ pub async fn stream(
 /// restore therefore treats the caches as it would after a crash.
 fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send + use<> {
     let caches = node.caches();
-    let put = caches
+    let settings = caches
         .iter()
-        .map(|handle| Record::settings(Kind::Cache, &handle.name, &handle.overrides()));
-    let configured = writer
-        .configured
-        .iter()
-        .map(|(name, given)| Record::settings(Kind::Configured, name, given));
-    let settings: Vec<Record> = put.chain(configured).collect();
+        .map(|handle| (handle.name.to_string(), handle.overrides()))
+        .collect();
+    let head = store::backup::head(
+        writer.last_epoch,
+        node.video_records(),
+        &settings,
+        &writer.configured,
+    );
     let checkpoints = caches
         .into_iter()
         .map(|handle| Record::checkpoint(&handle.name, &Snapshot::take(&mut handle.throttled())));
-    [Record::meta(false, writer.last_epoch)]
-        .into_iter()
-        .chain(node.video_records())
-        .chain(settings)
-        .chain(checkpoints)
+    head.chain(checkpoints)
 }
 
 struct Sender {

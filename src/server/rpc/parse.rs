@@ -56,9 +56,7 @@ impl From<Invalid> for Status {
 }
 
 pub fn cache_name(name: &str) -> std::result::Result<&str, Invalid> {
-    if name.is_empty() {
-        return Ok(wire::DEFAULT_CACHE);
-    }
+    let name = wire::cache_or_default(name);
     model::check_cache_name(name).map(|()| name)
 }
 

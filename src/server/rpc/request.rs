@@ -12,7 +12,10 @@ use crate::{
         auth::Caller,
         state::{cache_handle::CacheHandle, node::Node},
     },
-    wire::pb::{DecideRequest, decide_request::Call},
+    wire::{
+        self,
+        pb::{DecideRequest, decide_request::Call},
+    },
 };
 
 /// A request whose fields have all been checked.
@@ -37,31 +40,33 @@ pub fn read_all(
 ) -> Vec<Result<ParsedRequest, Status>> {
     let now = node.clock.now();
     let mut last: Option<Arc<CacheHandle>> = None;
-    let mut address = |call: &Option<Call>| {
-        let (name, time_s) =
-            cache_and_time(call.as_ref().ok_or_else(|| Refusal::required("call"))?);
-        let handle = match last.take().filter(|last| last.is_called(name)) {
+    let address = |call: Option<Call>| {
+        let call = call.ok_or_else(|| Refusal::required("call"))?;
+        let (name, time_s) = cache_and_time(&call);
+        let handle = match last
+            .take()
+            .filter(|last| *last.name == *wire::cache_or_default(name))
+        {
             Some(handle) => handle,
             None => node.cache(caller, name)?,
         };
         let handle = Arc::clone(last.insert(handle));
-        Ok((handle, node.clock.of_request(time_s)?.unwrap_or(now)))
+        let now = node.clock.of_request(time_s)?.unwrap_or(now);
+        Ok((handle, now, call))
     };
-    let addresses: Vec<Result<_, Status>> = calls.iter().map(&mut address).collect();
+    let addressed: Vec<Result<_, Status>> = calls.into_iter().map(address).collect();
 
     let catalog = node.catalog.read();
-    let read = |(call, address): (Option<Call>, Result<_, Status>)| {
-        let (handle, now) = address?;
-        let request =
-            CacheRequest::parse(&catalog, call.ok_or_else(|| Refusal::required("call"))?)?;
+    let read = |addressed: Result<_, Status>| {
+        let (handle, now, call) = addressed?;
+        let request = CacheRequest::parse(&catalog, call)?;
         Ok(ParsedRequest {
             handle,
             now,
             request,
         })
     };
-    let mut all: Vec<Result<ParsedRequest, Status>> =
-        calls.into_iter().zip(addresses).map(read).collect();
+    let mut all: Vec<Result<ParsedRequest, Status>> = addressed.into_iter().map(read).collect();
     catalog.resolve_all(
         all.iter_mut()
             .flatten()

@@ -69,11 +69,6 @@ impl CacheHandle {
         }
     }
 
-    /// The empty name means the default cache.
-    pub fn is_called(&self, name: &str) -> bool {
-        *self.name == *name || (name.is_empty() && *self.name == *crate::wire::DEFAULT_CACHE)
-    }
-
     /// Runs `operation` under the lock, and wakes the watcher if it left commands.
     pub fn with<T>(&self, operation: impl FnOnce(&mut Cache) -> T) -> T {
         self.state.lock().run(operation)

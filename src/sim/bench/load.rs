@@ -6,8 +6,8 @@ use metrics_util::storage::Summary;
 use tokio::time::{Instant, sleep_until};
 
 use super::{
-    edge::{Asked, Counts, Edge},
     library::{Audience, Library},
+    protocol::{Asked, Counts, Site},
     transport::Transport,
 };
 use crate::client::{Connection, Error};
@@ -42,7 +42,7 @@ pub struct Tally {
 
 pub struct Load<'a> {
     pub audience: Audience,
-    pub edge: Edge<'a>,
+    pub edge: Site<'a>,
     pub line: Transport<(Asked, Instant)>,
     in_flight: usize,
     library: &'a Library,
@@ -57,7 +57,7 @@ impl<'a> Load<'a> {
     ) -> Result<Self, tonic::Status> {
         Ok(Self {
             audience: Audience::new(library, 1),
-            edge: Edge::new(library),
+            edge: Site::new(library),
             line: Transport::stream(connection).await?,
             in_flight,
             library,
@@ -104,7 +104,7 @@ impl<'a> Load<'a> {
                 }
             } else {
                 acts += 1;
-                if let Some((asked, call)) = self.edge.question(self.audience.act()) {
+                if let Some((asked, call)) = self.edge.request_for(self.audience.act()) {
                     self.line.ask((asked, now.min(due + TIMER_GRAIN)), call);
                 }
             }

@@ -1,4 +1,4 @@
 //! The catalogue and the viewers of `cuepoint demo`.
 
-pub mod edge;
 pub mod titles;
+pub mod traffic;

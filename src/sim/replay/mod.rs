@@ -1,9 +1,8 @@
 //! Plays a viewing log through a cache, in this process or over gRPC, and scores what viewers got.
 
 mod belady;
-mod disk;
-mod edge;
 mod figures;
+mod instant;
 mod local;
 mod remote;
 #[cfg(test)]
@@ -11,8 +10,8 @@ mod tests;
 mod timed;
 
 pub use belady::Belady;
-pub use edge::replay;
 pub use figures::Figures;
+pub use instant::replay;
 pub use local::Local;
 pub use remote::Remote;
 pub use timed::replay_timed;

@@ -13,6 +13,7 @@ use tonic::{Code, Streaming};
 
 use super::{Admitted, Answer, Service};
 use crate::{
+    backoff::Backoff,
     client::{Connection, Error},
     engine::{Command, Event, Overrides, Seek, Session, Stream},
     model::{Catalog, Part, Time, Video},
@@ -24,7 +25,6 @@ use crate::{
 };
 
 const RECONNECT_LIMIT: Duration = Duration::from_secs(30);
-const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const PARALLEL_PUTS: usize = 32;
 
 pub struct Remote<'a> {
@@ -168,10 +168,11 @@ impl<'a> Remote<'a> {
         } = self;
         runtime.block_on(async {
             let (mut result, mut first_failure) = (attempt(streams).await, None);
+            let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_millis(500));
             while result.as_ref().is_err_and(Error::is_transient)
                 && first_failure.get_or_insert_with(Instant::now).elapsed() < RECONNECT_LIMIT
             {
-                tokio::time::sleep(RECONNECT_PAUSE).await;
+                backoff.pause().await;
                 result = async {
                     *streams = Streams::open(connection, cache).await?;
                     attempt(streams).await

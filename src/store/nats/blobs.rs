@@ -16,7 +16,7 @@ use foldhash::HashSet;
 use futures_util::TryStreamExt;
 use tokio::{io::AsyncReadExt, time::timeout};
 
-use super::{REQUEST_TIMEOUT, bucket::found};
+use super::bucket::{REQUEST_TIMEOUT, found};
 use crate::model::Fingerprint;
 
 /// A transfer slower than this has stalled.

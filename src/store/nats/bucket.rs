@@ -3,10 +3,17 @@
 //! The client's own `get` may be answered by a follower that lags. Its `watch` needs a consumer,
 //! which goes silent for many seconds when its server is lost. So neither is used.
 
-use std::{collections::BTreeMap, error::Error as _, iter, time::SystemTime};
+use std::{
+    collections::BTreeMap,
+    error::Error as _,
+    iter,
+    time::{Duration, SystemTime},
+};
 
+use anyhow::ensure;
 use async_nats::{
     Client,
+    connection::State,
     jetstream::{
         self, Context, ErrorCode,
         kv::{self, UpdateError, UpdateErrorKind},
@@ -18,12 +25,18 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
-use super::{Revised, check_connection};
-
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// The most entries that are asked for at once.
 const WINDOW: u64 = 64;
 /// Deletion markers beyond this number are left for a replica that starts later to remove.
 const NOTED_TOMBSTONES: usize = 1 << 18;
+
+/// A value, and the place of its write among all writes to its bucket.
+#[derive(Debug, Clone, Default)]
+pub struct Revised<T> {
+    pub revision: u64,
+    pub value: T,
+}
 
 pub struct Bucket {
     client: Client,
@@ -184,6 +197,15 @@ pub fn found(
 
 /// A NATS cluster reports a conflict with another code while the winning write is still being
 /// replicated.
+/// The NATS client would keep a request until it had a connection again, and send it then.
+pub fn check_connection(client: &Client) -> anyhow::Result<()> {
+    ensure!(
+        client.connection_state() == State::Connected,
+        "no NATS server can be reached"
+    );
+    Ok(())
+}
+
 fn is_conflict(error: &UpdateError) -> bool {
     let mut causes = iter::successors(error.source(), |&cause| cause.source());
     let code = causes.find_map(|cause| cause.downcast_ref().map(jetstream::Error::error_code));

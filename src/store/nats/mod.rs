@@ -16,28 +16,24 @@ use std::time::Duration;
 
 pub use access::{Access, Address};
 use anyhow::{Context, ensure};
-use async_nats::{Client, connection::State, jetstream};
+use async_nats::{Client, jetstream};
 pub use blobs::Damaged;
-pub use bucket::token;
+pub use bucket::{Revised, token};
 pub use leases::{LeaseChange, Leases, OwnerRecord, Session};
 pub use records::{Filed, Records};
 pub use restore::restore;
 use tokio::time::Instant;
 
-use self::{blobs::Blobs, bucket::Bucket};
+use self::{
+    blobs::Blobs,
+    bucket::{Bucket, REQUEST_TIMEOUT, check_connection},
+};
+use crate::backoff::Backoff;
 
 /// The mark of a deletion stays this long, for replicas that have yet to hear of it.
 pub const TOMBSTONE_AGE: Duration = Duration::from_hours(7 * 24);
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// A NATS cluster takes connections some seconds before it has elected its leaders.
 const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// A value, and the place of its write among all writes to its bucket.
-#[derive(Debug, Clone, Default)]
-pub struct Revised<T> {
-    pub revision: u64,
-    pub value: T,
-}
 
 pub struct Deployment {
     pub name: String,
@@ -57,11 +53,10 @@ impl Deployment {
             .copies
             .unwrap_or(if info.cluster.is_some() { 3 } else { 1 });
         let deadline = Instant::now() + OPEN_TIMEOUT;
+        let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_millis(500));
         loop {
             match Self::open_buckets(&client, &address.name, copies).await {
-                Err(_) if Instant::now() < deadline => {
-                    tokio::time::sleep(Duration::from_millis(250)).await
-                }
+                Err(_) if Instant::now() < deadline => backoff.pause().await,
                 opened => {
                     return opened.with_context(|| format!("cannot open the buckets of {address}"));
                 }
@@ -84,15 +79,6 @@ impl Deployment {
     }
 
     pub fn is_connected(&self) -> bool {
-        self.client.connection_state() == State::Connected
+        check_connection(&self.client).is_ok()
     }
-}
-
-/// The NATS client would keep a request until it had a connection again, and send it then.
-fn check_connection(client: &Client) -> anyhow::Result<()> {
-    ensure!(
-        client.connection_state() == State::Connected,
-        "no NATS server can be reached"
-    );
-    Ok(())
 }

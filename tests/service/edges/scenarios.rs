@@ -101,19 +101,6 @@ pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: Edge
     assert_promtool_accepts(&sidecar);
 }
 
-/// A folder of files `0.ts` and so on, each filled with its number.
-pub fn numbered_files(count: u8, size: usize) -> tempfile::TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    (0..count).for_each(|number| {
-        fs::write(
-            folder.path().join(format!("{number}.ts")),
-            vec![number; size],
-        )
-        .unwrap()
-    });
-    folder
-}
-
 pub async fn restart_of_the_sidecar_costs_no_object(kind: EdgeKind) {
     let folder = numbered_files(2, 100);
     let mut rig = Rig::start(kind, Origin::serve(folder.path()), "", &[]).await;

@@ -13,7 +13,17 @@ use tonic::Code;
 
 use crate::{pb, support::*};
 
-const WARM_UP: Duration = Duration::from_secs(5);
+/// Waits until every edge has had answers for long enough that its cache has been checkpointed.
+async fn warm_up(edges: &[BusyEdge]) {
+    let is_warm = |edge: &BusyEdge| match edge.answers()[..] {
+        [(first, _), .., (last, _)] => last - first > 2 * Fleet::CHECKPOINT_INTERVAL,
+        _ => false,
+    };
+    eventually("the edges are warm", async || {
+        edges.iter().all(is_warm).then_some(())
+    })
+    .await;
+}
 
 async fn all_answer_after(edges: &[BusyEdge], moment: Instant) -> Duration {
     let mut longest = Duration::ZERO;
@@ -48,7 +58,7 @@ async fn assert_no_start_is_lost(fleet: &Fleet, edges: &[BusyEdge]) {
 async fn caches_of_a_killed_replica_go_on_from_their_checkpoints() {
     let mut fleet = Fleet::start().await;
     let (orphans, mut edges) = (fleet.caches_of(0).await, fleet.edges());
-    sleep(WARM_UP).await;
+    warm_up(&edges).await;
     let epochs = epochs(&edges);
 
     drop(fleet.replicas.remove(0));
@@ -104,7 +114,7 @@ async fn frozen_replica_wakes_up_harmless() {
     let fleet = Fleet::start().await;
     let (sleeper, orphans, mut edges) =
         (&fleet.replicas[0], fleet.caches_of(0).await, fleet.edges());
-    sleep(WARM_UP).await;
+    warm_up(&edges).await;
     let mut last_old_term = 0;
     for cache in &orphans {
         last_old_term = last_old_term.max(sleeper.locate(cache).await.term);
@@ -233,15 +243,19 @@ async fn no_acknowledged_write_is_lost_with_one_nats_server_or_all() {
         })
         .await;
     assert_refused(refusal, Code::Unavailable, "cannot write to the store");
-    sleep(Duration::from_secs(7)).await;
+    eventually("the leases run out", async || {
+        let holds_lease = |replica: &Server| replica.metrics().sum("lease_held", &[]) > 0.0;
+        (!fleet.replicas.iter().any(holds_lease)).then_some(())
+    })
+    .await;
     let asked: Vec<_> = edges.iter().map(BusyEdge::asked).collect();
-    sleep(Duration::from_secs(3)).await;
-    assert!(
-        edges
-            .iter()
-            .zip(asked)
-            .all(|(edge, before)| edge.asked() > before)
-    );
+    eventually("every edge goes on serving", async || {
+        let mut counts = edges.iter().zip(&asked);
+        counts
+            .all(|(edge, &before)| edge.asked() > before)
+            .then_some(())
+    })
+    .await;
     let undecided = edges[0].client.admit(&cuepoint::Key::new("/a/0"), "").await;
     assert_has(
         &undecided.error.unwrap().to_string(),
@@ -315,7 +329,7 @@ async fn frozen_nats_server_is_left_behind() {
 async fn rolling_restart_loses_nothing() {
     let mut fleet = Fleet::start().await;
     let mut edges = fleet.edges();
-    sleep(WARM_UP).await;
+    warm_up(&edges).await;
     let (before, began) = (epochs(&edges), Instant::now());
 
     for _ in 0..3 {

@@ -1,6 +1,6 @@
 //! Calls that reach a replica which does not own their cache, and clients that find the owner.
 
-use std::{fs, mem, time::Duration};
+use std::{mem, time::Duration};
 
 use cuepoint::{Client, Key};
 use tokio_stream::StreamExt;
@@ -257,7 +257,8 @@ async fn client_comes_to_know_a_replica_that_joins_and_outlives_the_one_it_was_g
     // Longer than the search that the first answer sets off.
     tokio::time::sleep(Duration::from_secs(1)).await;
 
-    // A client that asks nothing has no failure to learn from. It looks every ten seconds.
+    // A client that asks nothing has no failure to learn from. It looks for replicas every
+    // ten seconds, and nothing shows when it has found one.
     let _second = Server::start(&config);
     tokio::time::sleep(Duration::from_secs(12)).await;
     assert!(first.stop("TERM").await.success());
@@ -267,10 +268,7 @@ async fn client_comes_to_know_a_replica_that_joins_and_outlives_the_one_it_was_g
 #[tokio::test]
 #[ignore = "needs nats-server and nginx"]
 async fn sidecar_follows_its_cache_when_the_owner_is_killed() {
-    let (nats, files) = (Nats::single("", &[]), tempfile::tempdir().unwrap());
-    for number in 0..20 {
-        fs::write(files.path().join(format!("{number}.ts")), [number; 100]).unwrap();
-    }
+    let (nats, files) = (Nats::single("", &[]), numbered_files(20, 100));
     let (owner, other) = pair(&nats).await;
     let mut rig = Rig::start_on(
         owner,

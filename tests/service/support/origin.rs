@@ -172,3 +172,16 @@ fn respond(folder: &Path, request: &Request) -> Response {
     )
         .into_response()
 }
+
+/// A folder of files `0.ts` and so on, each filled with its number.
+pub fn numbered_files(count: u8, size: usize) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for number in 0..count {
+        fs::write(
+            folder.path().join(format!("{number}.ts")),
+            vec![number; size],
+        )
+        .unwrap();
+    }
+    folder
+}

@@ -306,7 +306,7 @@ impl World<'_, '_> {
             (self.site_of(id), self.plays[id].session, gop.fingerprint());
         let site = &mut self.sites[index];
         site.note_request(gop);
-        let arrives_at = if site.disk.holds(object) {
+        let arrives_at = if site.edge.holds(&object) {
             site.events.push(Event::Hit(Access {
                 object: Object::Listed(gop.clone()),
                 size: None,
@@ -320,7 +320,7 @@ impl World<'_, '_> {
             site.join_fill(object, admitted.generation)
                 .unwrap_or_else(|| {
                     let is_at_peer = admitted.names_a_peer
-                        && self.sites.iter().any(|peer| peer.disk.holds(object));
+                        && self.sites.iter().any(|peer| peer.edge.holds(&object));
                     *if is_at_peer {
                         &mut self.timed.peer_bytes
                     } else {

@@ -1,11 +1,11 @@
-//! One edge of a timed replay: its disk, its fetches, and its talk with the service.
+//! One site of a timed replay: its edge, the fetches under way, and its calls to the service.
 
 use std::mem;
 
 use crate::{
     engine::{Action, Command, Event},
     model::{Bytes, Fingerprint, Map, Object, Part, Time},
-    sim::replay::{Service, disk::Disk},
+    sim::{model_edge::ModelEdge, replay::Service},
 };
 
 /// A fetch whose object will be stored.
@@ -16,7 +16,7 @@ struct Fill {
 
 pub struct Site<'a> {
     pub service: &'a mut dyn Service,
-    pub disk: Disk,
+    pub edge: ModelEdge<Fingerprint>,
     pub events: Vec<Event>,
     pub commands: Vec<Command>,
     /// When the connection for the plan's prefetches will be free.
@@ -31,7 +31,7 @@ impl<'a> Site<'a> {
     pub fn new(service: &'a mut dyn Service) -> Self {
         Self {
             service,
-            disk: Disk::default(),
+            edge: ModelEdge::default(),
             events: Vec::new(),
             commands: Vec::new(),
             background_free_at: Time::ZERO,
@@ -57,7 +57,7 @@ impl<'a> Site<'a> {
     pub fn note_request(&mut self, part: &Part) {
         let object = part.fingerprint();
         let prefetched = self.unplayed.remove(&object);
-        if !self.disk.holds(object) && !self.fills.contains_key(&object) {
+        if !self.edge.holds(&object) && !self.fills.contains_key(&object) {
             self.wasted_bytes += prefetched.unwrap_or_default();
         }
     }
@@ -82,7 +82,7 @@ impl<'a> Site<'a> {
     pub fn end_fill(&mut self, part: Part) {
         if let Some(fill) = self.fills.remove(&part.fingerprint()) {
             self.events
-                .push(self.disk.store(Object::Listed(part), fill.generation));
+                .push(self.edge.finish_fill(Object::Listed(part), fill.generation));
         }
     }
 
@@ -94,13 +94,13 @@ impl<'a> Site<'a> {
             for command in mem::take(&mut self.commands) {
                 let (object, sequence) = (command.object.fingerprint(), command.sequence);
                 match (command.action, command.object.part()) {
-                    (Action::Prefetch, _) if self.disk.holds(object) => {
-                        self.events.push(self.disk.store(command.object, sequence))
-                    }
+                    (Action::Prefetch, _) if self.edge.holds(&object) => self
+                        .events
+                        .push(self.edge.finish_fill(command.object, sequence)),
                     (Action::Prefetch, part) => {
                         prefetches.extend(part.map(|part| (part.clone(), sequence)))
                     }
-                    (Action::Evict, _) => self.events.push(self.disk.evict(&command)),
+                    (Action::Evict, _) => self.events.push(self.edge.obey_eviction(&command)),
                 }
             }
             if self.events.is_empty() {

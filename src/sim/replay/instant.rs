@@ -1,13 +1,16 @@
-//! An edge whose fills take no time. It scores each start from its own disk, whatever the policy
-//! believes.
+//! A replay in which fills take no time. It scores each start from what the edge really holds,
+//! whatever the policy believes.
 
 use std::mem;
 
-use super::{Answer, Figures, Service, disk::Disk, figures::Tally};
+use super::{Answer, Figures, Service, figures::Tally};
 use crate::{
     engine::{Access, Action, Command, Event, Seek, Session},
-    model::{Object, Part, StartRules, Time},
-    sim::logs::{Workload, workload::Request},
+    model::{Fingerprint, Object, Part, StartRules, Time},
+    sim::{
+        logs::{Workload, workload::Request},
+        model_edge::ModelEdge,
+    },
 };
 
 /// How many requests are preloaded together.
@@ -23,10 +26,10 @@ pub fn replay(
     service: &mut dyn Service,
     progress: &mut dyn FnMut(u64),
 ) -> anyhow::Result<Figures> {
-    let mut edge = Edge {
+    let mut replay = Replay {
         service,
         rules,
-        disk: Disk::default(),
+        edge: ModelEdge::default(),
         events: Vec::new(),
         commands: Vec::new(),
         tally: Tally::default(),
@@ -35,29 +38,29 @@ pub fn replay(
     workload.for_each_request(&mut |request| {
         batch.push(request);
         if batch.len() == BATCH {
-            edge.play(&mut batch)?;
-            if edge.tally.requests.is_multiple_of(PROGRESS_STEP) {
-                progress(edge.tally.requests);
+            replay.play(&mut batch)?;
+            if replay.tally.requests.is_multiple_of(PROGRESS_STEP) {
+                progress(replay.tally.requests);
             }
         }
         Ok(())
     })?;
-    edge.play(&mut batch)?;
-    Ok(edge.tally.figures(&rules, None))
+    replay.play(&mut batch)?;
+    Ok(replay.tally.figures(&rules, None))
 }
 
-struct Edge<'a> {
+struct Replay<'a> {
     service: &'a mut dyn Service,
     rules: StartRules,
-    disk: Disk,
+    edge: ModelEdge<Fingerprint>,
     events: Vec<Event>,
     commands: Vec<Command>,
     tally: Tally,
 }
 
-impl Edge<'_> {
+impl Replay<'_> {
     fn play(&mut self, batch: &mut Vec<Request>) -> anyhow::Result<()> {
-        if self.disk.len() > MIN_OBJECTS_TO_PRELOAD {
+        if self.edge.objects().len() > MIN_OBJECTS_TO_PRELOAD {
             self.preload(batch);
         }
         for Request {
@@ -79,7 +82,7 @@ impl Edge<'_> {
     }
 
     fn preload(&self, batch: &[Request]) {
-        let is_miss = |request: &&Request| !self.disk.holds(request.gop.fingerprint());
+        let is_miss = |request: &&Request| !self.edge.holds(&request.gop.fingerprint());
         let access = |request: &Request| Access {
             object: Object::Listed(request.gop.clone()),
             size: None,
@@ -97,7 +100,7 @@ impl Edge<'_> {
         else {
             anyhow::bail!("a start was queued or refused, which only a timed replay can play");
         };
-        let is_held = |gop| self.disk.holds(rendition.fingerprint(gop));
+        let is_held = |gop| self.edge.holds(&rendition.fingerprint(gop));
         let missing = self
             .rules
             .missing(rendition, first.min(wanted.index), is_held);
@@ -123,7 +126,7 @@ impl Edge<'_> {
 
     fn request(&mut self, now: Time, gop: &Part, session: Session) -> anyhow::Result<()> {
         let object = Object::Listed(gop.clone());
-        if self.disk.holds(gop.fingerprint()) {
+        if self.edge.holds(&gop.fingerprint()) {
             self.events.push(Event::Hit(Access {
                 object,
                 size: None,
@@ -143,10 +146,10 @@ impl Edge<'_> {
     }
 
     fn fill(&mut self, object: Object, generation: u64) {
-        if !self.disk.holds(object.fingerprint()) {
+        if !self.edge.holds(&object.fingerprint()) {
             self.tally.origin_bytes += object.expected_size().unwrap_or_default();
         }
-        self.events.push(self.disk.store(object, generation));
+        self.events.push(self.edge.finish_fill(object, generation));
     }
 
     /// Carries out commands and reports events until none of either is left.
@@ -166,7 +169,7 @@ impl Edge<'_> {
     fn obey(&mut self, command: Command) {
         match command.action {
             Action::Prefetch => self.fill(command.object, command.sequence),
-            Action::Evict => self.events.push(self.disk.evict(&command)),
+            Action::Evict => self.events.push(self.edge.obey_eviction(&command)),
         }
     }
 }

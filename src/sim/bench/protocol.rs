@@ -1,10 +1,11 @@
-//! An edge with no disk, which does as it is told and checks that what it is told makes sense.
+//! Turns viewers' actions on a model edge into requests, and checks that the answers make sense.
 
 use anyhow::{Context, bail, ensure};
 
 use super::library::{Act, Gop, Library};
 use crate::{
-    model::Map,
+    model::Set,
+    sim::model_edge::ModelEdge,
     wire::pb::{self, decide_request::Call, decide_response::Answer, event::Kind},
 };
 
@@ -33,25 +34,23 @@ impl Counts {
     }
 }
 
-enum Slot {
-    Asked,
-    Held { generation: u64 },
-}
-
-pub struct Edge<'a> {
+pub struct Site<'a> {
     library: &'a Library,
-    slots: Map<Gop, Slot>,
+    edge: ModelEdge<Gop>,
+    /// The misses whose verdict has yet to come.
+    undecided: Set<Gop>,
     events: Vec<pb::Event>,
     /// Events must arrive in order, which two unary calls at once would not.
     is_reporting: bool,
     pub counts: Counts,
 }
 
-impl<'a> Edge<'a> {
+impl<'a> Site<'a> {
     pub fn new(library: &'a Library) -> Self {
         Self {
             library,
-            slots: Map::default(),
+            edge: ModelEdge::default(),
+            undecided: Set::default(),
             events: Vec::new(),
             is_reporting: false,
             counts: Counts::default(),
@@ -69,7 +68,7 @@ impl<'a> Edge<'a> {
     }
 
     /// A hit asks nothing, and neither does a miss of an object that is being asked about.
-    pub fn question(&mut self, act: Act) -> Option<(Asked, Call)> {
+    pub fn request_for(&mut self, act: Act) -> Option<(Asked, Call)> {
         match act {
             Act::Seek { to, session } => {
                 self.counts.seeks += 1;
@@ -87,29 +86,26 @@ impl<'a> Edge<'a> {
     }
 
     fn fetch(&mut self, gop: Gop, session: &str) -> Option<(Asked, Call)> {
-        match self.slots.get(&gop) {
-            Some(Slot::Asked) => None,
-            Some(Slot::Held { .. }) => {
-                self.counts.hits += 1;
-                self.note(Kind::Hit(pb::Hit {
-                    object: self.name(gop),
-                    session: session.into(),
-                    size_bytes: gop.size(),
-                }));
-                None
-            }
-            None => {
-                self.counts.misses += 1;
-                self.slots.insert(gop, Slot::Asked);
-                let call = Call::Admit(pb::AdmitRequest {
-                    cache: self.library.name.clone(),
-                    object: self.name(gop),
-                    session: session.into(),
-                    ..Default::default()
-                });
-                Some((Asked::Admit(gop), call))
-            }
+        if self.edge.holds(&gop) {
+            self.counts.hits += 1;
+            self.note(Kind::Hit(pb::Hit {
+                object: self.name(gop),
+                session: session.into(),
+                size_bytes: gop.size(),
+            }));
+            return None;
         }
+        if !self.undecided.insert(gop) {
+            return None;
+        }
+        self.counts.misses += 1;
+        let call = Call::Admit(pb::AdmitRequest {
+            cache: self.library.name.clone(),
+            object: self.name(gop),
+            session: session.into(),
+            ..Default::default()
+        });
+        Some((Asked::Admit(gop), call))
     }
 
     /// The next report, unless one is under way.
@@ -143,8 +139,11 @@ impl<'a> Edge<'a> {
 
     /// Checks that the ledger matches this edge, once everything is answered and reported.
     pub fn check_against(&self, ledger: &pb::Occupancy) -> anyhow::Result<()> {
-        let bytes: u64 = self.slots.keys().map(|gop| gop.size()).sum();
-        let (objects, believed) = (self.slots.len() as u64, ledger.l1_bytes + ledger.l2_bytes);
+        let bytes: u64 = self.edge.objects().map(|gop| gop.size()).sum();
+        let (objects, believed) = (
+            self.edge.objects().len() as u64,
+            ledger.l1_bytes + ledger.l2_bytes,
+        );
         ensure!(
             (objects, bytes) == (ledger.objects, believed),
             "the edge holds {objects} objects of {bytes} bytes, but the ledger has {} of {believed}",
@@ -160,10 +159,11 @@ impl<'a> Edge<'a> {
 
     fn fill(&mut self, gop: Gop, admission: &pb::AdmitResponse) -> anyhow::Result<()> {
         let generation = admission.generation;
+        self.undecided.remove(&gop);
         match admission.verdict() {
-            pb::Verdict::Pass => _ = self.slots.remove(&gop),
+            pb::Verdict::Pass => {}
             pb::Verdict::Store if generation > 0 => {
-                self.slots.insert(gop, Slot::Held { generation });
+                self.edge.store(gop, generation);
                 self.note(Kind::Filled(pb::Filled {
                     object: self.name(gop),
                     generation,
@@ -183,12 +183,7 @@ impl<'a> Edge<'a> {
                 .as_ref()
                 .and_then(|key| self.library.gop(&key.path));
             let gop = gop.with_context(|| format!("{command:?} names no object of this edge"))?;
-            if let Some(Slot::Held { generation }) = self.slots.get(&gop)
-                && *generation <= command.sequence
-            {
-                self.slots.remove(&gop);
-                self.counts.evictions += 1;
-            }
+            self.counts.evictions += u64::from(self.edge.evict(&gop, command.sequence));
             self.note(Kind::Acknowledged(command.sequence));
         }
         Ok(())
@@ -250,7 +245,7 @@ mod tests {
                 name: "bench".into(),
                 videos: 10,
             };
-            let error = Edge::new(&library).obey(asked, answer).unwrap_err();
+            let error = Site::new(&library).obey(asked, answer).unwrap_err();
             assert!(error.to_string().contains(cause), "{error}");
         }
     }
@@ -258,7 +253,7 @@ mod tests {
     #[test]
     fn ledger_that_lacks_a_stored_object_fails_the_run() {
         let library = Library::new(10_000);
-        let mut edge = Edge::new(&library);
+        let mut edge = Site::new(&library);
         edge.obey(Asked::Admit(GOP), store(1, vec![])).unwrap();
         assert!(edge.check_against(&pb::Occupancy::default()).is_err());
         let ledger = pb::Occupancy {

@@ -1,50 +1,51 @@
-//! The demo's edge. It stores no bytes, and is otherwise what a real one would be.
+//! Plays the demo's viewers on a model edge, through the public client.
 
-use std::{collections::HashMap, mem, time::Duration};
+use std::{mem, time::Duration};
 
 use tokio::time::MissedTickBehavior;
 
 use super::titles::{Titles, Wish, gop_at, gops, position_of};
-use crate::{Action, Batch, Client, Command, Event, Key, Seek, Verdict};
+use crate::{
+    Action, Batch, Client, Command, Event, Key, Seek, Verdict, sim::model_edge::ModelEdge,
+};
 
 const TIME_BETWEEN_VIEWERS: Duration = Duration::from_millis(4);
 
-struct Edge<'a> {
+struct Site<'a> {
     client: &'a Client,
-    /// The generation of each object held.
-    disk: HashMap<Key, u64>,
+    edge: ModelEdge<Key>,
     events: Vec<Event>,
 }
 
 /// Runs until it fails or is dropped.
 pub async fn run(client: &Client, titles: &Titles) -> anyhow::Result<()> {
-    let mut edge = Edge {
+    let mut site = Site {
         client,
-        disk: HashMap::new(),
+        edge: ModelEdge::default(),
         events: Vec::new(),
     };
     // A data folder may remember an earlier run.
-    edge.obey(client.reconcile([]).await?);
+    site.obey(client.reconcile([]).await?);
     let mut commands = client.watch().await?;
     let mut random = fastrand::Rng::with_seed(2);
     let mut arrivals = tokio::time::interval(TIME_BETWEEN_VIEWERS);
     arrivals.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         tokio::select! {
-            commands = commands.next() => edge.obey(commands?),
+            commands = commands.next() => site.obey(commands?),
             _ = arrivals.tick() => {
                 let session = format!("viewer-{}", random.u32(..));
-                edge.play(titles.wish(&mut random), &session).await;
+                site.play(titles.wish(&mut random), &session).await;
             }
         }
-        while !edge.events.is_empty() {
-            let batch = Batch::new(mem::take(&mut edge.events));
-            edge.obey(client.report(&batch).await?);
+        while !site.events.is_empty() {
+            let batch = Batch::new(mem::take(&mut site.events));
+            site.obey(client.report(&batch).await?);
         }
     }
 }
 
-impl Edge<'_> {
+impl Site<'_> {
     async fn play(&mut self, wish: Wish<'_>, session: &str) {
         let seek = Seek::new(&wish.video.id, position_of(wish.gops.start)).session(session);
         let start = self.client.serve(seek).await;
@@ -55,7 +56,7 @@ impl Edge<'_> {
     }
 
     async fn request(&mut self, key: &Key, size: u64, session: &str) {
-        if self.disk.contains_key(key) {
+        if self.edge.holds(key) {
             return self.events.push(Event::hit(key.clone(), size, session));
         }
         let admission = self.client.admit(key, session).await;
@@ -66,25 +67,22 @@ impl Edge<'_> {
     }
 
     fn fill(&mut self, key: Key, generation: u64, size: u64) {
-        self.events
-            .push(match self.disk.insert(key.clone(), generation) {
-                None => Event::filled(key, generation, size, Duration::ZERO),
-                Some(_) => Event::already_held(key, generation, size),
-            });
+        let event = if self.edge.store(key.clone(), generation) {
+            Event::filled(key, generation, size, Duration::ZERO)
+        } else {
+            Event::already_held(key, generation, size)
+        };
+        self.events.push(event);
     }
 
     fn obey(&mut self, commands: Vec<Command>) {
         for command in commands {
-            let outranks_copy = self
-                .disk
-                .get(&command.key)
-                .is_some_and(|&held| command.outranks(held));
             match command.action {
                 Action::Prefetch => {
                     self.fill(command.key.clone(), command.sequence, command.size_bytes)
                 }
-                Action::Evict if outranks_copy => _ = self.disk.remove(&command.key),
-                Action::Evict | Action::Unknown => {}
+                Action::Evict => _ = self.edge.evict(&command.key, command.sequence),
+                Action::Unknown => {}
             }
             self.events.push(Event::acknowledged(&command));
         }
