@@ -1,4 +1,5 @@
-//! Text files as people save them. Every reader of a manifest, a table or the config begins here.
+//! Decodes UTF-8 or UTF-16 files, drops the byte order mark and normalises line endings. Also
+//! escapes text for terminals.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 

@@ -32,10 +32,10 @@ pub struct Bench {
     /// Viewers' requests a second, on schedule [default: as fast as answers come]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     rate: Option<u32>,
-    /// The most questions that are unanswered at once
+    /// The most requests that are unanswered at once
     #[arg(long, value_name = "N", default_value_t = 256, value_parser = value_parser!(u16).range(1..=10_000))]
     in_flight: u16,
-    /// Make a call for each question, in place of one Decide stream
+    /// Make a call for each request, in place of one Decide stream
     #[arg(long)]
     unary: bool,
     /// The size of the made-up catalogue. The cache holds a tenth of it
@@ -80,7 +80,7 @@ impl Bench {
             .map_err(explain)?;
         let load = Load::new(connection, library, self.in_flight.into()).await;
         let mut load = load.map_err(explain)?;
-        // Full and with a plan, so that the cache is measured as it mostly runs.
+        // The cache is filled and planned first, since that is how it mostly runs.
         load.fill().await?;
         setup::replan(connection, library).await.map_err(explain)?;
 

@@ -65,7 +65,7 @@ impl Demo {
         })
     }
 
-    /// Hours of a real cache pass in seconds here.
+    /// Uses short intervals, so that the demo shows in seconds what takes a real cache hours.
     fn config(&self, titles: &Titles) -> Config {
         let cache = Overrides {
             capacity: Some(titles.bytes() / 10),

@@ -23,7 +23,7 @@ use crate::{
     server::{LogFormat, LogLevel},
 };
 
-/// The edge gives up after 50 ms.
+/// A little less than the 50 ms after which the edge stops waiting for a verdict.
 const VERDICT_DEADLINE: Duration = Duration::from_millis(40);
 /// The viewer stops waiting long before this, but a late answer still carries evictions.
 const LATE_ANSWER_LIMIT: Duration = Duration::from_secs(2);
@@ -280,7 +280,7 @@ impl Shared {
         let result = runtime.block_on(async {
             edge::run(Arc::new(edge), client.build()?, options, stop_on_signal()?).await
         });
-        // A prefetch may have minutes to go.
+        // Does not wait for prefetches, which may take minutes.
         runtime.shutdown_timeout(Duration::from_millis(200));
         result
     }

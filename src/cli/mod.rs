@@ -99,7 +99,7 @@ fn print_error(error: &anyhow::Error) {
     eprintln!("error: {}", printable(&format!("{error:#}")));
 }
 
-/// A reader such as `head` has seen enough.
+/// Whether a reader of the output, such as `head`, has closed it.
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<output::Closed>().is_some()
 }

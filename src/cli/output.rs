@@ -15,7 +15,7 @@ use crate::text::printable;
 #[error("the output was closed")]
 pub struct Closed;
 
-/// Prints a line. Whatever ids it has in it stay text.
+/// Prints a line, with control characters escaped so that an id cannot drive the terminal.
 pub fn say(text: impl Display) -> anyhow::Result<()> {
     write_line(&printable(&text.to_string()))
 }

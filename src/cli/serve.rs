@@ -103,7 +103,7 @@ pub fn load_config(file: Option<&Path>) -> anyhow::Result<Config> {
     )
 }
 
-/// Not left to clap, whose message would repeat a URL with a password in it.
+/// Parsed here because an error from clap would repeat the URL, which may have a password in it.
 pub fn store_address(text: &str) -> anyhow::Result<Address> {
     text.parse()
         .map_err(|problem| anyhow::anyhow!("--store: {problem}"))

@@ -25,7 +25,7 @@ pub struct Status {
 impl Status {
     pub async fn run(self) -> anyhow::Result<()> {
         let connection = self.server.connect()?;
-        // First, since it tells most when the cache has no owner to answer the rest.
+        // The owner is looked up first. If there is none, that explains why the other calls fail.
         let located = connection
             .sync()
             .locate(pb::LocateRequest {

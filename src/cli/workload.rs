@@ -67,7 +67,8 @@ impl Capacity {
 
     fn of(self, workload: &Workload) -> Bytes {
         match self {
-            // One byte holds no GOP either, and is a capacity that a cache accepts.
+            // A tiny share can round to 0, which is no valid capacity. One byte is, and stores
+            // nothing.
             Self::Share(share) => ((workload.catalog_bytes as f64 * share) as Bytes).max(1),
             Self::Size(size) => size,
         }

@@ -57,7 +57,7 @@ impl Error {
         match outcome {
             Err(error) => error,
             Ok(Answer::Error(refusal)) => Self::new(refusal.code.into(), refusal.message),
-            Ok(_) => Self::new(Code::Internal, "the server answered another question"),
+            Ok(_) => Self::new(Code::Internal, "the server answered another request"),
         }
     }
 }

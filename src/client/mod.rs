@@ -30,7 +30,7 @@ use crate::{
     wire::pb::{self, decide_request::Call, decide_response::Answer},
 };
 
-/// No viewer waits for a report, so it may take longer than a question.
+/// No viewer waits for a report, so it may take longer than a decision.
 const REPORT_DEADLINE: Duration = Duration::from_secs(5);
 const OBJECTS_PER_MESSAGE: usize = 1000;
 
@@ -97,7 +97,8 @@ impl Builder {
     }
 }
 
-/// Asks one cache's questions over one stream, and reconnects by itself. Clones share the stream.
+/// A client for one cache. Its requests share one gRPC stream, which reconnects by itself. Clones
+/// share the stream too.
 ///
 /// Given one of several replicas, it finds the cache's owner, and follows it when it moves.
 ///

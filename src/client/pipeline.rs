@@ -1,4 +1,5 @@
-//! Many callers' questions on one Decide stream. Answers come in order, so a queue pairs them.
+//! Sends many callers' requests over one Decide stream. Replies arrive in the order of the
+//! requests, so each goes to the caller that has waited longest.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -9,7 +10,7 @@ use tonic::Code;
 use super::{Connection, Error};
 use crate::wire::pb::{self, decide_request::Call, decide_response::Answer};
 
-/// The most questions that wait to be sent, and the most that wait for an answer.
+/// The most requests that wait to be sent, and the most that wait for an answer.
 const DEPTH: usize = 4096;
 
 type Waiter = oneshot::Sender<Result<Answer, Error>>;

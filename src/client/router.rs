@@ -1,4 +1,4 @@
-//! Finding the replica that owns the cache. With a server that has no replicas, nothing happens.
+//! Finds and follows the replica that owns the cache. A single server is simply kept.
 
 use std::{
     sync::{

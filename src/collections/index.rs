@@ -1,4 +1,4 @@
-//! From a key to where its row is. The key is not stored again: callers read it from the row.
+//! A hash index from a key to its row's location. Keys are stored only in the rows.
 
 use std::{array, hash::BuildHasher};
 

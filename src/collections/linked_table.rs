@@ -1,4 +1,4 @@
-//! A table whose rows stand in a queue.
+//! A keyed table that also keeps its rows in queue order, as an LRU needs.
 
 use super::{Keyed, Queue, Table};
 

@@ -1,4 +1,4 @@
-//! A queue of slots that can lose any of them in constant time.
+//! A queue of slots, with constant-time removal from any position.
 //!
 //! It is an array in which a slot that leaves becomes a gap. A linked list would have no gaps, but
 //! its next few slots could only be read one after the other.

@@ -1,4 +1,5 @@
-//! What the sidecar believes that the edge holds. The edge's own size bounds it.
+//! The sidecar's record of what the edge holds, and of when each copy expires. Its size is bounded
+//! by the edge's own.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -142,7 +143,8 @@ impl Inventory {
         });
     }
 
-    /// Forgets the copy that `locator` led to, now that it leads to none.
+    /// Forgets the copy recorded under `locator`, after a lookup at the edge has found nothing
+    /// there.
     pub fn remove_copy_at(&mut self, key: &Key, locator: &Locator, now: SystemTime) {
         self.update(key, now, |entry| {
             entry.copies.retain(|copy| copy.locator != *locator);
@@ -197,7 +199,8 @@ impl Inventory {
         self.changed.take().unwrap_or_default()
     }
 
-    /// Takes the list's word for every object that has not changed since tracking began.
+    /// Replaces the record with the list, except for objects that have changed since tracking
+    /// began.
     pub fn replace_with(&mut self, mut listed: Map<Key, Vec<StoredCopy>>, now: SystemTime) {
         let changed = self.take_changes();
         for key in self.entries.keys() {

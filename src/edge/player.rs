@@ -1,4 +1,5 @@
-//! The two routes that a player reaches through the edge. `docs/sidecar.md` describes them.
+//! The two HTTP endpoints that players call through the edge: where to start, and the list of cue
+//! points.
 
 use std::{sync::Arc, time::Duration};
 

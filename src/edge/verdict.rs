@@ -1,4 +1,5 @@
-//! Answers an edge that asks on a miss. The answer is a status code, which a config can branch on.
+//! On a miss, the edge asks here how to handle the request. The answer is an HTTP status, so that
+//! its config can branch on it.
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},

@@ -1,4 +1,4 @@
-//! Small, sound inputs that use every part of their format.
+//! Small valid inputs that cover every part of each format.
 
 use std::time::Duration;
 

@@ -100,7 +100,7 @@ impl Presentation {
         {
             inits.push((init.clone(), segments.len() as u32));
         }
-        // Packagers sometimes end with a sliver whose length they round to nothing.
+        // Packagers sometimes end with a very short segment, and round its duration to 0.
         segments.push((media, duration.max(Duration::from_micros(1))));
         Ok(())
     }
@@ -111,7 +111,7 @@ impl Presentation {
         {
             bail!("rendition {:?} is not live and has no segments", empty.id);
         }
-        // A call that names no rendition means the first, which should have the picture.
+        // A call that names no rendition gets the first, so video renditions go first.
         self.tracks.sort_by_key(|track| track.kind as u8);
         let renditions = self.tracks.iter().map(|track| track.to_spec(importer));
         Ok(VideoSpec {

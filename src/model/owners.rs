@@ -1,4 +1,5 @@
-//! For each key in the catalogue, the part that its requests count for.
+//! Maps each cache key to the part of a rendition for which its requests are counted. A key that
+//! several videos share has one owner at a time.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! How playback begins, and how much the viewer likes it.
+//! How playback starts, and the viewer's satisfaction with the wait or with a shifted start
+//! position.
 //!
 //! Equation numbers are those of Tu, Steinbach, Muhammad and Li, "Proxy Caching for Video on
 //! Demand Using Flexible Starting Point Selection".

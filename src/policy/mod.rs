@@ -1,4 +1,5 @@
-//! What to keep. A policy is an eviction order for L1 and, if it has an L2, a planner.
+//! Caching policies. Each has an eviction order for L1, the part of a cache that misses fill. Some
+//! also have a planner, which chooses what the rest, L2, holds.
 
 mod eviction;
 mod planner;

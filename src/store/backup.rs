@@ -1,4 +1,5 @@
-//! A backup file: gzip around a magic line, and records that each follow their length.
+//! The backup format: a gzip stream of a magic line, records that each begin with their length, and
+//! an end marker.
 
 use std::{
     collections::BTreeMap,

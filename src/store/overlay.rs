@@ -1,4 +1,4 @@
-//! A file that seems to take writes, and is never changed.
+//! Keeps the writes to a file in memory, so that a database can be opened without changing it.
 
 use std::{fs::File, io, os::unix::fs::FileExt};
 

@@ -1,4 +1,4 @@
-//! Decoding stored videos on all cores. It is most of the time that a start takes.
+//! Decodes stored videos in parallel, since that takes most of the server's startup time.
 
 use std::{mem, num::NonZero, panic, thread};
 

@@ -1,4 +1,5 @@
-//! Protobuf for tonic, on plain slices. Its own codec goes through a shared buffer for each byte.
+//! A protobuf codec that works on plain slices. tonic's default codec pays for a buffer check on
+//! every byte.
 
 use std::marker::PhantomData;
 

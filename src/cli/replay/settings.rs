@@ -84,7 +84,7 @@ impl SettingsArgs {
             || !self.prefetch_ahead.is_empty()
     }
 
-    /// Each that was asked for, or else none at all.
+    /// Each read-ahead distance that was asked for, or else a distance of zero.
     pub fn distances_ahead(&self) -> &[Duration] {
         if self.prefetch_ahead.is_empty() {
             &[Duration::ZERO]

@@ -1,5 +1,5 @@
-//! What the sidecar needs from a manifest's text beyond its segments. It works on manifests that
-//! the importer refuses, too: their keys must still never be stored.
+//! Scans a manifest for the URLs of keys and licences, and for signs that it has changed. It works
+//! even where an import fails, since those URLs must never be cached.
 
 use std::sync::LazyLock;
 

@@ -155,7 +155,8 @@ impl Log {
     }
 }
 
-/// Reads a line such as `0 ExpKill - LRU x=32771`, which names a copy by the id of its fetch.
+/// For a line that reports an eviction or an expiry, such as `0 ExpKill - LRU x=32771`, returns the
+/// id of the fetch that stored the copy.
 fn dropped_id(line: &str) -> Option<u64> {
     let mut words = line.split_whitespace();
     words.find(|word| matches!(*word, "LRU" | "EXP_Expired" | "EXP_Removed"))?;

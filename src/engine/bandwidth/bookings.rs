@@ -18,7 +18,7 @@ impl Hop {
     pub const ORIGIN: Fingerprint = Fingerprint(0);
 }
 
-/// One viewer's picture or sound.
+/// One viewer's video or audio stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct StreamId {
     pub session: Fingerprint,

@@ -1,4 +1,5 @@
-//! Work that is too long to do while requests wait, such as planning or taking a checkpoint.
+//! Lets long jobs, such as plans and checkpoints, use a cache in short locked steps, so that
+//! requests can run in between.
 //!
 //! It takes the cache's lock for about a page of rows at a time. Any request may run in between.
 

@@ -1,4 +1,4 @@
-//! The Reconcile call: the edge lists all that it holds, and the ledger takes its word.
+//! The Reconcile call: the edge lists all that it holds, and the ledger is corrected to match.
 
 use foldhash::HashSet;
 

@@ -1,4 +1,4 @@
-//! The edge's calls about single objects: Admit, Evict, Report and Ack.
+//! Handles the edge's Admit, Evict, Report and Ack calls, and counts the demand that they show.
 
 use std::time::Duration;
 
@@ -18,9 +18,9 @@ use crate::{
 pub(super) enum Beginning {
     /// The viewer is playing on.
     No,
-    /// A picture begins with it, and a Serve call has already scored that start.
+    /// Video playback starts with this request, and a Serve call has already scored that start.
     Announced,
-    /// A picture begins with it. The start was inferred from the request, and scored.
+    /// Video playback starts with this request. The start was inferred from it, and scored.
     Inferred(Start),
 }
 
@@ -169,7 +169,7 @@ impl Cache {
         }
         (self.demand).count_request(now, session, gop, (step, switches), self.storage.policy());
 
-        // Sound and subtitles jump with the picture. Scoring them too would count one seek twice.
+        // Audio and subtitles jump with the video. Scoring them too would count one seek twice.
         match (step, gop.rendition.kind) {
             (Step::Start { .. }, MediaKind::Video) => {
                 let start = self.choose_start(&Stream::new(gop.clone(), &[]), Some(Duration::ZERO));

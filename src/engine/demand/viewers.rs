@@ -27,7 +27,8 @@ impl Session {
 /// What a request for a GOP adds to popularity.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Step {
-    /// Playback begins here. A viewer arrives with its first start in a track.
+    /// Playback begins here, at a seek or at the beginning. A viewer's first start in a track is
+    /// also its arrival.
     Start {
         arrives: bool,
     },

@@ -1,4 +1,5 @@
-//! Planning L2: when a new plan is made, and the prefetches that complete it.
+//! Decides when to replan L2, the part of the cache that a planner fills, and which missing objects
+//! to prefetch.
 
 mod job;
 mod schedule;

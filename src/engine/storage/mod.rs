@@ -3,7 +3,7 @@
 //! Two invariants hold after every call. An object is held, being filled, being evicted or unknown,
 //! and never two of these. Held and reserved bytes together never exceed the capacity.
 //!
-//! [`Storage`] answers questions. Changes go through a [`Transaction`], which borrows what a change
+//! [`Storage`] can only be read. Changes go through a [`Transaction`], which borrows what a change
 //! needs from the rest of the cache.
 
 mod admission;

@@ -69,7 +69,7 @@ impl Transaction<'_> {
         }
     }
 
-    /// Takes the edge's word for the size of a held copy.
+    /// Updates a held copy with the size that the edge reports.
     pub fn confirm(&mut self, copy: &StoredCopy) {
         let (fingerprint, listings) = (copy.object.fingerprint(), self.listings);
         (self.storage.ledger).confirm(fingerprint, copy.size, listings);

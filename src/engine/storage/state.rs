@@ -1,4 +1,4 @@
-//! The state of a cache's storage, and the questions that can be asked of it.
+//! The state of a cache's storage, and the methods that only read it.
 
 use std::{collections::BTreeSet, mem, sync::Arc};
 

@@ -47,12 +47,12 @@ pub trait Persistence {
     fn slot_state(&self, slot: Slot) -> SlotState;
 
     /// One page of the policy's other state, or `None` past the last page. Each item is a sort key
-    /// and a word. The pages are joined by a stable sort on the keys, which are then dropped.
+    /// and a value. The pages are joined by a stable sort on the keys, which are then dropped.
     fn save(&self, _page: usize) -> Option<Vec<(u64, u64)>> {
         None
     }
 
-    /// Takes back the saved words, before any slot is inserted. Damaged words must do no harm.
+    /// Takes back the saved values, before any slot is inserted. Damaged values must do no harm.
     fn restore(&mut self, _words: &[u64], _popularity: &Popularity) {}
 }
 

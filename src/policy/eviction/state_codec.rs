@@ -1,4 +1,4 @@
-//! The words in which a policy keeps its memory. Times are ages in microseconds.
+//! Saves and reads a policy's state as `u64` values. Times are stored as ages in microseconds.
 
 use std::{slice, time::Duration};
 
@@ -12,7 +12,7 @@ pub fn time(now: Time, age: u64) -> Time {
     now - Duration::from_micros(age)
 }
 
-/// Gives `None` where the words end, or make no sense.
+/// Gives `None` where the values end, or make no sense.
 pub struct Reader<'a> {
     words: slice::Iter<'a, u64>,
     now: Time,

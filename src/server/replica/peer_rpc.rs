@@ -1,5 +1,5 @@
-//! What replicas ask of each other over plain NATS messages. Errands only make things happen
-//! sooner: nothing goes wrong if one is lost.
+//! NATS messages that ask other replicas to read the store again or to save their caches. Losing
+//! one causes only a delay.
 
 use std::{sync::Arc, time::Duration};
 

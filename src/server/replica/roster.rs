@@ -1,4 +1,5 @@
-//! What this replica last saw of the leases, and where each cache belongs.
+//! This replica's view of which replicas are alive and which owns each cache. It also works out
+//! which should own it, by rendezvous hashing.
 
 use std::{collections::BTreeMap, sync::OnceLock, time::Instant};
 

@@ -1,4 +1,4 @@
-//! The value that the four services are implemented on.
+//! The state that the four gRPC services share.
 
 use std::sync::Arc;
 

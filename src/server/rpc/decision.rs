@@ -1,4 +1,4 @@
-//! `DecisionService`: the questions that an edge asks while it serves viewers.
+//! `DecisionService`: the calls that an edge makes while it serves viewers.
 
 use std::{
     future::ready,
@@ -130,7 +130,7 @@ macro_rules! decide_one {
             .transpose()?
         {
             Some(Answer::$kind(response)) => Ok(Response::new(response)),
-            _ => Err(Status::internal("the answer is to another question")),
+            _ => Err(Status::internal("the answer is to another request")),
         }
     }};
 }

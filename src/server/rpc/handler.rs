@@ -1,4 +1,4 @@
-//! From a question, through the engine, to the answer on the wire.
+//! Runs a parsed request in the engine, and encodes the reply.
 
 use tonic::Status;
 

@@ -1,4 +1,4 @@
-//! From the fields of a request to the engine's values. Nothing changes until all have passed.
+//! Checks a request's fields and converts them to the engine's types, before any state changes.
 //!
 //! An object that is named by its key comes out as unlisted, for [`Catalog::resolve_all`].
 

@@ -1,4 +1,4 @@
-//! An edge's questions, read in batches so that their waits for memory overlap.
+//! Parses an edge's requests in batches, and loads the rows that they need into the CPU cache.
 
 use std::sync::Arc;
 

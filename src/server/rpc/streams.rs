@@ -1,4 +1,5 @@
-//! What all long-lived streams share.
+//! Batching for long-lived gRPC streams, and permits that end a stream at shutdown or when its
+//! token is revoked.
 
 use std::{
     sync::Arc,

@@ -1,4 +1,4 @@
-//! Long computing, on a thread that gives way to requests.
+//! Runs CPU-heavy work on a thread of low priority.
 
 use std::{panic, thread};
 

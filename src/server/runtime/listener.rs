@@ -1,4 +1,4 @@
-//! Accepting connections: a limit on their number, and TLS with the certificate of the moment.
+//! Accepts connections up to a limit, with the TLS certificate that is in force.
 
 use std::{
     convert::Infallible,

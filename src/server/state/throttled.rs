@@ -1,4 +1,4 @@
-//! Long work on a cache that is serving requests.
+//! Paces long jobs on a busy cache, so that its lock is free for requests nine tenths of the time.
 //!
 //! Releasing the lock after each page is not enough: every request would then wait for one page, and
 //! a queue would build up. So the work also sleeps between pages while requests keep coming.

@@ -1,4 +1,4 @@
-//! A made-up catalogue, and an audience that never tires of it.
+//! A synthetic catalogue, and an endless supply of viewers' actions for load tests.
 
 use std::{sync::Arc, time::Duration};
 

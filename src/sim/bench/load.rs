@@ -19,7 +19,7 @@ const TIMER_GRAIN: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy)]
 pub enum Pace {
-    /// Each answer makes room for the next question.
+    /// Each answer makes room for the next request.
     Closed,
     /// Viewers act on a fixed schedule. If one is held up, its latency counts from when it was due.
     Open { per_second: u32 },
@@ -49,7 +49,7 @@ pub struct Load<'a> {
 }
 
 impl<'a> Load<'a> {
-    /// On a stream, with at most `in_flight` questions unanswered.
+    /// On a stream, with at most `in_flight` requests unanswered.
     pub async fn new(
         connection: &Connection,
         library: &'a Library,

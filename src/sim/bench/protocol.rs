@@ -12,7 +12,7 @@ use crate::{
 /// The most events in one report.
 const BATCH: usize = 1000;
 
-/// What the edge must remember of a question until its answer comes.
+/// What the edge must remember of a request until its answer comes.
 #[derive(Debug, Clone, Copy)]
 pub enum Asked {
     Serve(Gop),
@@ -132,8 +132,8 @@ impl<'a> Site<'a> {
                 self.is_reporting = false;
                 self.evict(&receipt.evictions)
             }
-            (_, Answer::Error(refusal)) => bail!("a question was refused: {}", refusal.message),
-            _ => bail!("{asked:?} got the answer to another question"),
+            (_, Answer::Error(refusal)) => bail!("a request was refused: {}", refusal.message),
+            _ => bail!("{asked:?} got the answer to another request"),
         }
     }
 
@@ -239,7 +239,7 @@ mod tests {
             (Asked::Serve(GOP), late_start, "a seek to"),
             (Asked::Admit(GOP), store(0, vec![]), "a miss of"),
             (Asked::Admit(GOP), store(1, vec![stranger]), "no object"),
-            (Asked::Report, store(1, vec![]), "another question"),
+            (Asked::Report, store(1, vec![]), "another request"),
         ] {
             let library = Library {
                 name: "bench".into(),

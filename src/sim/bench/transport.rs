@@ -1,4 +1,4 @@
-//! Many questions under way at once, on one Decide stream or as unary calls.
+//! Many requests under way at once, on one Decide stream or as unary calls.
 
 use std::collections::VecDeque;
 
@@ -12,7 +12,7 @@ use crate::{
     wire::pb::{self, decide_request::Call, decide_response::Answer},
 };
 
-/// Each answer comes with the tag of its question. The caller bounds how many are unanswered.
+/// Each answer comes with the tag of its request. The caller bounds how many are unanswered.
 pub enum Transport<Tag> {
     Stream {
         calls: mpsc::UnboundedSender<pb::DecideRequest>,

@@ -1,4 +1,4 @@
-//! Seeded workloads with the habits of real ones.
+//! Generates reproducible workloads with Zipf-like popularity, new releases and seeks.
 
 use std::{f64::consts::TAU, io::Write};
 

@@ -1,4 +1,4 @@
-//! A cache on a real server: questions on a Decide stream, commands from a Watch.
+//! A cache on a real server: requests on a Decide stream, commands from a Watch.
 //!
 //! Each reply names the newest command that was queued for the Watch. Waiting for that command
 //! before going on makes the run the same as one in this process, however the two streams race.
@@ -243,7 +243,7 @@ impl Service for Remote<'_> {
             time_s: time_s(now),
         });
         let Reply::Serve(answer) = self.ask(call)? else {
-            bail!("the server answered another question");
+            bail!("the server answered another request");
         };
         self.collect(Vec::new(), answer.ledger, commands)?;
         let is_offered = |lower: &Stream| *lower.top().rendition.id == answer.lower_rendition;
@@ -272,7 +272,7 @@ impl Service for Remote<'_> {
             time_s: time_s(now),
         });
         let Reply::Admit(answer) = self.ask(call)? else {
-            bail!("the server answered another question");
+            bail!("the server answered another request");
         };
         let generation = (answer.verdict() == pb::Verdict::Store).then_some(answer.generation);
         self.collect(answer.evictions, answer.ledger, commands)?;
@@ -300,7 +300,7 @@ impl Service for Remote<'_> {
                 time_s: time_s(now),
             });
             let Reply::Report(answer) = self.ask(call)? else {
-                bail!("the server answered another question");
+                bail!("the server answered another request");
             };
             self.collect(answer.evictions, answer.ledger, commands)?;
             if events.is_empty() {

@@ -103,7 +103,8 @@ impl Bucket {
         }
     }
 
-    /// The next entries after `revision`, in order, and whether they are the last.
+    /// A batch of the entries after `revision`, oldest first. The flag is true if the batch reaches
+    /// the end of the bucket.
     pub async fn after(&self, mut revision: u64) -> anyhow::Result<(Vec<Entry>, bool)> {
         let mut entries = Vec::new();
         while (entries.len() as u64) < WINDOW {

@@ -57,7 +57,8 @@ impl Records {
         Self { bucket, blobs }
     }
 
-    /// The next records after `revision`, deletions too, and whether they are the last.
+    /// A batch of the records after `revision`, with deletions. The flag is true if the batch
+    /// reaches the end of the bucket.
     pub async fn after(&self, revision: u64) -> anyhow::Result<(Vec<Revised<Filed>>, bool)> {
         let (entries, are_last) = self.bucket.after(revision).await?;
         let mut records = Vec::new();

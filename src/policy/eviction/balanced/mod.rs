@@ -1,5 +1,5 @@
-//! Keeps what is worth most, where worth is the hits that a byte can expect each second, and a hit
-//! that a viewer would have waited for counts extra.
+//! Evicts the objects with the fewest expected hits a second for their size. A hit that spares a
+//! viewer a wait counts extra.
 //!
 //! A GOP's expected requests are its rendition's rate of new viewers ([`arrivals`]), times how
 //! often a viewer plays or starts at that place ([`shape`]), plus the viewers who are on their way

@@ -1,4 +1,4 @@
-//! What the policy has learned, as the words of a checkpoint.
+//! Saves and restores what the policy has learned, as `u64` values in a checkpoint.
 
 use std::iter;
 
@@ -66,7 +66,7 @@ fn shared_words(policy: &Balanced) -> Vec<u64> {
     words
 }
 
-/// `None` if the words end early or are damaged. What was read until then is kept.
+/// `None` if the values end early or are damaged. What was read until then is kept.
 pub fn restore(policy: &mut Balanced, words: &[u64]) -> Option<()> {
     let mut reader = Reader::new(words, policy.now);
     policy.arrivals.all = reader.recent_arrivals()?;

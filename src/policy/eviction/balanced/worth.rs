@@ -1,4 +1,4 @@
-//! Which of the next few objects in the ring are least worth keeping.
+//! Scores the next few candidates for eviction, and returns the two least valuable.
 
 use smallvec::SmallVec;
 

@@ -1,4 +1,5 @@
-//! The titles, as the words of a checkpoint. What is held of them is in the ledger.
+//! Saves and restores each title's state as `u64` values. The ledger records which objects are
+//! held.
 
 use std::time::Duration;
 

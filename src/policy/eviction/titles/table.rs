@@ -1,4 +1,4 @@
-//! The titles, what is held of each, and the books on it.
+//! A record for each title: its history of requests, and which of its objects are held.
 //!
 //! An object is kept within its title's grant, or is surplus, or is *loose*: it is no GOP of a
 //! lasting rendition, and stands in an LRU order of its own.

@@ -1,4 +1,5 @@
-//! The merges of one rendition, cheapest first, until nothing of it is left.
+//! The order in which DECA drops one rendition's windows: first the one that loses the least
+//! satisfaction for each byte.
 
 use std::{cmp::Reverse, collections::BinaryHeap, ops::Range};
 
