@@ -15,10 +15,10 @@ use std::{
 
 use common::{
     bench::{
-        library::{Act, Library},
         load::{Load, Pace, Until},
         protocol::Asked,
         setup,
+        synthetic_catalog::{Act, Library},
         transport::Transport,
     },
     client::Connection,

@@ -9,7 +9,7 @@ mod common;
 use std::time::{Duration, Instant};
 
 use common::{
-    bench::{library::Library, load::Load, setup, transport::Transport},
+    bench::{load::Load, setup, synthetic_catalog::Library, transport::Transport},
     support::*,
     *,
 };

@@ -17,9 +17,9 @@ use std::{
 
 use common::{
     bench::{
-        library::{GOPS_PER_VIDEO, Library},
         load::{Load, Pace, Until},
         setup,
+        synthetic_catalog::{GOPS_PER_VIDEO, Library},
         transport::Transport,
     },
     support::*,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use parking_lot::RwLock;
 
 use cuepoint::internals::{
-    bench::library::{Act, Audience, Gop, Library},
+    bench::synthetic_catalog::{Act, Audience, Gop, Library},
     engine::{
         Access, Cache, Command, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Verdict,
         snapshot::{Restart, Snapshot},

@@ -15,10 +15,10 @@ use crate::{
     client::Connection,
     model::units,
     sim::bench::{
-        library::Library,
         load::{Load, Pace, Tally, Until},
         protocol::Counts,
         setup,
+        synthetic_catalog::Library,
         transport::Transport,
     },
     wire::pb,

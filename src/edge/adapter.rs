@@ -6,8 +6,8 @@ use http::HeaderMap;
 
 use super::{
     Sidecar,
-    control::{Fetch, Reply},
-    copy::{Locator, StoredCopy, header},
+    edge_client::{Fetch, Reply},
+    stored_copy::{Locator, StoredCopy, header},
 };
 
 /// All methods but `follow_log` and `catch_up` may block.

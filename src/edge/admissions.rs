@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use hashlink::{LinkedHashMap, LruCache};
 
-use super::copy::Locator;
+use super::stored_copy::Locator;
 use crate::model::Key;
 
 /// An admission that nothing has settled by then is forgotten. The service's own timeout is shorter.

@@ -10,8 +10,8 @@ use foldhash::HashSet;
 use smallvec::SmallVec;
 
 use super::{
-    copy::{Locator, StoredCopy},
     key,
+    stored_copy::{Locator, StoredCopy},
 };
 use crate::{
     client::HeldObject,

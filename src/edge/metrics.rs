@@ -6,7 +6,7 @@ use axum::{extract::State, response::IntoResponse};
 use metrics::{Counter, Gauge, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::{Sidecar, intake::Decision};
+use super::{Sidecar, log_intake::Decision};
 
 const METADATA: Metadata<'static> = Metadata::new("cuepoint", Level::INFO, None);
 

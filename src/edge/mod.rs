@@ -3,7 +3,7 @@
 //!
 //! The edge decides what may be cached, and the service which of that to keep. The parts:
 //!
-//! - `intake` reads the edge's log, and `verdict` answers an edge that asks before it stores.
+//! - `log_intake` reads the edge's log, and `verdict` answers an edge that asks before it stores.
 //! - `reporter` tells the service of both, in order.
 //! - `worker` evicts and records fills in the `inventory`, and `prefetch` fetches for it.
 //! - `reconcile` corrects the ledger from what the edge really holds.
@@ -12,16 +12,15 @@
 
 mod adapter;
 mod admissions;
-mod advice;
+mod cache_busting;
 mod catalog;
 pub mod check;
-mod control;
-mod copy;
+mod edge_client;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-mod intake;
 mod inventory;
 mod key;
+mod log_intake;
 mod media;
 mod metrics;
 pub mod nginx;
@@ -34,6 +33,7 @@ mod reporter;
 mod route;
 mod session;
 mod settings;
+mod stored_copy;
 #[cfg(test)]
 mod tests;
 pub mod varnish;
@@ -138,7 +138,7 @@ impl Sidecar {
         options: &Options,
     ) -> anyhow::Result<(Arc<Self>, Queues)> {
         let origin_header = options.origin_header.as_deref().map(|line| {
-            let (name, value) = copy::parse_header(line)?;
+            let (name, value) = stored_copy::parse_header(line)?;
             Some((name.to_string(), value.to_str().ok()?.to_owned()))
         });
         let origin_header = origin_header

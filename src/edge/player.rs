@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use tonic::{Code, Status};
 use url::{Position, Url};
 
-use super::{Sidecar, copy, key, session::Viewer};
+use super::{Sidecar, key, session::Viewer, stored_copy};
 use crate::{manifest::rendition_id, wire::pb};
 
 const DEADLINE: Duration = Duration::from_millis(200);
@@ -37,7 +37,7 @@ impl PlayerRequest {
     /// The ids under which the sidecar registered the video and the rendition.
     fn ids(&self, sidecar: &Sidecar, headers: &HeaderMap) -> Result<(String, String), Status> {
         let ids = || -> anyhow::Result<_> {
-            let site: Url = format!("http://{}/", copy::header(headers, "host")).parse()?;
+            let site: Url = format!("http://{}/", stored_copy::header(headers, "host")).parse()?;
             // Whatever host a URL names, a viewer asks only about the one that it came through.
             let manifest = site.join(&site.join(&self.manifest)?[Position::BeforePath..])?;
             let playlist = self

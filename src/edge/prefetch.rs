@@ -14,10 +14,10 @@ use http::{HeaderMap, Method};
 use super::{
     Sidecar,
     adapter::Setup,
-    control::Fetch,
-    copy::{Audience, Locator, StoredCopy},
-    intake::Timing,
+    edge_client::Fetch,
+    log_intake::Timing,
     route::Route,
+    stored_copy::{Audience, Locator, StoredCopy},
     worker::Task,
 };
 use crate::{

@@ -9,9 +9,9 @@ use std::{
 use super::{
     Sidecar,
     adapter::{Candidates, Greeting},
-    copy::StoredCopy,
     inventory::Held,
     key,
+    stored_copy::StoredCopy,
 };
 use crate::{
     client::{Error, Event},

@@ -8,9 +8,9 @@ use std::{net::SocketAddr, sync::Arc};
 use hashlink::LruCache;
 
 use super::{
-    copy::{Audience, Locator},
     key::{self, Names},
     query::{self, ParameterNames},
+    stored_copy::{Audience, Locator},
 };
 use crate::model::ByteRange;
 

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 
 use http::HeaderMap;
 
-use super::{copy::header, route::Request};
+use super::{route::Request, stored_copy::header};
 use crate::cmcd;
 
 /// What a request shows of who made it.

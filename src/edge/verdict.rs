@@ -15,10 +15,10 @@ use tokio::sync::oneshot;
 
 use super::{
     Sidecar,
-    copy::{Audience, Locator, header},
-    intake::Decision,
+    log_intake::Decision,
     media::{self, Kind},
     session::Viewer,
+    stored_copy::{Audience, Locator, header},
 };
 use crate::{
     client::{Admission, Event, Verdict},

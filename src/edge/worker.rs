@@ -14,12 +14,13 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Sidecar,
-    advice::Advisor,
-    copy::{Locator, StoredCopy, Validator},
-    intake::Timing,
+    cache_busting::Advisor,
     inventory::Due,
-    key, media,
+    key,
+    log_intake::Timing,
+    media,
     prefetch::{Prefetched, Prefetches},
+    stored_copy::{Locator, StoredCopy, Validator},
 };
 use crate::{
     client::{Action, Command, Event},

@@ -3,8 +3,9 @@
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use super::{
-    Fingerprint, Key, Map, Object, Rendition, RenditionSpec, Size, Video, VideoSpec, limits,
-    owners::{self, Claim, Owners},
+    Fingerprint, Key, Map, Object, Rendition, RenditionSpec, Size, Video, VideoSpec,
+    key_owners::{self, Claim, Owners},
+    limits,
 };
 
 /// Keys are preloaded in groups of this size, which is small enough to stay in the CPU cache until
@@ -97,7 +98,10 @@ impl Catalog {
             return full(limits::CATALOG_GOPS, "GOPs");
         }
         if !self.owners.has_room_for(&video.renditions) {
-            return full(owners::MAX_BLOCKS, "renditions, and fewer if they are long");
+            return full(
+                key_owners::MAX_BLOCKS,
+                "renditions, and fewer if they are long",
+            );
         }
         Ok(())
     }

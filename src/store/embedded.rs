@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, anyhow, bail, ensure};
 use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::{Contents, Loader, NewerFormat, Record, overlay::Overlay};
+use super::{Contents, Loader, NewerFormat, Record, write_overlay::Overlay};
 use crate::model::Time;
 
 const FILE_NAME: &str = "cuepoint.redb";

@@ -9,11 +9,11 @@ pub mod checkpoint;
 mod contents;
 mod embedded;
 pub mod nats;
-mod overlay;
 mod record;
 #[cfg(test)]
 mod tests;
 mod videos;
+mod write_overlay;
 
 pub use contents::{Contents, Loader};
 pub use embedded::Store;

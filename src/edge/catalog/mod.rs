@@ -1,6 +1,6 @@
 //! Follows the manifests that viewers fetch: registers their videos, and evicts an old encoding.
 
-mod facts;
+mod known_urls;
 mod reader;
 mod register;
 pub mod scan;
@@ -12,8 +12,8 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-pub use facts::Facts;
 use hashlink::LruCache;
+pub use known_urls::Facts;
 use tokio::sync::mpsc;
 use url::Url;
 
@@ -253,7 +253,7 @@ impl Catalog {
             let inits = rendition.inits.iter().map(|init| &init.key);
             for key in inits.chain(rendition.gops.iter().map(|gop| &gop.key)) {
                 if video.live_shapes.len() < MAX_LIVE_SHAPES {
-                    video.live_shapes.insert(facts::shape(key));
+                    video.live_shapes.insert(known_urls::shape(key));
                 }
             }
         }
@@ -273,7 +273,7 @@ impl Catalog {
         let with_shape = video.live_shapes.iter().flat_map(|shape| {
             let folder = shape.trim_end_matches(|c| c != '/');
             let in_folder = inventory.keys_starting_with(folder);
-            in_folder.filter(move |key| facts::shape(key) == *shape)
+            in_folder.filter(move |key| known_urls::shape(key) == *shape)
         });
         with_shape.cloned().collect()
     }

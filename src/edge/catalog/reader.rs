@@ -9,10 +9,9 @@ use url::{Position, Url};
 use super::scan::{self, Scan};
 use crate::{
     edge::{
-        Sidecar,
-        copy::{Audience, Validator, hash},
-        key, query,
+        Sidecar, key, query,
         route::{Listener, Route},
+        stored_copy::{Audience, Validator, hash},
         worker::Task,
     },
     manifest::{Document, Importer, Site, Source},

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use crate::edge::{copy::hash, media::built_in};
+use crate::edge::{media::built_in, stored_copy::hash};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Scan {

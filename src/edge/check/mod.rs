@@ -15,10 +15,10 @@ pub use version::Product;
 use self::trace::{AGENT_PREFIX, Report, Seen};
 use super::{
     catalog::scan::hls_references,
-    copy::{self, header},
     media::Kind,
     redact::Redactor,
     settings::Settings,
+    stored_copy::{self, header},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -213,7 +213,7 @@ impl<'a> Check<'a> {
 
     fn why_not_stored(&self, seen: &Seen, reply: &HeaderMap, is_guest: bool) -> String {
         let forbidding = ["no-store", "no-cache", "private", "max-age=0", "s-maxage=0"];
-        let directive = copy::list(reply, "cache-control")
+        let directive = stored_copy::list(reply, "cache-control")
             .find(|one| forbidding.iter().any(|word| word.eq_ignore_ascii_case(one)));
         let cause = if let Some(directive) = directive {
             format!("the origin forbids it with Cache-Control: {directive}")

@@ -14,10 +14,10 @@ use serde::{Deserialize, Serialize};
 use crate::edge::{
     Sidecar,
     adapter::Setup,
-    copy::header,
-    intake::{Decision, Demand, LogEntry},
+    log_intake::{Decision, Demand, LogEntry},
     media::Kind,
     route::Request,
+    stored_copy::header,
 };
 
 /// A check's requests have this `User-Agent`, followed by a number of their own.

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use http::HeaderMap;
 
-use crate::edge::{copy::header, media::built_in};
+use crate::edge::{media::built_in, stored_copy::header};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Product {
@@ -62,7 +62,7 @@ impl Product {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::edge::copy::tests::headers;
+    use crate::edge::stored_copy::tests::headers;
 
     #[test]
     fn version_comes_from_the_reply() {

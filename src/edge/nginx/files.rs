@@ -15,8 +15,8 @@ use md5::{Digest, Md5};
 use memchr::memmem;
 
 use crate::edge::{
-    copy::{self, Caching, Locator, StoredCopy, Validator},
     media,
+    stored_copy::{self, Caching, Locator, StoredCopy, Validator},
 };
 
 /// nginx keeps all but the body within `proxy_buffer_size`, which is seldom set above this.
@@ -232,7 +232,7 @@ pub fn parse(head: &[u8], length: u64, name: u128) -> Option<CacheFile> {
     let is_success = matches!(lines.next()?.split(' ').nth(1), Some("200" | "206"));
     let mut headers = HeaderMap::new();
     for line in lines {
-        copy::add_header(&mut headers, line);
+        stored_copy::add_header(&mut headers, line);
     }
 
     let time_at = |offset: usize| {

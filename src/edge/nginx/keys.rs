@@ -18,10 +18,10 @@ use super::{
     line::SyslogLine,
 };
 use crate::edge::{
-    copy::header,
     key::ESCAPED_IN_PATHS,
     query,
     route::{shared_segments, without_segments},
+    stored_copy::header,
 };
 
 const REMEMBERED_SITES: usize = 1024;

@@ -7,11 +7,11 @@ use serde::Deserialize;
 use crate::edge::{
     Undecided,
     adapter::Setup,
-    copy::Audience,
-    intake::{Decision, Demand, LogEntry, Storing, Timing, logged_size},
     key,
+    log_intake::{Decision, Demand, LogEntry, Storing, Timing, logged_size},
     media::Kind,
     route::{Listener, Request},
+    stored_copy::Audience,
 };
 
 #[derive(Debug, Clone, Default, Deserialize)]

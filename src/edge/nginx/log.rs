@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{Nginx, keys::KeyRules, line::SyslogLine, syslog::Syslog};
-use crate::edge::{Sidecar, adapter::Setup, intake, media::Kind};
+use crate::edge::{Sidecar, adapter::Setup, log_intake, media::Kind};
 
 const QUEUED_SEARCHES: usize = 1024;
 /// Manifests that came before their site's keys were understood.
@@ -126,7 +126,7 @@ impl Log {
 }
 
 fn pass_on(sidecar: &Arc<Sidecar>, line: SyslogLine, edge_key: Option<String>) {
-    intake::take(
+    log_intake::take(
         sidecar,
         line.into_entry(edge_key, sidecar.settings.undecided),
     );

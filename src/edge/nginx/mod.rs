@@ -27,10 +27,10 @@ use self::{
 use super::{
     Sidecar,
     adapter::{Candidates, Edge, Greeting, Setup},
-    control::{ControlClient, Fetch, Reply},
-    copy::{Locator, StoredCopy, header},
+    edge_client::{ControlClient, Fetch, Reply},
     key,
     media::Kind,
+    stored_copy::{Locator, StoredCopy, header},
 };
 
 pub struct Nginx {

@@ -16,9 +16,9 @@ use crate::{
     edge::{
         Edge, Sidecar,
         adapter::{Candidates, Greeting, Setup},
-        control::{Fetch, Reply},
-        copy::{self, Audience, Caching, Locator, StoredCopy, Validator, tests::headers},
-        intake::{self, LogEntry},
+        edge_client::{Fetch, Reply},
+        log_intake::{self, LogEntry},
+        stored_copy::{self, Audience, Caching, Locator, StoredCopy, Validator, tests::headers},
     },
     model::Map,
 };
@@ -83,7 +83,7 @@ impl FakeEdge {
 
     fn slot(&self, locator: &Locator) -> u128 {
         let (reply, _) = self.at_origin(&locator.edge_key).unwrap_or_default();
-        copy::hash((&locator.edge_key, locator.audience.varied_by(&reply))).into()
+        stored_copy::hash((&locator.edge_key, locator.audience.varied_by(&reply))).into()
     }
 }
 
@@ -94,7 +94,7 @@ impl Edge for FakeEdge {
 
     fn catch_up(&self, sidecar: &Arc<Sidecar>) {
         for entry in self.unread_log.lock().drain(..) {
-            intake::take(sidecar, entry);
+            log_intake::take(sidecar, entry);
         }
     }
 

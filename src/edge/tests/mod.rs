@@ -14,10 +14,10 @@ use self::fake_edge::FakeEdge;
 use super::{
     DEFAULT_MEDIA_PATH, Options, ParameterNames, Settings, Sidecar, Undecided,
     adapter::Setup,
-    copy::{Locator, tests::headers},
-    intake::{Decision, Demand, LogEntry, Storing, Timing},
+    log_intake::{Decision, Demand, LogEntry, Storing, Timing},
     media::Kind,
     route::Request,
+    stored_copy::{Locator, tests::headers},
     verdict::{self, Answer},
 };
 use crate::{
@@ -148,7 +148,7 @@ impl Scene {
     }
 
     fn log(&self, entry: LogEntry) {
-        super::intake::take(&self.sidecar, entry);
+        super::log_intake::take(&self.sidecar, entry);
     }
 
     /// The edge has fetched what it was told to store, and logs that.

@@ -3,7 +3,7 @@ use std::{sync::atomic::Ordering::Relaxed, thread};
 use super::*;
 use crate::{
     client::{Action, Command},
-    edge::{copy::Audience, worker::Task},
+    edge::{stored_copy::Audience, worker::Task},
     model::Key,
 };
 

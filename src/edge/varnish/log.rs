@@ -21,7 +21,7 @@ use crate::{
     backoff::Backoff,
     edge::{
         Sidecar,
-        intake::{self, LogEntry},
+        log_intake::{self, LogEntry},
         worker::Task,
     },
 };
@@ -55,7 +55,7 @@ impl Log {
             match open.take_line(line) {
                 Some(ended) if ended.is_greeting() => log.is_heard.store(true, Relaxed),
                 Some(ended) => match ended.into_entry(sidecar.settings.undecided) {
-                    Some(entry) => intake::take(sidecar, entry),
+                    Some(entry) => log_intake::take(sidecar, entry),
                     None => sidecar.metrics.unreadable.increment(1),
                 },
                 None => {}

@@ -23,10 +23,10 @@ use self::log::Log;
 use super::{
     Sidecar,
     adapter::{Candidates, Edge, Greeting, Setup},
-    control::{ControlClient, Fetch, Reply},
-    copy::{Locator, StoredCopy, header},
-    intake, key,
+    edge_client::{ControlClient, Fetch, Reply},
+    key, log_intake,
     media::Kind,
+    stored_copy::{Locator, StoredCopy, header},
 };
 use crate::model::Map;
 
@@ -113,7 +113,7 @@ impl Varnish {
         self.log.replay(sidecar, |entry| {
             let is_viewer = entry.is_served && !entry.request.agent.starts_with("cuepoint/");
             if let Some(edge_key) = entry.edge_key.filter(|_| is_viewer) {
-                intake::learn_route(sidecar, &entry.request, &edge_key);
+                log_intake::learn_route(sidecar, &entry.request, &edge_key);
             }
             let media = entry.copy.filter(|_| entry.kind == Kind::Media);
             copies.extend(media.map(|copy| (copy.slot, copy)));

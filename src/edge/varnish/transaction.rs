@@ -7,11 +7,11 @@ use http::HeaderMap;
 use crate::edge::{
     Undecided,
     adapter::Setup,
-    copy::{self, Audience, Caching, Locator, StoredCopy, Validator, header},
-    intake::{Decision, Demand, LogEntry, Storing, Timing, logged_size},
     key,
+    log_intake::{Decision, Demand, LogEntry, Storing, Timing, logged_size},
     media::Kind,
     route::{Listener, Request},
+    stored_copy::{self, Audience, Caching, Locator, StoredCopy, Validator, header},
 };
 
 /// The arguments that make `varnishlog` print what [`Transaction`] reads.
@@ -249,7 +249,7 @@ impl Transaction {
     fn headers(&self, tag: &'static str) -> HeaderMap {
         let mut headers = HeaderMap::new();
         for line in self.all(tag) {
-            copy::add_header(&mut headers, line);
+            stored_copy::add_header(&mut headers, line);
         }
         headers
     }
@@ -264,7 +264,7 @@ pub fn describe(locator: Locator, reply: &HeaderMap) -> StoredCopy {
     // Varnish keeps one copy for all encodings, and unzips it for those who need that.
     let origin = locator.audience.varied_by(reply).origin;
     StoredCopy {
-        slot: copy::hash((&locator.edge_key, origin)).into(),
+        slot: stored_copy::hash((&locator.edge_key, origin)).into(),
         locator,
         validator,
         caching: Caching::of_reply(reply),

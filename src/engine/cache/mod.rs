@@ -3,11 +3,11 @@
 //! Every operation begins with `advance`, which lets time pass, and ends with `finish` or `reply`,
 //! which order the prefetches that have become possible.
 
-mod access;
-mod preload;
+mod cpu_preload;
+mod paged_lock;
 mod reconcile;
+mod replan;
 mod requests;
-mod rounds;
 mod serve;
 mod shadow;
 pub mod snapshot;
@@ -15,8 +15,8 @@ mod view;
 
 use std::{mem, sync::Arc};
 
-pub use access::CacheAccess;
 use hashlink::LinkedHashSet;
+pub use paged_lock::CacheAccess;
 pub use reconcile::expected_copies;
 pub use view::{GopView, TrackDemand, demand, top_videos};
 

@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::{Cache, Delivery, access::CacheAccess, snapshot::held_in_order};
+use super::{Cache, Delivery, paged_lock::CacheAccess, snapshot::held_in_order};
 use crate::{
     collections::{PAGE_ROWS, Paging},
     engine::{

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use foldhash::HashSet;
 
-use super::{Cache, access::CacheAccess};
+use super::{Cache, paged_lock::CacheAccess};
 pub use crate::{
     engine::{
         bandwidth::{Booking, Hop, Share, StreamId},

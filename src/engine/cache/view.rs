@@ -2,7 +2,7 @@
 
 use std::{ops::RangeInclusive, sync::Arc};
 
-use super::{Cache, access::CacheAccess};
+use super::{Cache, paged_lock::CacheAccess};
 use crate::{
     engine::{
         bandwidth::Booking,

@@ -1,8 +1,8 @@
 //! What viewers ask for: the popularity of each GOP, and where each viewer is.
 
-mod viewers;
+mod seek_detection;
 
-pub use viewers::{LastRequest, Playhead, Session, Step, Viewer, Viewers};
+pub use seek_detection::{LastRequest, Playhead, Session, Step, Viewer, Viewers};
 
 use super::settings::Settings;
 use crate::{

@@ -2,11 +2,11 @@
 //! fetch ahead of each viewer.
 
 mod fetch_schedule;
-mod link;
+mod origin_link;
 mod readahead;
 mod stream;
 
 pub use fetch_schedule::FetchSchedule;
-pub use link::{Fetch, LinkEstimate};
+pub use origin_link::{Fetch, LinkEstimate};
 pub use readahead::ReadAhead;
 pub use stream::{MAX_LAYERS, Stream, lane_of, rate_bps, sample};

@@ -15,8 +15,9 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::{
     api::Api,
+    batch,
     handler::answer,
-    parse, request,
+    parse,
     streams::{self, StreamPermit},
 };
 use crate::{
@@ -43,7 +44,7 @@ fn decide_all(
     let began = Instant::now();
     let calls: Vec<_> = requests.into_iter().map(|request| request.call).collect();
     let items: Vec<_> = calls.iter().map(item).collect();
-    let requests = request::read_all(node, caller, calls);
+    let requests = batch::read_all(node, caller, calls);
     let reading = began.elapsed() / items.len().max(1) as u32;
 
     let node = Arc::clone(node);
@@ -67,10 +68,8 @@ fn decide_or_forward(
 ) -> BoxStream<'static, pb::DecideResponse> {
     let mut own: Vec<pb::DecideRequest> = Vec::with_capacity(requests.len());
     let mut route = |request: pb::DecideRequest| {
-        let name = request::cache_of(&request);
-        let is_as_last = own
-            .last()
-            .is_some_and(|last| request::cache_of(last) == name);
+        let name = batch::cache_of(&request);
+        let is_as_last = own.last().is_some_and(|last| batch::cache_of(last) == name);
         let owner = name
             .filter(|_| !is_as_last)
             .and_then(|name| replica.owner(caller, name).transpose());
@@ -123,7 +122,7 @@ macro_rules! decide_one {
     ($api:expr, $kind:ident, $method:ident, $request:expr) => {{
         let (caller, request) = Caller::and_message($request)?;
         forward!($api, caller, request, decisions.$method);
-        let mut asked = request::read_all(&$api.node, &caller, vec![Some(Call::$kind(request))]);
+        let mut asked = batch::read_all(&$api.node, &caller, vec![Some(Call::$kind(request))]);
         match asked
             .pop()
             .map(|asked| answer(&$api.node, asked?))

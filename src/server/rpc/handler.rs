@@ -2,7 +2,7 @@
 
 use tonic::Status;
 
-use super::request::{CacheRequest, ParsedRequest};
+use super::batch::{CacheRequest, ParsedRequest};
 use crate::{
     engine::{Access, Event, Offer, Reason, Seek, Served, Stream, Target, Verdict},
     model::Time,

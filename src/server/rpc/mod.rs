@@ -3,12 +3,12 @@
 mod admin;
 pub mod api;
 mod backup;
+mod batch;
 mod catalog;
 mod decision;
 mod handler;
 mod paging;
 pub mod parse;
-mod request;
 mod streams;
 mod sync;
 pub mod views;

@@ -6,8 +6,8 @@ use metrics_util::storage::Summary;
 use tokio::time::{Instant, sleep_until};
 
 use super::{
-    library::{Audience, Library},
     protocol::{Asked, Counts, Site},
+    synthetic_catalog::{Audience, Library},
     transport::Transport,
 };
 use crate::client::{Connection, Error};

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, bail, ensure};
 
-use super::library::{Act, Gop, Library};
+use super::synthetic_catalog::{Act, Gop, Library};
 use crate::{
     model::Set,
     sim::model_edge::ModelEdge,

@@ -2,7 +2,7 @@
 
 use tonic::{Code, Status};
 
-use super::library::Library;
+use super::synthetic_catalog::Library;
 use crate::{client::Connection, wire::pb};
 
 pub async fn add_cache(

@@ -2,23 +2,23 @@
 //! viewer a wait counts extra.
 //!
 //! A GOP's expected requests are its rendition's rate of new viewers ([`arrivals`]), times how
-//! often a viewer plays or starts at that place ([`shape`]), plus the viewers who are on their way
+//! often a viewer plays or starts at that place ([`viewing_profile`]), plus the viewers who are on their way
 //! to it ([`playheads`]). Worth changes all the time, so it is not kept in order: each eviction
-//! looks at the next few objects of a ring, and takes the least of them. The [`guard`] holds
+//! looks at the next few objects of a ring, and takes the least of them. The [`traffic_guard`] holds
 //! the extra for starts in check.
 
 mod arrivals;
-mod guard;
 mod playheads;
-mod shape;
 mod state;
+mod traffic_guard;
+mod viewing_profile;
 mod worth;
 
 use self::{
     arrivals::{Arrivals, DecayedArrivals},
-    guard::Guard,
     playheads::Playheads,
-    shape::Shape,
+    traffic_guard::Guard,
+    viewing_profile::Shape,
 };
 use super::contract::{
     AdmissionRule, DemandEvent, Eviction, EvictionContext, InsertHint, Learner, Persistence,

@@ -7,8 +7,8 @@ use smallvec::SmallVec;
 use super::{
     Sidecar,
     adapter::Setup,
-    copy::{StoredCopy, hash},
     query::{self, ParameterNames},
+    stored_copy::{StoredCopy, hash},
 };
 use crate::model::Key;
 

@@ -5,10 +5,10 @@ use parking_lot::Mutex;
 
 use crate::{
     edge::{
-        copy::{Locator, hash},
         key,
         media::Kind,
         query::{self, ParameterNames},
+        stored_copy::{Locator, hash},
     },
     model::Key,
 };

@@ -7,11 +7,11 @@ use super::{
     Sidecar, Undecided,
     adapter::Setup,
     catalog::Sighting,
-    copy::{Locator, StoredCopy},
     key,
     media::Kind,
     route::{Request, Route},
     session::Viewer,
+    stored_copy::{Locator, StoredCopy},
     worker::{Fill, Task},
 };
 use crate::{

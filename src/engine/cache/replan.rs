@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Cache, access::CacheAccess};
+use super::{Cache, paged_lock::CacheAccess};
 use crate::{
     collections::{PAGE_ROWS, Paging},
     engine::plan::{PlanJob, Schedule},
