@@ -277,7 +277,10 @@ impl World {
         let is_held = video
             .window(start.gop, 2)
             .all(|gop| self.cache.holds(&Part::new(video, gop)));
-        assert_eq!(is_held, start.mode != Mode::Wait);
+        // In shadow mode the lead-in is fetched within the call, and may evict the window.
+        if !(self.cache.settings().shadow && start.mode == Mode::Early) {
+            assert_eq!(is_held, start.mode != Mode::Wait);
+        }
     }
 
     /// So few objects fit one page.
