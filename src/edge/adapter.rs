@@ -27,10 +27,11 @@ pub trait Edge: Send + Sync + 'static {
     /// Looks for a copy, and fetches nothing.
     fn find(&self, locator: &Locator) -> anyhow::Result<Option<StoredCopy>>;
 
-    /// Removes every copy under an edge key, of which `known` are known. Succeeds if there is none.
+    /// Removes every copy under an edge key, and succeeds if there is none. `known` has the copies
+    /// that the inventory lists.
     fn evict(&self, edge_key: &str, known: &[StoredCopy]) -> anyhow::Result<()>;
 
-    /// Whether `list` needs no candidates.
+    /// Whether the edge can list its own contents. If not, `list` must be given candidates.
     fn can_list(&self) -> bool;
 
     /// The media that the edge holds. An edge that cannot list looks for each candidate.

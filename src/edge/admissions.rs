@@ -18,7 +18,7 @@ const REMEMBERED_EVICTIONS: usize = 4096;
 #[derive(Debug, Clone)]
 pub struct Pending {
     pub generation: u64,
-    /// Where the copy will appear. `None` if the worker will hear of it anyway, as of a prefetch.
+    /// Where the copy will appear. `None` for a prefetch, whose end the worker hears of directly.
     pub locator: Option<Locator>,
     since: Instant,
 }

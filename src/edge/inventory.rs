@@ -74,7 +74,7 @@ impl Entry {
 /// What an object's timer asks for.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Due {
-    /// It has just expired, and was this before.
+    /// The object has just expired. The value is how the ledger counted it until now.
     Expired(Held),
     Removal,
 }
@@ -85,7 +85,7 @@ pub struct Inventory {
     entries: BTreeMap<Key, Entry>,
     keys_by_id: Map<u64, Key>,
     timers: BTreeSet<(SystemTime, Key)>,
-    /// During a reconcile: the objects that have changed, of which its list is out of date.
+    /// During a reconcile: the objects that have changed since the edge began to list its disk.
     changed: Option<HashSet<Key>>,
 }
 

@@ -45,15 +45,15 @@ pub struct LogEntry {
     pub validator: String,
 }
 
-/// What the service has yet to learn of the viewer.
+/// What the service must still be told about the viewer's request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Demand {
     Hit,
     /// The edge missed, and did not ask.
     Miss,
-    /// The edge missed and asked, so the service knows. It went by this verdict.
+    /// The edge missed and asked, so the service has counted the request. This was the verdict.
     Asked(Decision),
-    /// Another entry tells of this viewer, or there was none.
+    /// Another log entry reports this viewer's request, or no viewer made it.
     Nothing,
 }
 
@@ -245,7 +245,8 @@ fn take_hit(sidecar: &Sidecar, hit: Fill, session: String, logged_size: Bytes) {
         Some(held) if !held.is_expired => held.size,
         None if was_evicted => return,
         _ if is_pending => logged_size,
-        // The service would take a hit for proof of a fresh copy, so look first.
+        // The service would take a hit for proof of a fresh copy, so the worker first looks for the
+        // copy on the edge.
         Some(_) => return sidecar.submit(Task::Adopt(hit.key, hit.locator, hit.logged)),
         None => {
             sidecar.submit(Task::Adopt(hit.key.clone(), hit.locator, hit.logged));

@@ -71,7 +71,7 @@ impl Facts {
         self.per_viewer.strip(name)
     }
 
-    /// A name with no query covers every query.
+    /// Records the URL of a key or a licence. If `name` has no query, it matches any query.
     pub fn learn_secret(&self, name: &str) {
         self.secrets.set(&self.unsigned(name), Some(()));
     }
@@ -99,7 +99,7 @@ impl Facts {
         self.kinds.set(&self.unsigned(key.path()), Some(kind));
     }
 
-    /// What the latest reply for this URL was.
+    /// Whether the latest reply for this URL was media, a manifest or neither.
     pub fn kind(&self, key: &Key) -> Option<Kind> {
         self.kinds.get(&self.unsigned(key.path()))
     }

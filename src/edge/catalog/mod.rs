@@ -30,7 +30,8 @@ const REMEMBERED_MANIFESTS: usize = 100_000;
 const MAX_SPELLINGS: u32 = 16;
 const MAX_LIVE_SHAPES: usize = 256;
 const MIN_READ_PAUSE: Duration = Duration::from_millis(500);
-/// A live playlist changes all the time, and a broken one stays broken.
+/// The least time between two imports of a live or unreadable manifest. Without it, each viewer's
+/// request would cause one.
 const IMPORT_PAUSE: Duration = Duration::from_mins(1);
 /// A manifest that seems not to have changed is read again after this long, in case it has.
 const RECHECK_AFTER: Duration = Duration::from_hours(1);
@@ -267,7 +268,8 @@ impl Catalog {
         }
     }
 
-    /// The catalogue has only the segments that a live playlist listed at the last import.
+    /// Finds a live stream's held segments by their names, since the catalogue has only those that
+    /// the playlist listed at the last import.
     fn held_live_segments(&self, video: &Video) -> Vec<Key> {
         let inventory = self.sidecar.inventory.lock();
         let with_shape = video.live_shapes.iter().flat_map(|shape| {
@@ -297,14 +299,15 @@ impl Catalog {
 impl Video {
     fn is_import_due(&self, id: &str, sighting: &Sighting) -> bool {
         let is_own_manifest = id == sighting.name;
-        // The stored URL may have a token that has run out, so a playlist's viewer is reason
-        // enough only while the stream is live, when nobody fetches the master again.
+        // The token in the master's stored URL may have expired, so an import usually waits for a
+        // viewer to fetch the master. Live viewers never do that again, so there a fetch of a media
+        // playlist is enough.
         let has_waited = Instant::now() >= self.import_at
             && (is_own_manifest || !self.live_shapes.is_empty() || !self.is_registered);
         has_waited || is_own_manifest && self.route.dropped != sighting.route.dropped
     }
 
-    /// Returns whether the change is to be believed.
+    /// Counts a new encoding. Returns false if the manifest changes too often for that to be true.
     fn count_change(&mut self, id: &str) -> bool {
         let (count, since) = &mut self.changes;
         if since.elapsed() >= Duration::from_hours(1) {

@@ -19,7 +19,8 @@ use crate::{
 };
 
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// Each costs a request to Varnish. A playlist with more is still covered by the sidecar's table.
+/// How many key URLs of one manifest Varnish is told to pass, at one request each. Any further ones
+/// are evicted when the log shows them.
 const FORBIDDEN_PER_READ: usize = 64;
 
 /// What one read of a manifest showed.

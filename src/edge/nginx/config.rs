@@ -73,7 +73,8 @@ const PASS: &str = r"
 %to_origin%
 ";
 
-/// With an expired copy at hand, a silent origin is not worth nginx's usual minute.
+/// Short timeouts for when an expired copy can be served. nginx would otherwise wait a minute for a
+/// silent origin.
 const IMPATIENT: &str = r"
         proxy_connect_timeout 2s;
         proxy_read_timeout 5s;

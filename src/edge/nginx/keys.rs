@@ -133,9 +133,10 @@ impl Rule {
 
 #[derive(Clone, Default)]
 struct Site {
-    /// The one that fitted last comes first.
+    /// The rule that matched most recently comes first.
     rules: VecDeque<Rule>,
-    /// When the failed searches so far will have been paid for: those for misses, and for hits.
+    /// The earliest times at which the pauses owed for failed searches end: one for misses, and one
+    /// for hits.
     rested_at: [Option<Instant>; 2],
 }
 
