@@ -88,6 +88,11 @@ fn prefetch(
     );
     let name = (redactor.restore(key.path()))
         .context("its URL has a credential that no viewer has shown since the sidecar started")?;
+    // With a wrong port in its key, the copy would be one that no viewer ever hits.
+    ensure!(
+        !sidecar.edge.keys_have_viewer_port() || sidecar.routes.lock().learned(&name).is_some(),
+        "no viewer has shown the site's port since the sidecar started"
+    );
     let route = sidecar.routes.lock().to(&name);
     ensure!(
         !route.host.is_empty(),

@@ -194,14 +194,19 @@ impl Routes {
     }
 
     /// The latest route to the object with this plain name, or to the nearest folder above it.
-    pub fn to(&mut self, name: &str) -> Arc<Route> {
+    pub fn learned(&mut self, name: &str) -> Option<Arc<Route>> {
         let (path, _) = query::split(name);
         let mut folders = path.rmatch_indices('/').map(|(at, _)| &path[..at]);
-        let known = folders.find_map(|folder| {
+        folders.find_map(|folder| {
             let in_folder = self.folders.get(folder).cloned();
             in_folder.or_else(|| Some(Arc::clone(&self.sites.get(folder)?.latest)))
-        });
-        known.unwrap_or_else(|| Arc::new(Route::direct(key::split_host(name).0)))
+        })
+    }
+
+    /// The learned route, or else the guess that the site's keys are its URLs.
+    pub fn to(&mut self, name: &str) -> Arc<Route> {
+        let direct = || Arc::new(Route::direct(key::split_host(name).0));
+        self.learned(name).unwrap_or_else(direct)
     }
 
     /// Whom to prefetch for. Never empty.

@@ -36,6 +36,7 @@ pub struct FakeEdge {
     pub listing_gate: RwLock<()>,
     pub is_listing: AtomicBool,
     pub refuses_evictions: AtomicBool,
+    pub keys_have_viewer_port: AtomicBool,
 }
 
 impl FakeEdge {
@@ -156,6 +157,10 @@ impl Edge for FakeEdge {
         drop(self.listing_gate.read());
         self.is_listing.store(false, Relaxed);
         Ok(listed)
+    }
+
+    fn keys_have_viewer_port(&self) -> bool {
+        self.keys_have_viewer_port.load(Relaxed)
     }
 
     fn expire_manifest(&self, _: &Locator, is_on_demand: bool) -> bool {

@@ -157,3 +157,25 @@ async fn prefetch_fetches_once_for_each_audience_that_the_reply_tells_apart() {
         assert_eq!(sent.collect::<Vec<_>>(), origins);
     }
 }
+
+#[tokio::test]
+async fn edge_whose_keys_have_a_port_prefetches_only_once_a_viewer_has_shown_it() {
+    let scene = Scene::start("").await;
+    scene.edge.keys_have_viewer_port.store(true, Relaxed);
+    let prefetch = |sequence| {
+        scene.sidecar.submit(Task::Commands(vec![Command {
+            sequence,
+            action: Action::Prefetch,
+            key: Key::new("h/1.ts"),
+            size_bytes: 0,
+        }]));
+    };
+    prefetch(1);
+    let has_failed = async || (scene.sidecar.metrics.render()).contains("\"failed\"} 1");
+    eventually("the prefetch fails", has_failed).await;
+    assert!(scene.edge.fetches.lock().is_empty());
+
+    scene.miss("h/0.ts").await;
+    prefetch(2);
+    scene.settles_on(&["h/0.ts", "h/1.ts"]).await;
+}
