@@ -91,21 +91,21 @@ fn round(cache: &mut impl CacheAccess) {
 /// Times each turn, which is how long a server would hold the cache's lock.
 struct Timed<'a> {
     cache: &'a mut Cache,
-    turns: Vec<Duration>,
+    lock_holds: Vec<Duration>,
 }
 
 impl CacheAccess for Timed<'_> {
     fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
         let began = Instant::now();
         let result = step(self.cache);
-        self.turns.push(began.elapsed());
+        self.lock_holds.push(began.elapsed());
         result
     }
 }
 
-/// Criterion gives a mean, so the longest turns are printed beside it.
-fn turns(criterion: &mut Criterion) {
-    let mut group = criterion.benchmark_group("turns");
+/// Criterion gives a mean, so the longest holds of the lock are printed beside it.
+fn lock_holds(criterion: &mut Criterion) {
+    let mut group = criterion.benchmark_group("lock_holds");
     group.sampling_mode(SamplingMode::Flat).sample_size(10);
     let snapshot: fn(&mut Timed<'_>) = |cache| _ = Snapshot::take(cache);
     for (name, policy, work) in [
@@ -118,28 +118,33 @@ fn turns(criterion: &mut Criterion) {
         ("checkpoint/s3fifo", Policy::S3Fifo, snapshot),
         ("checkpoint/balanced", Policy::Balanced, snapshot),
     ] {
-        let (mut site, mut turns) = (None, Vec::new());
+        let (mut site, mut lock_holds) = (None, Vec::new());
         group.bench_function(name, |bencher| {
             let site = site
                 .get_or_insert_with(|| Site::full(&TEN_MILLION, policy).with_demand_everywhere());
             let mut timed = Timed {
                 cache: &mut site.cache,
-                turns: Vec::new(),
+                lock_holds: Vec::new(),
             };
             bencher.iter(|| work(&mut timed));
-            turns.append(&mut timed.turns);
+            lock_holds.append(&mut timed.lock_holds);
         });
-        turns.sort_unstable();
-        if let Some(longest) = turns.last() {
-            let (count, rare) = (turns.len(), turns[turns.len() * 9999 / 10_000]);
-            let over = turns
+        lock_holds.sort_unstable();
+        if let Some(longest) = lock_holds.last() {
+            let (count, rare) = (
+                lock_holds.len(),
+                lock_holds[lock_holds.len() * 9999 / 10_000],
+            );
+            let over = lock_holds
                 .iter()
                 .filter(|with_lock| with_lock.as_micros() > 2000)
                 .count();
-            println!("{count} turns: p99.99 {rare:.0?}, longest {longest:.2?}, {over} over 2 ms\n");
+            println!(
+                "{count} lock_holds: p99.99 {rare:.0?}, longest {longest:.2?}, {over} over 2 ms\n"
+            );
         }
     }
 }
 
-criterion_group!(benches, decisions, threads, plans, turns);
+criterion_group!(benches, decisions, threads, plans, lock_holds);
 criterion_main!(benches);

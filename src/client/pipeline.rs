@@ -52,7 +52,7 @@ impl Pipeline {
             if !is_queued {
                 return Err(Error::new(
                     Code::Unavailable,
-                    "too many questions are unanswered",
+                    "too many requests are unanswered",
                 ));
             }
             match tokio::time::timeout(deadline, answer).await {

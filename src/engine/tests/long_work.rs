@@ -1,17 +1,17 @@
-//! Long work, with requests between its turns.
+//! Long work, with requests between its holds of the lock.
 
 use foldhash::HashSet;
 
 use super::{model_edge::ModelEdge, *};
 use crate::{collections::PAGE_ROWS, engine::snapshot::Restart, model::Fingerprint};
 
-/// A cache of several pages, whose edge goes on between any two turns.
+/// A cache of several pages, whose edge goes on between any two holds of the lock.
 struct Busy {
     cache: Cache,
     edge: ModelEdge,
     videos: Vec<Arc<Rendition>>,
     random: fastrand::Rng,
-    turns: usize,
+    lock_holds: usize,
     quiet_until: usize,
     /// What has been held ever since the work began.
     steady: HashSet<Fingerprint>,
@@ -24,7 +24,7 @@ impl Busy {
             edge: ModelEdge::default(),
             videos: ["a", "b", "c"].map(|id| rendition(id, &[100; 400])).into(),
             random: fastrand::Rng::with_seed(seed),
-            turns: 0,
+            lock_holds: 0,
             quiet_until: 0,
             steady: HashSet::default(),
         };
@@ -65,8 +65,8 @@ impl Busy {
 
 impl CacheAccess for Busy {
     fn with_lock<T>(&mut self, step: impl FnOnce(&mut Cache) -> T) -> T {
-        self.turns += 1;
-        if self.turns > self.quiet_until {
+        self.lock_holds += 1;
+        if self.lock_holds > self.quiet_until {
             self.go_on();
         }
         step(&mut self.cache)
@@ -87,7 +87,7 @@ fn snapshot_under_load_has_each_object_once_and_all_that_stayed() {
             all.into_iter()
                 .all(|object| seen.insert(object.fingerprint()))
         );
-        assert!(busy.turns > 10 && busy.steady.len() > 200 && seen.is_superset(&busy.steady));
+        assert!(busy.lock_holds > 10 && busy.steady.len() > 200 && seen.is_superset(&busy.steady));
 
         let now = busy.cache.now();
         busy.assert_agrees_with_the_edge();
@@ -156,7 +156,7 @@ fn reconcile_under_load_adopts_nothing_that_was_evicted_meanwhile() {
     // What goes before the cache has been read through is like what goes during the listing.
     let pages = |rows: usize| rows.div_ceil(PAGE_ROWS) + 1;
     busy.quiet_until =
-        busy.turns + 1 + pages(busy.cache.storage().ledger().len()) + pages(PAGE_ROWS);
+        busy.lock_holds + 1 + pages(busy.cache.storage().ledger().len()) + pages(PAGE_ROWS);
     let held = busy.steady.len();
     assert_eq!(listing.reconcile(&mut busy, now, inventory).adopted, 0);
     assert!(busy.steady.len() < held - 20);

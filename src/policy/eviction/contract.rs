@@ -53,7 +53,7 @@ pub trait Persistence {
     }
 
     /// Takes back the saved values, before any slot is inserted. Damaged values must do no harm.
-    fn restore(&mut self, _words: &[u64], _popularity: &Popularity) {}
+    fn restore(&mut self, _values: &[u64], _popularity: &Popularity) {}
 }
 
 /// Hints that make a batch of requests faster, and change no decision.

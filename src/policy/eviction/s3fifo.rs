@@ -175,12 +175,13 @@ impl Persistence for S3Fifo {
         let Some(page) = page.checked_sub(1) else {
             return Some(vec![(0, self.has_evicted.into())]);
         };
-        let words = |(order, object, size): (_, Fingerprint, _)| [(order, object.0), (order, size)];
-        Some(self.ghosts.page(page)?.flat_map(words).collect())
+        let values =
+            |(order, object, size): (_, Fingerprint, _)| [(order, object.0), (order, size)];
+        Some(self.ghosts.page(page)?.flat_map(values).collect())
     }
 
-    fn restore(&mut self, words: &[u64], _: &Popularity) {
-        let Some((&has_evicted, ghosts)) = words.split_first() else {
+    fn restore(&mut self, values: &[u64], _: &Popularity) {
+        let Some((&has_evicted, ghosts)) = values.split_first() else {
             return;
         };
         self.has_evicted = has_evicted > 0;

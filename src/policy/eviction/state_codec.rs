@@ -14,27 +14,27 @@ pub fn time(now: Time, age: u64) -> Time {
 
 /// Gives `None` where the values end, or make no sense.
 pub struct Reader<'a> {
-    words: slice::Iter<'a, u64>,
+    values: slice::Iter<'a, u64>,
     now: Time,
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(words: &'a [u64], now: Time) -> Self {
+    pub fn new(values: &'a [u64], now: Time) -> Self {
         Self {
-            words: words.iter(),
+            values: values.iter(),
             now,
         }
     }
 
-    pub fn word(&mut self) -> Option<u64> {
-        self.words.next().copied()
+    pub fn integer(&mut self) -> Option<u64> {
+        self.values.next().copied()
     }
 
     pub fn time(&mut self) -> Option<Time> {
-        Some(time(self.now, self.word()?))
+        Some(time(self.now, self.integer()?))
     }
 
     pub fn count(&mut self) -> Option<f64> {
-        Some(f64::from_bits(self.word()?)).filter(|count| (0.0..1e30).contains(count))
+        Some(f64::from_bits(self.integer()?)).filter(|count| (0.0..1e30).contains(count))
     }
 }

@@ -126,7 +126,7 @@ fn ownership(page: &Page<'_>, replica: &Replica, owned: usize) {
     );
     page.counter(
         "forwarded_total",
-        "Calls and questions passed on to their owners.",
+        "Calls and streamed requests passed on to their owners.",
         tally.forwarded.load(Relaxed),
     );
 }
@@ -164,7 +164,7 @@ fn decisions(page: &Page<'_>, stats: &Stats) {
         ("pass", stats.passed),
         ("evict", stats.evict_calls),
     ];
-    page.counters("decisions_total", "Questions answered.", "kind", kinds);
+    page.counters("decisions_total", "Requests answered.", "kind", kinds);
     let modes = [
         ("immediate", stats.immediate_starts),
         ("early_start", stats.early_starts),

@@ -182,8 +182,8 @@ impl Persistence for Balanced {
         state::save(self, page)
     }
 
-    fn restore(&mut self, words: &[u64], _: &Popularity) {
-        state::restore(self, words);
+    fn restore(&mut self, values: &[u64], _: &Popularity) {
+        state::restore(self, values);
     }
 }
 

@@ -16,79 +16,80 @@ use crate::{
 pub fn save(policy: &Balanced, page: usize) -> Option<Vec<(u64, u64)>> {
     let Some(page) = page.checked_sub(1) else {
         return Some(
-            shared_words(policy)
+            shared_values(policy)
                 .into_iter()
-                .map(|word| (0, word))
+                .map(|value| (0, value))
                 .collect(),
         );
     };
-    let (now, mut words) = (policy.now, Vec::new());
+    let (now, mut values) = (policy.now, Vec::new());
     for (_, audience) in policy.audiences.page(page)? {
         let (content, viewers) = (audience.content.0, &audience.playheads.0);
         let viewer = |viewer: &Playhead| [viewer.session.0, viewer.gop.into(), age(now, viewer.at)];
         let own = [content, viewers.len() as u64]
             .into_iter()
-            .chain(echo_words(now, &audience.recent_arrivals))
+            .chain(arrival_values(now, &audience.recent_arrivals))
             .chain(viewers.iter().flat_map(viewer));
-        words.extend(own.map(|word| (content, word)));
+        values.extend(own.map(|value| (content, value)));
     }
-    Some(words)
+    Some(values)
 }
 
-fn echo_words(now: Time, recent_arrivals: &DecayedArrivals) -> impl Iterator<Item = u64> {
+fn arrival_values(now: Time, recent_arrivals: &DecayedArrivals) -> impl Iterator<Item = u64> {
     iter::once(age(now, recent_arrivals.at)).chain(recent_arrivals.levels.map(f64::to_bits))
 }
 
-fn shared_words(policy: &Balanced) -> Vec<u64> {
+fn shared_values(policy: &Balanced) -> Vec<u64> {
     let Balanced {
         now,
         arrivals,
         shape,
         ..
     } = policy;
-    let mut words: Vec<u64> = echo_words(*now, &arrivals.all).collect();
-    words.extend(
+    let mut values: Vec<u64> = arrival_values(*now, &arrivals.all).collect();
+    values.extend(
         arrivals
             .followers
             .into_iter()
             .chain(arrivals.chances)
             .map(f64::to_bits),
     );
-    words.extend(shape.clone().counts().map(|count| count.to_bits()));
+    values.extend(shape.clone().counts().map(|count| count.to_bits()));
 
     let guard = &policy.guard;
-    words.extend([
+    values.extend([
         guard.thinning.into(),
         guard.credit.to_bits(),
         guard.lru.len() as u64,
     ]);
-    words.extend(guard.lru.iter().flat_map(|(object, size)| [object.0, size]));
-    words
+    values.extend(guard.lru.iter().flat_map(|(object, size)| [object.0, size]));
+    values
 }
 
 /// `None` if the values end early or are damaged. What was read until then is kept.
-pub fn restore(policy: &mut Balanced, words: &[u64]) -> Option<()> {
-    let mut reader = Reader::new(words, policy.now);
+pub fn restore(policy: &mut Balanced, values: &[u64]) -> Option<()> {
+    let mut reader = Reader::new(values, policy.now);
     policy.arrivals.all = reader.recent_arrivals()?;
     (policy.arrivals.followers, policy.arrivals.chances) = (reader.paces()?, reader.paces()?);
     for count in policy.shape.counts() {
         *count = reader.count()?;
     }
-    (policy.guard.thinning, policy.guard.credit) = (reader.word()?.min(32) as u32, reader.count()?);
-    for _ in 0..reader.word()?.min(u16::MAX.into()) {
+    (policy.guard.thinning, policy.guard.credit) =
+        (reader.integer()?.min(32) as u32, reader.count()?);
+    for _ in 0..reader.integer()?.min(u16::MAX.into()) {
         policy.guard.lru.keep(
-            Fingerprint(reader.word()?),
-            reader.word()?.min(limits::OBJECT_BYTES),
+            Fingerprint(reader.integer()?),
+            reader.integer()?.min(limits::OBJECT_BYTES),
         );
     }
     loop {
-        let (content, viewers) = (Fingerprint(reader.word()?), reader.word()?);
+        let (content, viewers) = (Fingerprint(reader.integer()?), reader.integer()?);
         let mut audience = Audience {
             recent_arrivals: reader.recent_arrivals()?,
             ..Audience::of(content)
         };
         for _ in 0..viewers.min(MAX_PLAYHEADS as u64) {
-            let (session, gop) = (Fingerprint(reader.word()?), reader.word()? as u32);
+            let (session, gop) = (Fingerprint(reader.integer()?), reader.integer()? as u32);
             audience.playheads.0.push(Playhead {
                 session,
                 gop,

@@ -130,8 +130,8 @@ impl<R: Rule> Persistence for ByTitle<R> {
         state::save(&self.table, page)
     }
 
-    fn restore(&mut self, words: &[u64], popularity: &Popularity) {
-        state::restore(&mut self.table, words, popularity);
+    fn restore(&mut self, values: &[u64], popularity: &Popularity) {
+        state::restore(&mut self.table, values, popularity);
     }
 }
 

@@ -16,7 +16,7 @@ use crate::{
 };
 
 pub fn save(table: &TitleTable, page: usize) -> Option<Vec<(u64, u64)>> {
-    let (now, mut words) = (table.now, Vec::new());
+    let (now, mut values) = (table.now, Vec::new());
     for (id, title) in table.titles.page(page)? {
         let (content, history, notes) = (title.rendition.content.0, title.history, title.notes);
         let own = [
@@ -38,18 +38,18 @@ pub fn save(table: &TitleTable, page: usize) -> Option<Vec<(u64, u64)>> {
             .rings
             .each_ref()
             .map(|ring| ring.position(id).unwrap_or(0));
-        words.extend(own.into_iter().chain(places).map(|word| (content, word)));
+        values.extend(own.into_iter().chain(places).map(|value| (content, value)));
     }
-    Some(words)
+    Some(values)
 }
 
-pub fn restore(table: &mut TitleTable, words: &[u64], popularity: &Popularity) {
+pub fn restore(table: &mut TitleTable, values: &[u64], popularity: &Popularity) {
     let mut places = [Vec::new(), Vec::new()];
-    for words in words.chunks_exact(15) {
-        let Some(title) = read_title(table, Reader::new(words, table.now), popularity) else {
+    for values in values.chunks_exact(15) {
+        let Some(title) = read_title(table, Reader::new(values, table.now), popularity) else {
             continue;
         };
-        for (places, &position) in places.iter_mut().zip(&words[13..]) {
+        for (places, &position) in places.iter_mut().zip(&values[13..]) {
             places.extend((position > 0).then_some((position, title)));
         }
     }
@@ -65,26 +65,28 @@ fn read_title(
     mut reader: Reader<'_>,
     popularity: &Popularity,
 ) -> Option<super::TitleId> {
-    let rendition = &popularity.curve_of(Fingerprint(reader.word()?))?.rendition;
+    let rendition = &popularity
+        .curve_of(Fingerprint(reader.integer()?))?
+        .rendition;
     let gops = |word: u64| word.min(rendition.gop_count().into()) as u32;
     let history = History {
-        requests: reader.word()?.min(limits::NUMBER),
+        requests: reader.integer()?.min(limits::NUMBER),
         first_at: reader.time()?,
         last_at: reader.time()?,
-        plays: reader.word()?.min(limits::NUMBER),
-        switches: reader.word()?.min(limits::NUMBER),
+        plays: reader.integer()?.min(limits::NUMBER),
+        switches: reader.integer()?.min(limits::NUMBER),
     };
     let notes = Notes {
         bid: reader.count()?,
-        turns: reader.word()? as u32,
-        segment_gops: gops(reader.word()?),
+        turns: reader.integer()? as u32,
+        segment_gops: gops(reader.integer()?),
     };
-    let playing_for = Duration::from_micros(reader.word()?).min(2 * limits::GOP_DURATION);
+    let playing_for = Duration::from_micros(reader.integer()?).min(2 * limits::GOP_DURATION);
     let (id, now) = (table.title_of(rendition), table.now);
     let title = &mut table[id];
     (title.history, title.notes, title.playing_until) = (history, notes, now + playing_for);
-    (title.prefix, title.grant) = (gops(reader.word()?).max(1), gops(reader.word()?));
-    let promised = reader.word()?.min(title.size);
+    (title.prefix, title.grant) = (gops(reader.integer()?).max(1), gops(reader.integer()?));
+    let promised = reader.integer()?.min(title.size);
     table.promise(id, promised);
     Some(id)
 }
