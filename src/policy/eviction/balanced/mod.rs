@@ -3,12 +3,15 @@
 //!
 //! A GOP's expected requests are its rendition's rate of new viewers ([`arrivals`]), times how
 //! often a viewer plays or starts at that place ([`viewing_profile`]), plus the viewers who are on their way
-//! to it ([`playheads`]). Worth changes all the time, so it is not kept in order: each eviction
+//! to it ([`playheads`]) or may come back to it ([`rewinds`]).
+//!
+//! Worth changes all the time, so it is not kept in order: each eviction
 //! looks at the next few objects of a ring, and takes the least of them. The [`traffic_guard`] holds
 //! the extra for starts in check.
 
 mod arrivals;
 mod playheads;
+mod rewinds;
 mod state;
 mod traffic_guard;
 mod viewing_profile;
@@ -17,6 +20,7 @@ mod worth;
 use self::{
     arrivals::{Arrivals, DecayedArrivals},
     playheads::Playheads,
+    rewinds::Rewinds,
     traffic_guard::Guard,
     viewing_profile::Shape,
 };
@@ -61,6 +65,7 @@ pub struct Balanced {
     uses: Vec<Use>,
     arrivals: Arrivals,
     shape: Shape,
+    rewinds: Rewinds,
     guard: Guard,
     audiences: Table<Audience, 16>,
 }
@@ -105,6 +110,7 @@ impl Balanced {
             uses: Vec::new(),
             arrivals: Arrivals::new(now),
             shape: Shape::default(),
+            rewinds: Rewinds::default(),
             guard: Guard::default(),
             audiences: Table::default(),
         }
@@ -217,6 +223,11 @@ impl Learner for Balanced {
             self.arrivals
                 .observe(&mut audience.recent_arrivals, self.now);
         } else if let DemandEvent::Play { session } = event {
+            if let Some(last) =
+                session.and_then(|it| audience.playheads.previous(gop, it, self.now))
+            {
+                (self.rewinds).observe(last.gop, gop.index, self.now.seconds_since(last.at));
+            }
             audience.playheads.observe(gop, session, self.now);
         }
     }

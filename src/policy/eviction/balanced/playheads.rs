@@ -1,6 +1,7 @@
 //! The viewers who are playing a rendition now. Their next requests are nearly known, which is the
 //! idea of AViC (Akhtar and others, CoNEXT 2019).
 
+use super::rewinds::Rewinds;
 use crate::{
     collections::preload,
     model::{Fingerprint, Part, Time},
@@ -34,6 +35,12 @@ impl Playhead {
 }
 
 impl Playheads {
+    /// The viewer's request before the one for `gop`, if it is still taken to be playing.
+    pub fn previous(&self, gop: &Part, session: Fingerprint, now: Time) -> Option<&Playhead> {
+        let gop_s = gop.rendition.seconds_between(gop.index, gop.index + 1);
+        (self.0.iter()).find(|viewer| viewer.session == session && viewer.is_playing(now, gop_s))
+    }
+
     pub fn observe(&mut self, gop: &Part, session: Option<Fingerprint>, now: Time) {
         let gop_s = gop.rendition.seconds_between(gop.index, gop.index + 1);
         // A viewer with no session is taken to be the one who requested the previous GOP.
@@ -58,6 +65,21 @@ impl Playheads {
         {
             self.0 = Vec::new();
         }
+    }
+
+    /// The two [rates](Rewinds::rates) for `gop`, summed over the viewers who are past it.
+    pub fn rewind_rates(
+        &self,
+        gop: &Part,
+        now: Time,
+        rewinds: &Rewinds,
+        prefix: u32,
+    ) -> (f64, f64) {
+        let gop_s = gop.rendition.seconds_between(gop.index, gop.index + 1);
+        let playing = self.0.iter().filter(|viewer| viewer.is_playing(now, gop_s));
+        let distances = playing.filter_map(|viewer| viewer.gop.checked_sub(gop.index));
+        let rates = distances.map(|distance| rewinds.rates(distance, prefix));
+        rates.fold((0.0, 0.0), |sum, one| (sum.0 + one.0, sum.1 + one.1))
     }
 
     /// Requests a second for `gop`, from the viewers before it. A play lasts `mean_length` GOPs.

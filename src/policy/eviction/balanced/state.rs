@@ -12,13 +12,19 @@ use crate::{
     policy::eviction::state_codec::{Reader, age},
 };
 
+/// Stands in place of a rendition before the counts of rewinds. They come last, and a checkpoint
+/// may end without them.
+const REWINDS: u64 = u64::MAX;
+
 /// The first page has what all renditions share, and the others have the audiences.
 pub fn save(policy: &Balanced, page: usize) -> Option<Vec<(u64, u64)>> {
     let Some(page) = page.checked_sub(1) else {
+        let mut rewinds = policy.rewinds.clone();
+        let rewinds = iter::once(REWINDS).chain(rewinds.counts().map(|count| count.to_bits()));
+        let shared = shared_values(policy).into_iter().map(|value| (0, value));
         return Some(
-            shared_values(policy)
-                .into_iter()
-                .map(|value| (0, value))
+            shared
+                .chain(rewinds.map(|value| (REWINDS, value)))
                 .collect(),
         );
     };
@@ -83,7 +89,14 @@ pub fn restore(policy: &mut Balanced, values: &[u64]) -> Option<()> {
         );
     }
     loop {
-        let (content, viewers) = (Fingerprint(reader.integer()?), reader.integer()?);
+        let content = Fingerprint(reader.integer()?);
+        if content.0 == REWINDS {
+            for count in policy.rewinds.counts() {
+                *count = reader.count()?;
+            }
+            return Some(());
+        }
+        let viewers = reader.integer()?;
         let mut audience = Audience {
             recent_arrivals: reader.recent_arrivals()?,
             ..Audience::of(content)

@@ -30,8 +30,8 @@ struct Appraiser<'a> {
     seek_weight: f64,
 }
 
-/// An object's expected hits a second, without the costly part that comes from viewers on their
-/// way.
+/// An object's expected hits a second, without the costly part that comes from the viewers who
+/// are playing its rendition now.
 #[derive(Default)]
 struct Estimate<'a> {
     requests: f64,
@@ -39,13 +39,14 @@ struct Estimate<'a> {
     /// all requests.
     awaited: f64,
     seek_weight: f64,
-    /// Viewers who may be on their way to it, and would add to `requests`.
+    /// Viewers who may be on their way to it or come back to it, and would add to both rates.
     viewers: Option<(&'a Part, &'a Playheads)>,
 }
 
 impl Estimate<'_> {
-    fn worth(&self, approaching: f64) -> f64 {
-        (1.0 - self.seek_weight) * (self.requests + approaching) + self.seek_weight * self.awaited
+    fn worth(&self, (more_requests, more_awaited): (f64, f64)) -> f64 {
+        (1.0 - self.seek_weight) * (self.requests + more_requests)
+            + self.seek_weight * (self.awaited + more_awaited)
     }
 }
 
@@ -69,20 +70,20 @@ pub fn least_two(policy: &Balanced, context: &EvictionContext<'_>) -> [Option<Sl
     let estimates = appraiser.estimate_all(&slots, &objects);
 
     // Worth is never negative, so its bits sort as it does.
-    let floor = |(place, estimate): (usize, &Estimate<'_>)| (estimate.worth(0.0).to_bits(), place);
+    let floor =
+        |(place, estimate): (usize, &Estimate<'_>)| (estimate.worth((0.0, 0.0)).to_bits(), place);
     let mut floors: Few<_> = estimates.iter().enumerate().map(floor).collect();
     floors.sort_unstable();
     let mut least = [(u64::MAX, usize::MAX); 2];
     for (floor, place) in floors {
-        // Viewers on their way only add to an object's worth, so the remaining candidates cannot be
+        // Present viewers only add to an object's worth, so the remaining candidates cannot be
         // lower.
         if (floor, place) > least[1] {
             break;
         }
         let estimate = &estimates[place];
-        let rate =
-            |(gop, viewers): (_, &Playheads)| viewers.rate(gop, policy.now, appraiser.length);
-        let worth = estimate.worth(estimate.viewers.map_or(0.0, rate));
+        let rates = (estimate.viewers).map(|(gop, viewers)| appraiser.viewers_rates(gop, viewers));
+        let worth = estimate.worth(rates.unwrap_or_default());
         let ranked = (worth.to_bits(), place);
         least = [least[0].min(ranked), least[1].min(least[0].max(ranked))];
     }
@@ -122,6 +123,16 @@ impl<'a> Appraiser<'a> {
             }
         };
         (0..slots.len()).map(estimate).collect()
+    }
+
+    /// What the rendition's present viewers add to a GOP's `requests`, and to its `awaited`.
+    fn viewers_rates(&self, gop: &Part, viewers: &Playheads) -> (f64, f64) {
+        let (now, prefix) = (self.policy.now, self.policy.config.prefix_gops);
+        let (returning, awaited) = viewers.rewind_rates(gop, now, &self.policy.rewinds, prefix);
+        (
+            viewers.rate(gop, now, self.length) + returning,
+            awaited * self.length / f64::from(prefix),
+        )
     }
 
     fn estimate(
