@@ -67,4 +67,4 @@ pub use client::{
     Action, Admission, Batch, Builder, Client, Command, Commands, Error, Event, HeldObject, Seek,
     ServeMode, Start, Verdict,
 };
-pub use model::Key;
+pub use model::{Key, Speculation};

@@ -1,5 +1,5 @@
 //! Decodes UTF-8 or UTF-16 files, drops the byte order mark and normalises line endings. Also
-//! escapes text for terminals.
+//! escapes text for terminals, and splits the lists of HTTP headers.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
@@ -59,6 +59,17 @@ pub fn printable(text: &str) -> String {
         }
     }
     printable
+}
+
+/// Splits at each `separator` that is outside double quotes. Items are trimmed, and empty ones are
+/// left out.
+pub fn split_unquoted(list: &str, separator: char) -> impl Iterator<Item = &str> + Clone {
+    let mut is_quoted = false;
+    let items = list.split(move |c| {
+        is_quoted ^= c == '"';
+        c == separator && !is_quoted
+    });
+    items.map(str::trim).filter(|item| !item.is_empty())
 }
 
 #[cfg(test)]

@@ -144,6 +144,7 @@ impl Site {
             object: Object::unlisted(key),
             size: None,
             session: Session::named(&session),
+            player: Default::default(),
         };
         let [mut misses, mut hits] =
             [misses, hits].map(|all| all.into_iter().map(access).collect::<Vec<_>>());

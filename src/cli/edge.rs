@@ -154,6 +154,9 @@ struct Shared {
         hide_env_values = true
     )]
     origin_header: Option<String>,
+    /// Do not prefetch what a starting viewer is about to ask for, and take no hints
+    #[arg(long)]
+    no_speculation: bool,
     /// The time between checks of all that the edge holds
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = parse_seconds)]
     reconcile_interval: Duration,
@@ -269,6 +272,7 @@ impl Shared {
             reconcile_interval: self.reconcile_interval,
             verdict_deadline: VERDICT_DEADLINE,
             origin_header: self.origin_header.clone(),
+            speculates: !self.no_speculation,
         };
         let client = Client::builder(&self.server.server)
             .cache(&self.cache.name)

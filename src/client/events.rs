@@ -72,6 +72,38 @@ impl Event {
             object: Some(key.into()),
             session: session.into(),
             size_bytes,
+            player: None,
+        }))
+    }
+
+    /// Adds to a hit what the player said of itself.
+    pub(crate) fn with_player(mut self, player: Option<pb::PlayerState>) -> Self {
+        if let Kind::Hit(hit) = &mut self.0 {
+            hit.player = player;
+        }
+        self
+    }
+
+    /// A viewer fetched the playlist of a rendition or, if `rendition` is empty, the video's own
+    /// manifest. With [`Speculation`](crate::Speculation), its likely start is prefetched.
+    pub fn opened(
+        video: impl Into<String>,
+        rendition: impl Into<String>,
+        session: impl Into<String>,
+    ) -> Self {
+        Self(Kind::Opened(pb::Opened {
+            video: video.into(),
+            rendition: rendition.into(),
+            session: session.into(),
+        }))
+    }
+
+    /// A player or the origin says that this viewer will ask for an object next. With
+    /// [`Speculation`](crate::Speculation), it is prefetched.
+    pub fn hinted(key: Key, session: impl Into<String>) -> Self {
+        Self(Kind::Hinted(pb::Hinted {
+            object: Some(key.into()),
+            session: session.into(),
         }))
     }
 

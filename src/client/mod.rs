@@ -26,7 +26,7 @@ use tonic::Streaming;
 pub use self::pipeline::Pipeline;
 use self::router::Router;
 use crate::{
-    model::Key,
+    model::{Key, Speculation},
     wire::pb::{self, decide_request::Call, decide_response::Answer},
 };
 
@@ -158,7 +158,11 @@ impl Client {
 
     /// Asks whether to store an object that the viewer with this session just missed.
     pub async fn admit(&self, key: &Key, session: &str) -> Admission {
-        let call = self.admit_call(key, session, 0);
+        let call = self.admit_call(pb::AdmitRequest {
+            object: Some(key.clone().into()),
+            session: session.into(),
+            ..Default::default()
+        });
         Admission::from_answer(self.ask(call, self.deadline).await)
     }
 
@@ -176,15 +180,25 @@ impl Client {
     /// # Errors
     /// If the server cannot be reached, or has no such cache.
     pub async fn watch(&self) -> Result<Commands, Error> {
+        self.watch_with(Speculation::Off).await
+    }
+
+    /// Like [`watch`](Self::watch), for an edge that also prefetches what starting viewers are about
+    /// to ask for.
+    ///
+    /// # Errors
+    /// If the server cannot be reached, or has no such cache.
+    pub async fn watch_with(&self, speculation: Speculation) -> Result<Commands, Error> {
         loop {
-            let (path, cache) = (self.router.path(), self.cache.clone());
+            let request = pb::WatchRequest {
+                cache: self.cache.clone(),
+                speculation: pb::Speculation::from(speculation).into(),
+            };
+            let path = self.router.path();
             let mut sync = path.connection.sync();
-            if let Some(reply) = path
-                .left
-                .run_until_cancelled(sync.watch(pb::WatchRequest { cache }))
-                .await
-            {
+            if let Some(reply) = path.left.run_until_cancelled(sync.watch(request)).await {
                 return Ok(Commands {
+                    speculation,
                     stream: self.router.record_result(reply)?.into_inner(),
                     left: path.left.clone(),
                     client: self.clone(),
@@ -246,11 +260,9 @@ impl Client {
     /// therefore sees enqueued requests in the order of the calls.
     pub(crate) fn enqueue_admit(
         &self,
-        key: &Key,
-        session: &str,
-        size_bytes: u64,
+        miss: pb::AdmitRequest,
     ) -> impl Future<Output = Admission> + use<> {
-        self.enqueue(self.admit_call(key, session, size_bytes), self.deadline)
+        self.enqueue(self.admit_call(miss), self.deadline)
             .map(Admission::from_answer)
     }
 
@@ -279,14 +291,9 @@ impl Client {
         }
     }
 
-    fn admit_call(&self, key: &Key, session: &str, size_bytes: u64) -> Call {
-        Call::Admit(pb::AdmitRequest {
-            cache: self.cache.clone(),
-            object: Some(key.clone().into()),
-            session: session.into(),
-            size_bytes,
-            ..Default::default()
-        })
+    fn admit_call(&self, miss: pb::AdmitRequest) -> Call {
+        let cache = self.cache.clone();
+        Call::Admit(pb::AdmitRequest { cache, ..miss })
     }
 
     fn enqueue(
@@ -345,6 +352,7 @@ pub struct Commands {
     /// The client has turned to another replica.
     left: CancellationToken,
     client: Client,
+    speculation: Speculation,
 }
 
 impl Commands {
@@ -356,7 +364,7 @@ impl Commands {
         let message = loop {
             match self.left.run_until_cancelled(self.stream.message()).await {
                 Some(message) => break message,
-                None => *self = self.client.watch().await?,
+                None => *self = self.client.watch_with(self.speculation).await?,
             }
         };
         let batch = self

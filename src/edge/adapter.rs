@@ -42,6 +42,11 @@ pub trait Edge: Send + Sync + 'static {
         false
     }
 
+    /// Whether a viewer gets the bytes of another request's fetch as they arrive.
+    fn streams_fills(&self) -> bool {
+        false
+    }
+
     /// Makes an edge that never asks pass this URL from now on.
     fn forbid_storing(&self, _edge_key: &str) -> anyhow::Result<()> {
         Ok(())

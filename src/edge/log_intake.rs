@@ -1,13 +1,16 @@
 //! Turns the edge's log into demand for the service, tasks for the worker and sightings for the
 //! catalogue. Each edge's adapter parses its own log into a [`LogEntry`].
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use super::{
     Sidecar, Undecided,
     adapter::Setup,
     catalog::Sighting,
-    key,
+    hints, key,
     media::Kind,
     route::{Request, Route},
     session::Viewer,
@@ -43,6 +46,8 @@ pub struct LogEntry {
     pub size: Bytes,
     /// Changes when a manifest does.
     pub validator: String,
+    /// The reply's `Link` header.
+    pub link: String,
 }
 
 /// What the service must still be told about the viewer's request.
@@ -163,14 +168,15 @@ pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
         return;
     }
 
+    let viewer = sidecar.sessions.in_log(&entry.request);
+    let mut route = None;
     if entry.is_served {
         sidecar.facts.learn_kind(&key, entry.kind);
-        if entry.kind != Kind::Other {
-            let route = learn_route(sidecar, &entry.request, &locator.edge_key);
-            if entry.kind == Kind::Manifest {
-                sight_manifest(sidecar, &key, &entry, route);
-            }
-        }
+        route = (entry.kind != Kind::Other)
+            .then(|| learn_route(sidecar, &entry.request, &locator.edge_key));
+    }
+    if let Some(route) = route.take_if(|_| entry.kind == Kind::Manifest) {
+        sight_manifest(sidecar, &key, &entry, route, &viewer);
     }
     let fill = Fill {
         key,
@@ -181,7 +187,6 @@ pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
             Storing::No | Storing::WithoutFetch => None,
         },
     };
-    let session = || sidecar.sessions.of(&Viewer::from_log(&entry.request));
     match entry.demand {
         // Whatever the reply turned out to be, the admission must end.
         Demand::Asked(decision) => {
@@ -198,13 +203,16 @@ pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
             }
         }
         _ if entry.kind != Kind::Media => {}
-        Demand::Hit => take_hit(sidecar, fill, session(), entry.size),
-        Demand::Miss => admit_stored(sidecar, fill, &session(), entry.size),
+        Demand::Hit => take_hit(sidecar, fill, &viewer, entry.size),
+        Demand::Miss => admit_stored(sidecar, fill, &viewer, entry.size),
         Demand::Nothing => {
             if entry.storing != Storing::No {
                 sidecar.submit(Task::Fill(fill));
             }
         }
+    }
+    if let Some(route) = route {
+        hints::report(sidecar, &route, &entry.request.uri, &viewer, &entry.link);
     }
 }
 
@@ -214,15 +222,23 @@ pub fn learn_route(sidecar: &Sidecar, request: &Request, edge_key: &str) -> Arc<
     routes.learn(&sidecar.names, request, edge_url)
 }
 
-fn sight_manifest(sidecar: &Sidecar, key: &Key, entry: &LogEntry, route: Arc<Route>) {
+fn sight_manifest(
+    sidecar: &Sidecar,
+    key: &Key,
+    entry: &LogEntry,
+    route: Arc<Route>,
+    viewer: &Viewer,
+) {
     let name = sidecar.facts.unsigned(key.path());
     let request = &entry.request;
     sidecar
         .facts
         .learn_alias(&request.host, &request.uri, &name);
+    let is_reported = sidecar.report_opening(&name, &viewer.session);
     // If the queue is full, the next viewer's request will do.
     _ = sidecar.sightings.try_send(Sighting {
         name,
+        unreported: (!is_reported).then(|| (viewer.session.clone(), Instant::now())),
         uri: request.uri.clone(),
         route,
         validator: entry.validator.clone(),
@@ -230,7 +246,7 @@ fn sight_manifest(sidecar: &Sidecar, key: &Key, entry: &LogEntry, route: Arc<Rou
     });
 }
 
-fn take_hit(sidecar: &Sidecar, hit: Fill, session: String, logged_size: Bytes) {
+fn take_hit(sidecar: &Sidecar, hit: Fill, viewer: &Viewer, logged_size: Bytes) {
     sidecar.metrics.hits.increment(1);
     let (is_pending, was_evicted) = {
         let admissions = sidecar.admissions.lock();
@@ -253,13 +269,14 @@ fn take_hit(sidecar: &Sidecar, hit: Fill, session: String, logged_size: Bytes) {
             logged_size
         }
     };
-    sidecar.reporter.note(Event::hit(hit.key, size, session));
+    let event = Event::hit(hit.key, size, &viewer.session);
+    sidecar.reporter.note(event.with_player(viewer.player()));
 }
 
 /// An edge that does not ask has stored the object already. If the service would have passed it,
 /// it is evicted again.
-fn admit_stored(sidecar: &Arc<Sidecar>, fill: Fill, session: &str, size: Bytes) {
-    let answer = sidecar.reporter.admit(&fill.key, session, size);
+fn admit_stored(sidecar: &Arc<Sidecar>, fill: Fill, viewer: &Viewer, size: Bytes) {
+    let answer = sidecar.reporter.admit(&fill.key, viewer, Some(size));
     let sidecar = Arc::clone(sidecar);
     tokio::spawn(async move {
         let verdict = sidecar.take_admission(answer.await);

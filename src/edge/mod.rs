@@ -5,7 +5,8 @@
 //!
 //! - `log_intake` reads the edge's log, and `verdict` answers an edge that asks before it stores.
 //! - `reporter` tells the service of both, in order.
-//! - `worker` evicts and records fills in the `inventory`, and `prefetch` fetches for it.
+//! - `worker` evicts and records fills in the `inventory`, and `prefetch` fetches ahead of viewers.
+//! - `hints` reads what players and the origin say will come next, and `player` answers players.
 //! - `reconcile` corrects the ledger from what the edge really holds.
 //! - `catalog` follows manifests.
 //! - `nginx` and `varnish` have the configs, and adapt each edge to the `adapter` trait.
@@ -18,6 +19,7 @@ pub mod check;
 mod edge_client;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+mod hints;
 mod inventory;
 mod key;
 mod log_intake;
@@ -72,6 +74,7 @@ use self::{
     inventory::Inventory,
     key::Names,
     metrics::Metrics,
+    prefetch::Prefetches,
     reporter::Reporter,
     route::Routes,
     session::Sessions,
@@ -92,10 +95,11 @@ pub struct Options {
     pub verdict_deadline: Duration,
     /// Written `Name: value`.
     pub origin_header: Option<String>,
+    /// Whether to prefetch what starting viewers are about to ask for.
+    pub speculates: bool,
 }
 
-/// What the sidecar's tasks share. Where two locks are held, `admissions` is taken before
-/// `inventory`.
+/// What the sidecar's tasks share. Where two locks are held, `admissions` is taken first.
 pub struct Sidecar {
     client: Client,
     edge: Arc<dyn Edge>,
@@ -105,13 +109,15 @@ pub struct Sidecar {
     /// Has a random part, so that no viewer can pass for the sidecar in the edge's log.
     user_agent: String,
     /// `None` until the edge has answered.
-    setup: Mutex<Option<Setup>>,
+    setup: tokio::sync::watch::Sender<Option<Setup>>,
+    speculates: bool,
 
     names: Names,
     routes: Mutex<Routes>,
     facts: Facts,
     admissions: Mutex<Admissions>,
     inventory: Mutex<Inventory>,
+    prefetches: Prefetches,
     sessions: Sessions,
     traces: Traces,
     metrics: Metrics,
@@ -159,10 +165,12 @@ impl Sidecar {
             verdict_deadline: options.verdict_deadline,
             origin_header,
             user_agent: format!("cuepoint/{:016x}", fastrand::u64(..)),
-            setup: Mutex::default(),
+            setup: Default::default(),
+            speculates: options.speculates,
             routes: Mutex::default(),
             admissions: Mutex::default(),
             inventory: Mutex::default(),
+            prefetches: Prefetches::default(),
             sessions: Sessions::new(),
             traces: Traces::default(),
             metrics: Metrics::new(),
@@ -178,11 +186,11 @@ impl Sidecar {
     /// Runs all that needs no listener. Returns when the worker has finished after a `stop`.
     async fn work(self: &Arc<Self>, queues: Queues, interval: Duration, stop: CancellationToken) {
         tokio::select! {
-            never = watch::run(self) => match never {},
+            never = watch::run(self, &stop) => match never {},
             never = self.reporter.run(self) => match never {},
             never = reconcile::run(self, interval) => match never {},
             never = Catalog::new(Arc::clone(self)).run(queues.sightings) => match never {},
-            () = Worker::new(Arc::clone(self), stop).run(queues.tasks) => {}
+            () = Worker::new(Arc::clone(self), stop.clone()).run(queues.tasks) => {}
         }
     }
 
@@ -210,7 +218,7 @@ impl Sidecar {
     }
 
     fn setup(&self) -> Option<Setup> {
-        *self.setup.lock()
+        *self.setup.borrow()
     }
 
     /// In shadow mode the edge is to behave as it would without Cuepoint.
@@ -260,11 +268,13 @@ pub async fn run(
     edge.follow_log(&sidecar)?;
     let routes = Router::new()
         .route("/ask", any(verdict::ask))
+        .route("/await", get(verdict::await_prefetch))
         .route("/stale", get(verdict::stale))
         .route("/alive", get(async || ()))
         .route("/check", get(check::page))
         .route("/cuepoint/serve", get(player::serve))
         .route("/cuepoint/cue-points", get(player::cue_points))
+        .route("/cuepoint/snap.js", get(player::snap_script))
         .with_state(Arc::clone(&sidecar));
     let metrics = Router::new()
         .route("/metrics", get(metrics::page))

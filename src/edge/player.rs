@@ -1,11 +1,11 @@
-//! The two HTTP endpoints that players call through the edge: where to start, and the list of cue
-//! points.
+//! What players fetch through the edge: where to start, the list of cue points, and the script that
+//! snaps seeks to them.
 
 use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json,
-    extract::{Query, State},
+    extract::{Query, RawQuery, State, rejection::QueryRejection},
     response::{IntoResponse, Response},
 };
 use http::{HeaderMap, StatusCode, header};
@@ -14,8 +14,11 @@ use serde_json::{Value, json};
 use tonic::{Code, Status};
 use url::{Position, Url};
 
-use super::{Sidecar, key, session::Viewer, stored_copy};
-use crate::{manifest::rendition_id, wire::pb};
+use super::{Sidecar, key, stored_copy};
+use crate::{
+    manifest::rendition_id,
+    wire::{self, pb},
+};
 
 const DEADLINE: Duration = Duration::from_millis(200);
 
@@ -72,7 +75,7 @@ pub async fn serve(
             video,
             rendition,
             position: Some(pb::serve_request::Position::PositionS(asked.position)),
-            session: sidecar.sessions.of(&Viewer::from_headers(&headers)),
+            session: sidecar.sessions.in_headers(&headers).session,
             max_shift_s: asked.max_shift,
             ..Default::default()
         };
@@ -98,28 +101,68 @@ pub async fn serve(
 
 pub async fn cue_points(
     State(sidecar): State<Arc<Sidecar>>,
-    Query(asked): Query<PlayerRequest>,
+    asked: Result<Query<PlayerRequest>, QueryRejection>,
+    RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Response {
     let ask = async {
-        let (video, rendition) = asked.ids(&sidecar, &headers)?;
-        let request = pb::ListCuePointsRequest {
-            cache: sidecar.client.cache().into(),
-            video,
-            rendition,
-        };
-        let runs = sidecar
+        let mut request = played(&sidecar, &query.unwrap_or_default(), &headers);
+        match asked {
+            Ok(asked) => (request.video, request.rendition) = asked.ids(&sidecar, &headers)?,
+            Err(_) if !request.played_paths.is_empty() => {}
+            Err(refusal) => return Err(Status::invalid_argument(refusal.body_text())),
+        }
+        let list = sidecar
             .client
             .connection()
             .decisions()
             .list_cue_points(request)
             .await?
-            .into_inner()
-            .runs;
+            .into_inner();
         let run = |run: &pb::CueRun| json!({ "start_s": run.start_s, "last_start_s": run.last_start_s, "end_s": run.end_s });
-        Ok(json!({ "runs": runs.iter().map(run).collect::<Vec<_>>() }))
+        Ok(json!({
+            "runs": list.runs.iter().map(run).collect::<Vec<_>>(),
+            "end_s": list.end_s,
+            "max_shift_s": list.max_shift_s,
+        }))
     };
     reply(ask, json!({ "runs": [] })).await
+}
+
+/// Names a video by the paths that its player has asked for, which are the query's `played` values.
+fn played(sidecar: &Sidecar, query: &str, headers: &HeaderMap) -> pb::ListCuePointsRequest {
+    let (facts, host) = (&sidecar.facts, stored_copy::header(headers, "host"));
+    let values = url::form_urlencoded::parse(query.as_bytes());
+    let uris: Vec<_> = values
+        .filter_map(|(name, uri)| (name == "played").then_some(uri))
+        .take(wire::PLAYED_PATHS)
+        .collect();
+    let role = (uris.iter()).find_map(|uri| facts.role(&facts.id_behind(host, uri)?));
+    let key_path = |uri: &str| {
+        let as_spelled = format!("{}{uri}", key::without_port(host));
+        let near = role.as_ref().map_or(&as_spelled, |role| &role.video);
+        let route = sidecar.routes.lock().to(near);
+        let name = route.name_of(host, uri, sidecar.unkeyed());
+        Some(sidecar.names.key(&name)?.path)
+    };
+    let played_paths: Vec<String> = uris.iter().filter_map(|uri| key_path(uri)).collect();
+    let (video, rendition) = role.map(|it| (it.video, it.rendition)).unwrap_or_default();
+    pb::ListCuePointsRequest {
+        cache: sidecar.client.cache().into(),
+        video,
+        rendition,
+        played_paths,
+    }
+}
+
+pub async fn snap_script() -> Response {
+    let headers = [
+        (header::CONTENT_TYPE, "text/javascript"),
+        (header::CACHE_CONTROL, "max-age=3600"),
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    (headers, include_str!("snap.js")).into_response()
 }
 
 /// Fails open. A viewer is told of its own mistakes, and of nothing else about the service.

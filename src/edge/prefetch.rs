@@ -1,15 +1,16 @@
 //! Fetches objects through the edge as its viewers would, so that it stores what they can use.
 
 use std::{
-    io,
+    io::Read,
     sync::Arc,
     thread,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
-use foldhash::HashSet;
 use http::{HeaderMap, Method};
+use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use super::{
     Sidecar,
@@ -17,68 +18,111 @@ use super::{
     edge_client::Fetch,
     log_intake::Timing,
     route::Route,
-    stored_copy::{Audience, Locator, StoredCopy},
+    stored_copy::{Audience, Locator, StoredCopy, header},
     worker::Task,
 };
 use crate::{
     client::{Command, Event},
-    model::Key,
+    model::{Key, Map},
 };
 
-/// The service orders four at a time, but orders more when those time out.
-const MAX_PREFETCHES: usize = 16;
+/// A plan has four under way at a time, and each starting viewer a few more.
+const MAX_PREFETCHES: usize = 128;
 const FETCH_TIMEOUT: Duration = Duration::from_mins(10);
+/// Viewers stop waiting for a prefetch that has brought no byte for this long.
+const HUNG_AFTER: Duration = Duration::from_secs(4);
+/// How long to look for a copy after its last byte has arrived.
+const STORED_WITHIN: Duration = Duration::from_millis(500);
+
+/// A copy, and the timing of its fetch unless another request brought it.
+type Fetched = (StoredCopy, Option<Timing>);
 
 pub struct Prefetched {
     pub command: Command,
-    /// One copy for each audience that needs its own.
-    pub result: anyhow::Result<Vec<(StoredCopy, Timing)>>,
+    /// One copy for each audience that needs its own. Empty if the prefetch could not be tried.
+    pub result: anyhow::Result<Vec<Fetched>>,
 }
+
+/// Whom a prefetch is for, and the headers of its reply once they have come. It is sent again with
+/// each part of the body, and its sender is dropped when the first copy is stored or has failed.
+type Progress = Option<(Audience, HeaderMap)>;
 
 /// The commands that are being carried out, by their numbers.
 #[derive(Default)]
-pub struct Prefetches(HashSet<u64>);
+pub struct Prefetches(Mutex<Map<u64, watch::Receiver<Progress>>>);
 
 impl Prefetches {
     pub fn is_idle(&self) -> bool {
-        self.0.is_empty()
+        self.0.lock().is_empty()
     }
 
-    /// The outcome comes back to the worker as a task.
-    pub fn begin(&mut self, sidecar: &Arc<Sidecar>, command: Command) {
-        if self.0.contains(&command.sequence) {
+    pub fn has(&self, generation: u64) -> bool {
+        self.0.lock().contains_key(&generation)
+    }
+
+    pub fn end(&self, command: &Command) {
+        self.0.lock().remove(&command.sequence);
+    }
+
+    /// Returns early if the prefetch fails or hangs, or if its copy will be of no use to `viewer`.
+    pub async fn until_stored(&self, generation: u64, viewer: &Audience) {
+        let Some(mut progress) = self.0.lock().get(&generation).cloned() else {
+            return;
+        };
+        let is_for_others = |progress: &Progress| {
+            (progress.as_ref())
+                .is_some_and(|(own, reply)| own.varied_by(reply) != viewer.varied_by(reply))
+        };
+        while !is_for_others(&progress.borrow_and_update())
+            && let Ok(Ok(())) = tokio::time::timeout(HUNG_AFTER, progress.changed()).await
+        {}
+    }
+}
+
+/// Begins at once, since a viewer may be about to need the object. The outcome comes to the worker
+/// as a task.
+pub fn begin(sidecar: &Arc<Sidecar>, command: Command) {
+    sidecar.reporter.note(Event::acknowledged(&command));
+    let (progress, receiver) = watch::channel(None);
+    {
+        let (mut admissions, generation) = (sidecar.admissions.lock(), command.sequence);
+        // The command is a repeat, or a viewer's miss has overtaken it.
+        let is_filling =
+            (admissions.get(&command.key)).is_some_and(|it| it.generation == generation);
+        let mut under_way = sidecar.prefetches.0.lock();
+        if is_filling || under_way.contains_key(&generation) {
             return;
         }
-        if self.0.len() >= MAX_PREFETCHES {
-            let failed = Event::fill_failed(command.key, command.sequence);
-            return sidecar.reporter.note(failed);
+        if under_way.len() >= MAX_PREFETCHES {
+            return (sidecar.reporter).note(Event::fill_failed(command.key, generation));
         }
-        self.0.insert(command.sequence);
-        (sidecar.admissions.lock()).expect(&command.key, command.sequence, None);
-        let sidecar = Arc::clone(sidecar);
-        tokio::task::spawn_blocking(move || {
-            let result = prefetch(&sidecar, &command.key, command.sequence);
-            let prefetched = Task::Prefetched(Prefetched { command, result });
-            _ = sidecar.tasks.blocking_send(prefetched);
-        });
+        under_way.insert(generation, receiver);
+        admissions.expect(&command.key, generation, None);
     }
-
-    pub fn end(&mut self, command: &Command) {
-        self.0.remove(&command.sequence);
-    }
+    let sidecar = Arc::clone(sidecar);
+    tokio::task::spawn_blocking(move || {
+        let result = prefetch(&sidecar, &command.key, command.sequence, progress);
+        let prefetched = Task::Prefetched(Prefetched { command, result });
+        _ = sidecar.tasks.blocking_send(prefetched);
+    });
 }
 
 fn prefetch(
     sidecar: &Sidecar,
     key: &Key,
     generation: u64,
-) -> anyhow::Result<Vec<(StoredCopy, Timing)>> {
+    progress: watch::Sender<Progress>,
+) -> anyhow::Result<Vec<Fetched>> {
     ensure!(
         !sidecar.facts.is_secret(key),
         "a manifest names it as a key or a licence"
     );
+    let setup = match sidecar.setup() {
+        Some(setup) => setup,
+        None => sidecar.edge.greet()?.setup,
+    };
     ensure!(
-        key.range.is_none() || sidecar.setup() != Some(Setup::Guest),
+        key.range.is_none() || setup != Setup::Guest,
         "this edge stores whole files, not ranges"
     );
     let redactor = &sidecar.names.redactor;
@@ -88,11 +132,12 @@ fn prefetch(
     );
     let name = (redactor.restore(key.path()))
         .context("its URL has a credential that no viewer has shown since the sidecar started")?;
-    // With a wrong port in its key, the copy would be one that no viewer ever hits.
-    ensure!(
-        !sidecar.edge.keys_have_viewer_port() || sidecar.routes.lock().learned(&name).is_some(),
-        "no viewer has shown the site's port since the sidecar started"
-    );
+    // Until a viewer has come, the operator's listener or the port in its keys is unknown. The next
+    // plan orders the object again.
+    let needs_route = setup == Setup::Guest || sidecar.edge.keys_have_viewer_port();
+    if needs_route && sidecar.routes.lock().learned(&name).is_none() {
+        return Ok(Vec::new());
+    }
     let route = sidecar.routes.lock().to(&name);
     ensure!(
         !route.host.is_empty(),
@@ -101,7 +146,7 @@ fn prefetch(
 
     let audiences = sidecar.routes.lock().audiences(&route);
     let mut served: Vec<(Audience, HeaderMap)> = Vec::new();
-    let mut copies = Vec::new();
+    let (mut copies, mut progress) = (Vec::new(), Some(progress));
     for audience in audiences {
         let shares_a_copy = |(other, reply): &(Audience, HeaderMap)| {
             audience.varied_by(reply) == other.varied_by(reply)
@@ -117,7 +162,9 @@ fn prefetch(
             audience: audience.clone(),
             ..route.locator_of(&name, key.range)
         };
-        let stored = download(sidecar, &fetch).and_then(|(reply, timing)| {
+        // Viewers wait for the first copy only.
+        let progress = progress.take().unwrap_or_default();
+        let stored = download(sidecar, &fetch, &audience, &progress).and_then(|(reply, timing)| {
             let copy = await_stored(sidecar, key, &locator)?;
             Ok((reply, copy, timing))
         });
@@ -133,7 +180,12 @@ fn prefetch(
     Ok(copies)
 }
 
-fn download(sidecar: &Sidecar, fetch: &Fetch) -> anyhow::Result<(HeaderMap, Timing)> {
+fn download(
+    sidecar: &Sidecar,
+    fetch: &Fetch,
+    audience: &Audience,
+    progress: &watch::Sender<Progress>,
+) -> anyhow::Result<(HeaderMap, Option<Timing>)> {
     let began = Instant::now();
     let (head, mut body) = sidecar.edge.fetch(fetch)?.into_parts();
     let first_byte = began.elapsed();
@@ -142,16 +194,25 @@ fn download(sidecar: &Sidecar, fetch: &Fetch) -> anyhow::Result<(HeaderMap, Timi
         "the edge answered {}",
         head.status
     );
-    io::copy(&mut body, &mut io::sink())?;
+    progress.send_replace(Some((audience.clone(), head.headers.clone())));
+    let mut buffer = vec![0; 1 << 16];
+    while body.read(&mut buffer)? > 0 {
+        progress.send_modify(|_| {});
+    }
     let total = began.elapsed();
-    Ok((head.headers, Timing { first_byte, total }))
+    let was_fetched = header(&head.headers, "x-cache") != "HIT";
+    Ok((
+        head.headers,
+        was_fetched.then_some(Timing { first_byte, total }),
+    ))
 }
 
 /// The last byte of a prefetch can arrive just before the edge has put the object away.
 ///
 /// Where the guessed locator is wrong, the edge's log line for this fetch has the right one.
 fn await_stored(sidecar: &Sidecar, key: &Key, locator: &Locator) -> anyhow::Result<StoredCopy> {
-    for _ in 0..50 {
+    let began = Instant::now();
+    while began.elapsed() < STORED_WITHIN {
         if let Ok(Some(copy)) = sidecar.edge.find(locator) {
             return Ok(copy);
         }
@@ -161,7 +222,7 @@ fn await_stored(sidecar: &Sidecar, key: &Key, locator: &Locator) -> anyhow::Resu
             return Ok(copy.clone());
         }
         drop(inventory);
-        thread::sleep(Duration::from_millis(10));
+        thread::sleep(began.elapsed().min(Duration::from_millis(10)));
     }
     anyhow::bail!("the edge fetched it, but its caching rules did not let it keep a copy")
 }

@@ -9,12 +9,12 @@ use futures_util::future::{BoxFuture, FutureExt, join_all};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Sidecar, inventory::Held, worker::Task};
+use super::{Sidecar, inventory::Held, session::Viewer, worker::Task};
 use crate::{
     client::{Admission, Batch, Client, Command, Error, Event},
     failure_log::FailureLog,
     model::{Bytes, Key},
-    wire,
+    wire::{self, pb},
 };
 
 /// A report that is on its way, and how many events it has.
@@ -66,16 +66,25 @@ impl Reporter {
         }
     }
 
-    /// Asks about a miss, behind every event that was noted before. A `size` of 0 is unknown.
+    /// Asks about a miss, behind every event that was noted before. If the edge has served
+    /// it already, `served_size` is its size, or 0 if that is unknown.
     pub fn admit(
         &self,
         key: &Key,
-        session: &str,
-        size: Bytes,
+        viewer: &Viewer,
+        served_size: Option<Bytes>,
     ) -> impl Future<Output = Admission> + use<> {
+        let miss = pb::AdmitRequest {
+            object: Some(key.clone().into()),
+            session: viewer.session.clone(),
+            player: viewer.player(),
+            size_bytes: served_size.unwrap_or(0),
+            already_served: served_size.is_some(),
+            ..Default::default()
+        };
         let mut state = self.state.lock();
         self.send_unsent(&mut state);
-        self.client.enqueue_admit(key, session, size)
+        self.client.enqueue_admit(miss)
     }
 
     /// Returns once the service has taken all that was noted before.

@@ -46,7 +46,7 @@ pub struct Request {
     pub audience: Audience,
     pub agent: String,
     pub address: String,
-    /// The `CMCD-Session` header.
+    /// The `CMCD-Session` and `CMCD-Request` headers, joined by a comma.
     pub cmcd: String,
 }
 

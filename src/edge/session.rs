@@ -1,41 +1,25 @@
-//! Telling viewers apart.
+//! Telling viewers apart, and reading what their players say.
 
 use std::hash::{BuildHasher, RandomState};
 
 use http::HeaderMap;
 
-use super::{route::Request, stored_copy::header};
-use crate::cmcd;
+use super::{query, route::Request, stored_copy::header};
+use crate::{cmcd::Cmcd, wire::pb};
 
 /// What a request shows of who made it.
-#[derive(Default)]
-pub struct Viewer<'a> {
-    /// The request's path and query.
-    pub uri: &'a str,
-    /// The `CMCD-Session` header.
-    pub cmcd: &'a str,
-    pub address: &'a str,
-    pub agent: &'a str,
+pub struct Viewer {
+    pub session: String,
+    pub cmcd: Cmcd,
 }
 
-impl<'a> Viewer<'a> {
-    pub fn from_log(request: &'a Request) -> Self {
-        Self {
-            uri: &request.uri,
-            cmcd: &request.cmcd,
-            address: &request.address,
-            agent: &request.agent,
-        }
-    }
-
-    /// From a request that the edge passed on.
-    pub fn from_headers(headers: &'a HeaderMap) -> Self {
-        Self {
-            uri: header(headers, "x-cuepoint-uri"),
-            cmcd: header(headers, "cmcd-session"),
-            address: header(headers, "x-cuepoint-address"),
-            agent: header(headers, "user-agent"),
-        }
+impl Viewer {
+    pub fn player(&self) -> Option<pb::PlayerState> {
+        let state = pb::PlayerState {
+            buffer_s: self.cmcd.buffer.map(|level| level.as_secs_f64()),
+            starting: self.cmcd.is_starting,
+        };
+        (state != pb::PlayerState::default()).then_some(state)
     }
 }
 
@@ -47,15 +31,37 @@ impl Sessions {
         Self(RandomState::new())
     }
 
-    pub fn of(&self, viewer: &Viewer<'_>) -> String {
-        let query = viewer.uri.split_once('?').map_or("", |(_, query)| query);
-        let in_query = cmcd::session_in_query(query);
-        let hash = match in_query.as_deref().or_else(|| cmcd::session(viewer.cmcd)) {
-            Some(id) => self.0.hash_one(id),
-            None => self.0.hash_one((viewer.address, viewer.agent)),
-        };
-        format!("{hash:x}")
+    pub fn in_log(&self, request: &Request) -> Viewer {
+        self.viewer(
+            &request.uri,
+            &request.cmcd,
+            &request.address,
+            &request.agent,
+        )
     }
+
+    /// From a request that the edge passed on.
+    pub fn in_headers(&self, headers: &HeaderMap) -> Viewer {
+        let [uri, address, agent] = ["x-cuepoint-uri", "x-cuepoint-address", "user-agent"]
+            .map(|name| header(headers, name));
+        self.viewer(uri, &cmcd_headers(headers), address, agent)
+    }
+
+    fn viewer(&self, uri: &str, cmcd_headers: &str, address: &str, agent: &str) -> Viewer {
+        let cmcd = Cmcd::of_request(query::split(uri).1, cmcd_headers);
+        let hash = match &cmcd.session {
+            Some(id) => self.0.hash_one(id),
+            None => self.0.hash_one((address, agent)),
+        };
+        let session = format!("{hash:x}");
+        Viewer { session, cmcd }
+    }
+}
+
+/// The two CMCD headers that have keys which Cuepoint reads, as one list.
+pub fn cmcd_headers(headers: &HeaderMap) -> String {
+    let lists = ["cmcd-session", "cmcd-request"].map(|name| header(headers, name));
+    lists.join(",")
 }
 
 #[cfg(test)]
@@ -65,14 +71,7 @@ mod tests {
     #[test]
     fn cmcd_names_the_session_and_else_address_and_agent_do() {
         let sessions = Sessions::new();
-        let of = |uri, cmcd, address| {
-            sessions.of(&Viewer {
-                uri,
-                cmcd,
-                address,
-                agent: "player",
-            })
-        };
+        let of = |uri, cmcd, address| sessions.viewer(uri, cmcd, address, "player").session;
         let named = of("/a?x=1&CMCD=br%3D8%2Csid%3D%22ann%22", "", "192.0.2.1");
         assert_eq!(named, of("/b", "cid=\"c\", sid=\"ann\"", "192.0.2.2"));
         assert_ne!(named, of("/a", "sid=\"bob\"", "192.0.2.1"));

@@ -3,18 +3,18 @@
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::SystemTime,
+    time::{Duration, SystemTime},
 };
 
 use axum::{
-    extract::State,
+    extract::{RawQuery, State},
     response::{IntoResponse, Response},
 };
 use http::{HeaderMap, StatusCode};
 use tokio::sync::oneshot;
 
 use super::{
-    Sidecar,
+    Sidecar, hints,
     log_intake::Decision,
     media::{self, Kind},
     session::Viewer,
@@ -24,6 +24,9 @@ use crate::{
     client::{Admission, Event, Verdict},
     model::Key,
 };
+
+/// A little less than the time for which the edge waits for [`await_prefetch`].
+const LONGEST_AWAIT: Duration = Duration::from_secs(29);
 
 /// What the edge is to do with a miss. The numbers are those of `nginx/site.conf`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,6 +41,8 @@ pub enum Handler {
     ByType = 423,
     /// The wanted range is cut from the whole file, which is held.
     WholeFile = 424,
+    /// The object is being prefetched. The edge calls [`await_prefetch`], and then stores.
+    Await = 425,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -45,7 +50,7 @@ pub struct Answer {
     pub handler: Handler,
     /// For the edge's log. Only a miss on media has one.
     pub decision: Option<Decision>,
-    generation: u64,
+    pub generation: u64,
 }
 
 impl From<Handler> for Answer {
@@ -72,7 +77,7 @@ pub async fn ask(State(sidecar): State<Arc<Sidecar>>, headers: HeaderMap) -> Res
     let status = match (answer.decision, answer.handler) {
         // An outdated config knows only three answers.
         (Some(Decision::Undecided), _) if is_outdated => 503,
-        (_, Handler::StoreOrStale) if is_outdated => Handler::Store as u16,
+        (_, Handler::StoreOrStale | Handler::Await) if is_outdated => Handler::Store as u16,
         (_, handler) => handler as u16,
     };
     let headers = [
@@ -111,10 +116,40 @@ pub async fn decide(sidecar: &Arc<Sidecar>, headers: &HeaderMap) -> Answer {
         Kind::Media if !is_outdated && is_in_held_file(sidecar, &key) => Handler::WholeFile.into(),
         Kind::Media if !is_worth_storing(&key, headers) => Answer::PASS,
         Kind::Media => {
-            let session = sidecar.sessions.of(&Viewer::from_headers(headers));
-            for_media(sidecar, key, locator("x-cuepoint-key"), &session).await
+            let (viewer, locator) = (
+                sidecar.sessions.in_headers(headers),
+                locator("x-cuepoint-key"),
+            );
+            let answer = for_media(sidecar, key, locator.clone(), &viewer).await;
+            // The log will have these hints too, but only once the fetch is over.
+            if !viewer.cmcd.next.is_empty() {
+                let route =
+                    (sidecar.routes.lock()).to(&sidecar.names.plain_name(&locator.edge_key));
+                let uri = header(headers, "x-cuepoint-uri");
+                hints::report(sidecar, &route, uri, &viewer, "");
+            }
+            answer
         }
     }
+}
+
+/// Answers when the prefetch with the generation in the query has been stored, or is no longer worth
+/// waiting for.
+pub async fn await_prefetch(
+    State(sidecar): State<Arc<Sidecar>>,
+    RawQuery(generation): RawQuery,
+    headers: HeaderMap,
+) -> Response {
+    if let Some(generation) = generation.and_then(|text| text.parse().ok()) {
+        let audience = Audience::of_request(&headers);
+        let stored = sidecar.prefetches.until_stored(generation, &audience);
+        _ = tokio::time::timeout(LONGEST_AWAIT, stored).await;
+    }
+    let headers = [
+        ("x-cuepoint-verdict", Decision::Store.word()),
+        ("x-accel-redirect", header(&headers, "x-cuepoint-then")),
+    ];
+    (StatusCode::NO_CONTENT, headers).into_response()
 }
 
 /// Varnish asks this when the origin has failed and it has an expired copy. A 304 revives the copy.
@@ -150,7 +185,7 @@ async fn for_manifest(sidecar: &Sidecar, key: &Key, locator: Locator) -> Answer 
     }
 }
 
-async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, session: &str) -> Answer {
+async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, viewer: &Viewer) -> Answer {
     // The viewer's earlier hits must reach the service before this miss does.
     sidecar.edge.catch_up(sidecar);
     let has_stale_copy = {
@@ -158,24 +193,26 @@ async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, session: 
         let copies = inventory.copies(&key);
         !copies.is_empty() && copies.iter().all(|copy| copy.may_serve_on_error(now))
     };
-    let admission = sidecar.reporter.admit(&key, session, 0);
+    let admission = sidecar.reporter.admit(&key, viewer, None);
     let (sender, receiver) = oneshot::channel();
     let waiting = await_admission(Arc::clone(sidecar), key, locator, admission, sender);
     tokio::spawn(waiting);
     let verdict = tokio::time::timeout(sidecar.verdict_deadline, receiver).await;
     let verdict = verdict.ok().and_then(Result::ok);
     let decision = verdict.map_or(Decision::Undecided, Decision::from);
+    let generation = match verdict {
+        Some(Verdict::Store { generation }) => generation,
+        _ => 0,
+    };
     Answer {
         handler: match decision.stores(sidecar.settings.undecided) {
             true if has_stale_copy => Handler::StoreOrStale,
+            true if sidecar.prefetches.has(generation) => Handler::Await,
             true => Handler::Store,
             false => Handler::Pass,
         },
         decision: Some(decision),
-        generation: match verdict {
-            Some(Verdict::Store { generation }) => generation,
-            _ => 0,
-        },
+        generation,
     }
 }
 

@@ -1,27 +1,65 @@
-//! Keeps a Watch open, and hands its commands to the worker.
+//! Keeps a Watch open. It begins prefetches at once, and hands other commands to the worker.
 
-use std::{convert::Infallible, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
-use super::{Sidecar, worker::Task};
-use crate::{backoff::Backoff, client::Error, failure_log::FailureLog};
+use tokio_util::sync::CancellationToken;
 
-pub async fn run(sidecar: &Sidecar) -> Infallible {
+use super::{Sidecar, adapter::Setup, prefetch, worker::Task};
+use crate::{
+    backoff::Backoff,
+    client::{Action, Command, Error},
+    failure_log::FailureLog,
+    model::Speculation,
+};
+
+pub async fn run(sidecar: &Arc<Sidecar>, stop: &CancellationToken) -> Infallible {
     let mut failures = FailureLog::new("get commands from the service");
     let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(1));
+    let mut setup = sidecar.setup.subscribe();
     loop {
+        let speculation = speculation_for(sidecar, *setup.borrow());
         let follow = async {
-            let mut commands = sidecar.client.watch().await?;
+            let mut commands = sidecar.client.watch_with(speculation).await?;
             failures.note(&Ok(()));
             backoff.reset();
             sidecar.is_connected.store(true, Relaxed);
             loop {
-                let commands = Task::Commands(commands.next().await?);
-                _ = sidecar.tasks.send(commands).await;
+                dispatch(sidecar, commands.next().await?, stop).await;
             }
         };
-        let Err::<Infallible, Error>(error) = follow.await;
+        let Err::<Infallible, Error>(error) = tokio::select! {
+            failure = follow => failure,
+            _ = setup.wait_for(|&setup| speculation_for(sidecar, setup) != speculation) => continue,
+        };
         sidecar.is_connected.store(false, Relaxed);
         failures.note::<()>(&Err(error.into()));
         backoff.pause().await;
+    }
+}
+
+fn speculation_for(sidecar: &Sidecar, setup: Option<Setup>) -> Speculation {
+    match setup {
+        _ if !sidecar.speculates => Speculation::Off,
+        Some(Setup::CompleteSite) => Speculation::On,
+        Some(Setup::Guest) if sidecar.edge.streams_fills() => Speculation::On,
+        Some(Setup::Guest) => Speculation::ExceptNext,
+        // An outdated config would keep the error that a guess can get, and serve it to viewers.
+        Some(Setup::Outdated) | None => Speculation::Off,
+    }
+}
+
+async fn dispatch(sidecar: &Arc<Sidecar>, commands: Vec<Command>, stop: &CancellationToken) {
+    let (prefetches, others): (Vec<_>, Vec<_>) =
+        (commands.into_iter()).partition(|command| command.action == Action::Prefetch);
+    // At a stop they stay unacknowledged, and are sent again to the next sidecar.
+    for command in prefetches.into_iter().filter(|_| !stop.is_cancelled()) {
+        prefetch::begin(sidecar, command);
+    }
+    if !others.is_empty() {
+        _ = sidecar.tasks.send(Task::Commands(others)).await;
     }
 }

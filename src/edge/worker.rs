@@ -19,7 +19,7 @@ use super::{
     key,
     log_intake::Timing,
     media,
-    prefetch::{Prefetched, Prefetches},
+    prefetch::Prefetched,
     stored_copy::{Locator, StoredCopy, Validator},
 };
 use crate::{
@@ -48,6 +48,7 @@ pub enum Task {
     Prefetched(Prefetched),
     /// The edge dropped the copy with this id of its own accord.
     Dropped(u64),
+    /// Evictions, and actions that this sidecar does not know. Prefetches never queue here.
     Commands(Vec<Command>),
     /// These objects must go, whatever the service thinks of them.
     Discard(Vec<Key>),
@@ -63,7 +64,6 @@ pub struct Fill {
 
 pub struct Worker {
     sidecar: Arc<Sidecar>,
-    prefetches: Prefetches,
     advisor: Advisor,
     /// The news of a drop can come before that of the fill.
     early_drops: LruCache<u64, ()>,
@@ -78,7 +78,6 @@ impl Worker {
     pub fn new(sidecar: Arc<Sidecar>, stop: CancellationToken) -> Self {
         Self {
             sidecar,
-            prefetches: Prefetches::default(),
             advisor: Advisor::default(),
             early_drops: LruCache::new(REMEMBERED_DROPS),
             dropped_validators: LruCache::new(REMEMBERED_DROPS),
@@ -91,7 +90,7 @@ impl Worker {
     /// At a stop it sees its prefetches through, since an unreported one would hold up the plan.
     pub async fn run(mut self, mut queue: mpsc::Receiver<Task>) {
         let mut tasks = Vec::new();
-        while !(self.stop.is_cancelled() && queue.is_empty() && self.prefetches.is_idle()) {
+        while !(self.stop.is_cancelled() && queue.is_empty() && self.sidecar.prefetches.is_idle()) {
             _ = tokio::time::timeout(TICK, queue.recv_many(&mut tasks, TASKS_PER_TICK)).await;
             for task in tasks.drain(..) {
                 self.handle(task).await;
@@ -236,8 +235,10 @@ impl Worker {
     }
 
     async fn finish_prefetch(&mut self, Prefetched { command, result }: Prefetched) {
-        self.prefetches.end(&command);
-        self.sidecar.metrics.prefetches.count(&result);
+        self.sidecar.prefetches.end(&command);
+        if !result.as_ref().is_ok_and(Vec::is_empty) {
+            self.sidecar.metrics.prefetches.count(&result);
+        }
         let fills = result.unwrap_or_else(|error| {
             let error = self.sidecar.describe(&error);
             tracing::warn!(key = %command.key, error, "a prefetch failed");
@@ -247,8 +248,7 @@ impl Worker {
             self.finish_fill(&command.key, None, None).await;
         }
         for (copy, timing) in fills {
-            self.finish_fill(&command.key, Some(copy), Some(timing))
-                .await;
+            self.finish_fill(&command.key, Some(copy), timing).await;
         }
     }
 
@@ -318,17 +318,7 @@ impl Worker {
     }
 
     async fn obey(&mut self, command: Command) {
-        let is_done = match command.action {
-            Action::Evict => self.obey_eviction(&command).await,
-            // Unacknowledged, it is sent again to the next sidecar.
-            Action::Prefetch if self.stop.is_cancelled() => false,
-            Action::Prefetch => {
-                self.prefetches.begin(&self.sidecar, command.clone());
-                true
-            }
-            Action::Unknown => true,
-        };
-        if is_done {
+        if command.action != Action::Evict || self.obey_eviction(&command).await {
             self.sidecar.reporter.note(Event::acknowledged(&command));
         }
     }

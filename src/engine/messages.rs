@@ -16,6 +16,46 @@ pub struct Access {
     pub object: Object,
     pub size: Option<Bytes>,
     pub session: Session,
+    pub player: PlayerState,
+}
+
+impl Access {
+    /// A request of unknown size, with no word from the player.
+    pub fn new(object: Object, session: Session) -> Self {
+        Self {
+            object,
+            size: None,
+            session,
+            player: PlayerState::default(),
+        }
+    }
+}
+
+/// What is known of a player at one of its requests.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct PlayerState {
+    /// How much video it has buffered, if it says.
+    pub buffer_ms: Option<u32>,
+    /// It says that it is waiting to play: at a start, after a seek or in a stall.
+    pub is_starting: bool,
+    /// The request has been served already, as a reported hit always has.
+    pub has_object: bool,
+}
+
+impl PlayerState {
+    pub fn buffer(self) -> Option<Duration> {
+        Some(Duration::from_millis(self.buffer_ms?.into()))
+    }
+}
+
+/// A viewer has fetched a video's manifest, or the playlist of one of its renditions.
+#[derive(Debug, Clone)]
+pub struct Opening {
+    pub session: Session,
+    /// All of the video's.
+    pub renditions: Vec<Arc<Rendition>>,
+    /// The one whose playlist was fetched.
+    pub picked: Option<Arc<Rendition>>,
 }
 
 /// The answer to a miss.
@@ -98,6 +138,9 @@ pub enum Event {
     Timed(Fetch),
     FillFailed(StoredCopy),
     Lost(StoredCopy),
+    Opened(Opening),
+    /// The player or the origin says that this viewer will ask for the object next.
+    Hinted(Session, Object),
     ViewerLeft(Session),
     Acknowledged(u64),
 }
@@ -109,7 +152,8 @@ impl Event {
             Self::Filled { copy, .. } | Self::FillFailed(copy) | Self::Lost(copy) => {
                 Some(&mut copy.object)
             }
-            Self::Timed(_) | Self::ViewerLeft(_) | Self::Acknowledged(_) => None,
+            Self::Hinted(_, object) => Some(object),
+            Self::Timed(_) | Self::Opened(_) | Self::ViewerLeft(_) | Self::Acknowledged(_) => None,
         }
     }
 }

@@ -6,6 +6,7 @@
 //! - `demand`: popularity, and where each viewer is.
 //! - `plan`: when to plan L2, and which planned object to prefetch next.
 //! - `playback`: how a start is served, the origin link, and read-ahead.
+//! - `speculation`: guesses at what a starting viewer will ask for next.
 //! - `bandwidth`: reservations on links, and groups of caches. Absent unless configured.
 //!
 //! Time comes in as an argument and commands come out as values, so the server and the replay run
@@ -18,6 +19,7 @@ mod messages;
 mod plan;
 mod playback;
 mod settings;
+mod speculation;
 mod stats;
 mod storage;
 #[cfg(test)]
@@ -28,11 +30,12 @@ pub use cache::{
     Cache, CacheAccess, GopView, TrackDemand, demand, expected_copies, snapshot, top_videos,
 };
 pub use demand::Session;
-pub use messages::{Access, Event, Mark, Offer, Seek, Served, Target};
+pub use messages::{Access, Event, Mark, Offer, Opening, PlayerState, Seek, Served, Target};
 pub use plan::PlanJob;
 pub use playback::{Fetch, Stream};
 pub(crate) use settings::with_cache_settings;
 pub use settings::{Overrides, Settings};
+pub use speculation::{GuessKind, GuessStats};
 pub use stats::{ByLevel, Level, Stats};
 pub use storage::{Action, Command, Reason, StoredCopy, Verdict};
 

@@ -107,6 +107,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
             object: named("/x"),
             session: "s".into(),
             size_bytes: 10,
+            player: None,
         }),
         Kind::FillFailed(pb::FillFailed {
             object: named("/a/2"),

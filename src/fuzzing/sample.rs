@@ -64,6 +64,7 @@ pub fn records() -> Vec<Record> {
                 object: object.clone(),
                 size: Some(100),
                 session,
+                player: Default::default(),
             },
         );
         let copy = StoredCopy {

@@ -52,8 +52,12 @@ fn add_master(
         Some((media.uri.as_ref()?, kind, 0))
     });
 
+    let playlists: Vec<_> = variants.chain(alternatives).collect();
+    let urls = (playlists.iter()).filter_map(|(uri, ..)| importer.site.join(url, uri).ok());
+    importer.source.prepare(&urls.collect::<Vec<_>>());
+
     let mut seen = foldhash::HashSet::default();
-    for (reference, kind, bandwidth_bps) in variants.chain(alternatives) {
+    for (reference, kind, bandwidth_bps) in playlists {
         let media_url = importer.site.join(url, reference)?;
         if !seen.insert(media_url.clone()) {
             continue;

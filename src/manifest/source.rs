@@ -18,6 +18,8 @@ const DOCUMENT_BYTES: Bytes = 32 << 20;
 pub trait Source {
     /// Reads a file or a part of it. A part that runs past the end is cut short.
     fn read(&self, url: &Url, range: Option<ByteRange>) -> anyhow::Result<Document>;
+    /// Says that these manifests will be read next, so that they can be fetched together.
+    fn prepare(&self, _urls: &[Url]) {}
     /// The size of each file, where it can be found.
     fn sizes(&self, urls: &[&Url]) -> Vec<Option<Bytes>>;
 }

@@ -3,7 +3,7 @@
 use super::pb;
 use crate::{
     engine::{Action, Command, Level, Mark},
-    model::Mode,
+    model::{Mode, Speculation},
 };
 
 impl From<Level> for pb::Level {
@@ -40,6 +40,16 @@ impl From<Action> for pb::Action {
         match action {
             Action::Evict => Self::Evict,
             Action::Prefetch => Self::Prefetch,
+        }
+    }
+}
+
+impl From<pb::Speculation> for Speculation {
+    fn from(speculation: pb::Speculation) -> Self {
+        match speculation {
+            pb::Speculation::Unspecified => Self::Off,
+            pb::Speculation::On => Self::On,
+            pb::Speculation::ExceptNext => Self::ExceptNext,
         }
     }
 }

@@ -13,7 +13,7 @@ pub use decisions::{action, commands};
 #[cfg(feature = "server")]
 pub use settings::settings_field;
 
-use crate::model::{ByteRange, Key};
+use crate::model::{ByteRange, Key, Speculation};
 
 #[allow(clippy::all, clippy::unwrap_used, reason = "generated")]
 pub mod pb {
@@ -29,6 +29,18 @@ pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors"
 pub const VIDEO_MESSAGE_BYTES: usize = 64 << 20;
 /// The most events in a report, sequences in an acknowledgement, or objects in a reconcile message.
 pub const BATCH_ITEMS: usize = 10_000;
+/// The most paths by which `ListCuePoints` is told what a player is playing.
+pub const PLAYED_PATHS: usize = 16;
+
+impl From<Speculation> for pb::Speculation {
+    fn from(speculation: Speculation) -> Self {
+        match speculation {
+            Speculation::Off => Self::Unspecified,
+            Speculation::On => Self::On,
+            Speculation::ExceptNext => Self::ExceptNext,
+        }
+    }
+}
 
 pub const DEFAULT_CACHE: &str = "default";
 

@@ -168,6 +168,7 @@ async fn withdrawn_token_loses_its_streams_and_a_broken_file_changes_nothing() {
                 token,
                 pb::WatchRequest {
                     cache: cache.into(),
+                    ..Default::default()
                 },
             ))
             .await;

@@ -93,6 +93,7 @@ async fn active_prefetching_tells_the_times_and_orders_what_is_due() {
         object: named("/a/0"),
         session: "ann".into(),
         size_bytes: 100,
+        player: None,
     });
     server.decisions().report(report([hit])).await.unwrap();
     let commands = next_commands(&mut watch, 2).await;

@@ -21,11 +21,11 @@ use super::{
 use crate::{
     client::Connection,
     engine::Overrides,
-    model::{Bytes, units},
+    model::{Bytes, Speculation, units},
     policy::Policy,
     sim::{
         logs::Workload,
-        replay::{Belady, Figures, Local, Remote, Service, replay, replay_timed},
+        replay::{Belady, Figures, Local, Remote, Service, replay, replay_audience, replay_timed},
         report::{Outcome, Portrait, Report},
     },
 };
@@ -108,7 +108,14 @@ impl Replay {
             self.server.is_none() || !has_belady,
             "belady cannot run on a server"
         );
-        let workload = self.workload.load()?;
+        let mut workload = self.workload.load()?;
+        if let Some(rate_bps) = self.settings.sound {
+            workload = workload.with_sound(rate_bps)?;
+        }
+        ensure!(
+            !self.settings.unchanged_players || !workload.has_layers(),
+            "--unchanged-players cannot play layers"
+        );
         ensure!(
             !has_belady || !self.is_timed(&workload),
             "belady cannot run in a timed replay, nor with layers"
@@ -198,7 +205,16 @@ impl Replay {
         );
         let run = |mut services: Vec<&mut dyn Service>| {
             let progress = &mut |done| bar.set_position(done);
-            if self.is_timed(workload) {
+            if self.settings.unchanged_players {
+                let shared_bps = self.settings.shared_link;
+                replay_audience(
+                    workload,
+                    &settings,
+                    shared_bps,
+                    services.remove(0),
+                    progress,
+                )
+            } else if self.is_timed(workload) {
                 replay_timed(
                     workload,
                     &settings,
@@ -228,6 +244,9 @@ impl Replay {
             }
             (_, None) => {
                 let mut locals = Local::group(&caches)?;
+                if self.settings.unchanged_players && !self.settings.no_speculation {
+                    locals[0].set_speculation(Speculation::On);
+                }
                 run(Service::all(&mut locals)).inspect(|_| most_started = locals[0].most_started())
             }
         };
@@ -265,7 +284,7 @@ impl Replay {
             units::show_rate(rules.link.rate_bps),
             rules.link.latency.as_secs_f64() * 1e3,
             rules.prefix_gops,
-            if self.settings.early_start {
+            if self.settings.early_start && !self.settings.unchanged_players {
                 "on"
             } else {
                 "off"

@@ -70,15 +70,29 @@ pub struct SettingsArgs {
     /// What a link between two caches carries
     #[arg(long, value_name = "RATE", default_value = "1Gbit/s", requires = "group", value_parser = units::parse_rate, help_heading = TIMED)]
     peer_rate: u64,
+    /// Players that never ask Serve: they fetch playlists, buffer 30 s, and never start early
+    #[arg(long, conflicts_with_all = ["server", "group", "origin_capacity", "queue_limit", "allow_lower_quality"], help_heading = UNCHANGED)]
+    pub unchanged_players: bool,
+    /// Do not prefetch what a starting viewer is about to ask for. With lru, this is a plain edge
+    #[arg(long, requires = "unchanged_players", help_heading = UNCHANGED)]
+    pub no_speculation: bool,
+    /// What the origin link carries in all. The fetches under way share it equally
+    #[arg(long, value_name = "RATE", requires = "unchanged_players", value_parser = units::parse_rate, help_heading = UNCHANGED)]
+    pub shared_link: Option<u64>,
+    /// Give each video separate sound of this bit rate
+    #[arg(long, value_name = "RATE", requires = "unchanged_players", value_parser = units::parse_rate, help_heading = UNCHANGED)]
+    pub sound: Option<u64>,
 }
 
 const TIMED: &str = "Timed replay";
+const UNCHANGED: &str = "Timed replay with unchanged players";
 
 impl SettingsArgs {
     pub fn need_timing(&self) -> bool {
         let limits_bandwidth =
             self.origin_capacity.is_some() || self.queue_limit.is_some() || self.group.is_some();
         self.timed
+            || self.unchanged_players
             || limits_bandwidth
             || self.allow_lower_quality
             || !self.prefetch_ahead.is_empty()

@@ -15,6 +15,7 @@ pub fn results(outcomes: &[Outcome]) -> String {
         "policy",
         "capacity",
         "ahead",
+        "mean wait",
         "stalls",
         "stalled",
         "wasted",
@@ -30,12 +31,13 @@ pub fn results(outcomes: &[Outcome]) -> String {
     )
 }
 
-fn timed_row(outcome: &Outcome) -> Option<[String; 10]> {
+fn timed_row(outcome: &Outcome) -> Option<[String; 11]> {
     let (figures, timed) = (&outcome.figures, outcome.figures.timed?);
     Some([
         outcome.policy.into(),
         units::show_bytes(outcome.capacity_bytes),
         span(outcome.prefetch_ahead.as_secs_f64()).to_string(),
+        format!("{:.2} s", timed.mean_wait_s),
         timed.stalls.to_string(),
         format!("{:.0} s", timed.stall_s),
         units::show_bytes(timed.wasted_bytes),

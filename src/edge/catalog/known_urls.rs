@@ -51,6 +51,17 @@ pub struct Facts {
     live_shapes: Table<()>,
     /// The id of the manifest that a viewer's URL led to.
     aliases: Table<String>,
+    roles: Table<Role>,
+}
+
+/// What a manifest is to the catalogue.
+#[derive(Debug, Clone)]
+pub struct Role {
+    pub video: String,
+    /// Empty for the video's own manifest.
+    pub rendition: String,
+    /// Whether the edge could prefetch the video's beginning.
+    pub has_known_start: bool,
 }
 
 impl Facts {
@@ -63,6 +74,7 @@ impl Facts {
             on_demand: Table::new(),
             live_shapes: Table::new(),
             aliases: Table::new(),
+            roles: Table::new(),
         }
     }
 
@@ -111,6 +123,15 @@ impl Facts {
     pub fn is_on_demand(&self, manifest: &Key) -> bool {
         let name = self.unsigned(manifest.path());
         self.on_demand.get(&name).is_some()
+    }
+
+    pub fn set_role(&self, manifest: &str, role: Role) {
+        self.roles.set(manifest, Some(role));
+    }
+
+    /// `None` until the manifest's video is registered.
+    pub fn role(&self, manifest: &str) -> Option<Role> {
+        self.roles.get(manifest)
     }
 
     pub fn set_live(&self, shape: &str, is_live: bool) {

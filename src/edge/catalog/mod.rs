@@ -17,10 +17,13 @@ pub use known_urls::Facts;
 use tokio::sync::mpsc;
 use url::Url;
 
-use self::reader::{Reader, Reading};
-use super::{Sidecar, query, route::Route, worker::Task};
+use self::{
+    known_urls::Role,
+    reader::{Reader, Reading},
+};
+use super::{Sidecar, adapter::Setup, query, route::Route, worker::Task};
 use crate::{
-    client::Error,
+    client::{Error, Event},
     model::{Key, VideoSpec},
     wire::pb::evict_request::Target,
 };
@@ -38,11 +41,15 @@ const RECHECK_AFTER: Duration = Duration::from_hours(1);
 /// A manifest that changes more often than this in an hour is generated anew for each request, or
 /// comes from origins that disagree. Evicting for each change would leave nothing cached.
 const MAX_CHANGES_PER_HOUR: u32 = 8;
+/// A viewer who fetched a manifest longer ago than this has started by itself.
+const OPENING_LIFETIME: Duration = Duration::from_secs(5);
 
 /// A viewer fetched a manifest.
 pub struct Sighting {
     /// The manifest's id.
     pub name: String,
+    /// The viewer's session and the time, if the service could not be told for want of the video.
+    pub unreported: Option<(String, Instant)>,
     /// As the viewer had it, with any signature.
     pub uri: String,
     pub route: Arc<Route>,
@@ -107,6 +114,11 @@ impl Catalog {
             {
                 let error = self.sidecar.describe(&error);
                 tracing::warn!(manifest = sighting.name, error, "cannot register a video");
+            }
+            if let Some((session, at)) = &sighting.unreported
+                && at.elapsed() < OPENING_LIFETIME
+            {
+                self.sidecar.report_opening(&sighting.name, session);
             }
         }
         std::future::pending().await
@@ -239,8 +251,20 @@ impl Catalog {
 
         // Two edges whose origins disagree on a validator must not keep overruling each other.
         let compares_version = (is_replaced || !video.is_registered) && !self.sidecar.is_shadow();
+        let mut gops = spec.renditions.iter().filter_map(|one| one.gops.first());
+        let is_storable =
+            self.sidecar.setup() != Some(Setup::Guest) || gops.all(|gop| gop.key.range.is_none());
+        let has_known_start = !spec.live && is_storable;
         register::register(&self.sidecar, spec, compares_version).await?;
         video.is_registered = true;
+        for (name, rendition) in reader.renditions_by_manifest(&video.url) {
+            let role = Role {
+                video: id.into(),
+                rendition,
+                has_known_start,
+            };
+            self.sidecar.facts.set_role(&name, role);
+        }
         Ok(())
     }
 
@@ -293,6 +317,20 @@ impl Catalog {
         if video.is_registered && video.live_shapes.is_empty() {
             self.sidecar.order_out(Target::Video(id.into()));
         }
+    }
+}
+
+impl Sidecar {
+    /// Tells the service that a viewer has fetched a manifest. Returns false if the manifest's video
+    /// is not registered yet.
+    pub(super) fn report_opening(&self, manifest: &str, session: &str) -> bool {
+        let Some(role) = self.facts.role(manifest) else {
+            return false;
+        };
+        if role.has_known_start {
+            (self.reporter).note(Event::opened(role.video, role.rendition, session));
+        }
+        true
     }
 }
 

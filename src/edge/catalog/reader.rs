@@ -1,8 +1,9 @@
 //! Reads manifests through the edge, the way that one viewer reached them.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, thread, time::Duration};
 
 use anyhow::ensure;
+use foldhash::HashSet;
 use parking_lot::Mutex;
 use url::{Position, Url};
 
@@ -14,14 +15,15 @@ use crate::{
         stored_copy::{Audience, Validator, hash},
         worker::Task,
     },
-    manifest::{Document, Importer, Site, Source},
-    model::{ByteRange, Bytes, Key, VideoSpec},
+    manifest::{Document, Importer, Site, Source, rendition_id},
+    model::{ByteRange, Bytes, Key, Map, VideoSpec},
 };
 
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// How many key URLs of one manifest Varnish is told to pass, at one request each. Any further ones
 /// are evicted when the log shows them.
 const FORBIDDEN_PER_READ: usize = 64;
+const PARALLEL_READS: usize = 16;
 
 /// What one read of a manifest showed.
 #[derive(Debug, Clone)]
@@ -50,10 +52,10 @@ impl Reading {
 pub struct Reader {
     sidecar: Arc<Sidecar>,
     route: Arc<Route>,
-    /// The manifests read so far, by id.
-    readings: Mutex<Vec<(String, Reading)>>,
-    /// The first manifest, which an import would otherwise fetch a second time.
-    first: Mutex<Option<(Url, Vec<u8>)>>,
+    /// The manifests read so far, each with its id.
+    readings: Mutex<Vec<(String, Url, Reading)>>,
+    /// Manifests that were fetched before the import asked for them.
+    fetched: Mutex<Map<Url, Vec<u8>>>,
 }
 
 impl Reader {
@@ -62,19 +64,32 @@ impl Reader {
             sidecar: Arc::clone(sidecar),
             route: Arc::clone(route),
             readings: Mutex::default(),
-            first: Mutex::default(),
+            fetched: Mutex::default(),
         })
     }
 
     pub fn readings(&self) -> Vec<(String, Reading)> {
-        self.readings.lock().clone()
+        let readings = self.readings.lock();
+        let with_id = |(id, _, reading): &(String, Url, Reading)| (id.clone(), reading.clone());
+        readings.iter().map(with_id).collect()
+    }
+
+    /// The id of each manifest that was read, and of the rendition that it lists. That is empty for
+    /// the video's own manifest, which is at `master`.
+    pub fn renditions_by_manifest(&self, master: &Url) -> Vec<(String, String)> {
+        let with_rendition = |(id, url, _): &(String, Url, Reading)| {
+            let rendition = (url != master).then(|| rendition_id(master, url));
+            let redactor = &self.sidecar.names.redactor;
+            (id.clone(), redactor.redact(&rendition.unwrap_or_default()))
+        };
+        self.readings.lock().iter().map(with_rendition).collect()
     }
 
     pub async fn read_one(self: &Arc<Self>, url: Url) -> anyhow::Result<Reading> {
         let reader = Arc::clone(self);
         let read = move || {
             let (document, reading) = reader.read_manifest(&url)?;
-            *reader.first.lock() = Some((url, document.bytes));
+            reader.fetched.lock().insert(url, document.bytes);
             Ok(reading)
         };
         tokio::task::spawn_blocking(read).await?
@@ -164,7 +179,9 @@ impl Reader {
         };
         let (host, uri) = host_and_uri(url);
         let id = self.sidecar.facts.unsigned(&self.key_path(host, uri));
-        self.readings.lock().push((id, reading.clone()));
+        self.readings
+            .lock()
+            .push((id, url.clone(), reading.clone()));
         Ok((document, reading))
     }
 
@@ -207,11 +224,27 @@ impl Source for Reader {
         if range.is_some() {
             return Ok(self.get(url, range)?.0);
         }
-        let first = self.first.lock().take_if(|(first, _)| first == url);
-        match first {
+        let fetched = self.fetched.lock().remove_entry(url);
+        match fetched {
             Some((url, bytes)) => Ok(Document { url, bytes }),
             None => Ok(self.read_manifest(url)?.0),
         }
+    }
+
+    /// The video's first viewer is waiting, so its playlists are fetched side by side. One that fails
+    /// is tried again by `read`, which reports the error.
+    fn prepare(&self, urls: &[Url]) {
+        let is_new = |url: &&Url| self.readings.lock().iter().all(|(_, read, _)| read != *url);
+        let urls: HashSet<&Url> = urls.iter().filter(is_new).take(PARALLEL_READS).collect();
+        thread::scope(|scope| {
+            for url in urls {
+                scope.spawn(|| {
+                    if let Ok((document, _)) = self.read_manifest(url) {
+                        self.fetched.lock().insert(document.url, document.bytes);
+                    }
+                });
+            }
+        });
     }
 
     /// A HEAD for each segment would crowd a thin link. Fills correct the estimates.

@@ -34,6 +34,7 @@ pub struct SyslogLine {
     pub agent: String,
     /// The reply's `ETag`, `Last-Modified` and `Content-Length`.
     pub validator: String,
+    link: String,
     /// In seconds. nginx lists one for each upstream that it tried, and the origin's is last.
     first_byte: String,
     fetch: String,
@@ -148,6 +149,7 @@ impl SyslogLine {
             copy: None,
             size: logged_size(&last(&self.validator)),
             validator: self.validator,
+            link: self.link,
         }
     }
 

@@ -34,6 +34,8 @@ pub struct FakeEdge {
     pub unread_log: Mutex<Vec<LogEntry>>,
     /// A test holds this to keep a listing from ending.
     pub listing_gate: RwLock<()>,
+    /// The same for a fetch.
+    pub fetch_gate: Arc<tokio::sync::RwLock<()>>,
     pub is_listing: AtomicBool,
     pub refuses_evictions: AtomicBool,
     pub keys_have_viewer_port: AtomicBool,
@@ -108,6 +110,7 @@ impl Edge for FakeEdge {
 
     fn fetch(&self, fetch: &Fetch) -> anyhow::Result<Reply> {
         self.fetches.lock().push(fetch.clone());
+        drop(self.fetch_gate.blocking_read());
         let lines: Vec<_> = (fetch.headers.iter())
             .map(|(name, value)| format!("{name}: {value}"))
             .collect();

@@ -3,6 +3,7 @@
 mod catalog;
 mod fake_edge;
 mod intake;
+mod speculation;
 mod verdicts;
 mod worker;
 
@@ -74,6 +75,7 @@ fn entry(url: &str, demand: Demand, storing: Storing) -> LogEntry {
         copy: None,
         size: 0,
         validator: String::new(),
+        link: String::new(),
     }
 }
 
@@ -86,6 +88,10 @@ struct Scene {
 impl Scene {
     /// `cache` is the default cache's table. The origin has `h/0.ts` to `h/9.ts`, of 100 bytes each.
     async fn start(cache: &str) -> Self {
+        Self::start_with(cache, false).await
+    }
+
+    async fn start_with(cache: &str, speculates: bool) -> Self {
         let config = format!(
             "listen = '127.0.0.1:0'\nmetrics_listen = '127.0.0.1:0'\n[caches.default]\n{cache}"
         );
@@ -107,6 +113,7 @@ impl Scene {
             reconcile_interval: Duration::from_hours(1),
             verdict_deadline: Duration::from_secs(30),
             origin_header: None,
+            speculates,
         };
         let (sidecar, queues) = Sidecar::new(Arc::clone(&edge) as _, client, &options).unwrap();
         let working = Arc::clone(&sidecar);

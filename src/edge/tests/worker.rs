@@ -3,7 +3,7 @@ use std::{sync::atomic::Ordering::Relaxed, thread};
 use super::*;
 use crate::{
     client::{Action, Command},
-    edge::{stored_copy::Audience, worker::Task},
+    edge::{prefetch, stored_copy::Audience, worker::Task},
     model::Key,
 };
 
@@ -163,16 +163,19 @@ async fn edge_whose_keys_have_a_port_prefetches_only_once_a_viewer_has_shown_it(
     let scene = Scene::start("").await;
     scene.edge.keys_have_viewer_port.store(true, Relaxed);
     let prefetch = |sequence| {
-        scene.sidecar.submit(Task::Commands(vec![Command {
+        let command = Command {
             sequence,
             action: Action::Prefetch,
             key: Key::new("h/1.ts"),
             size_bytes: 0,
-        }]));
+        };
+        prefetch::begin(&scene.sidecar, command);
     };
     prefetch(1);
-    let has_failed = async || (scene.sidecar.metrics.render()).contains("\"failed\"} 1");
-    eventually("the prefetch fails", has_failed).await;
+    eventually("the prefetch ends", async || {
+        scene.sidecar.prefetches.is_idle()
+    })
+    .await;
     assert!(scene.edge.fetches.lock().is_empty());
 
     scene.miss("h/0.ts").await;

@@ -35,7 +35,7 @@ pub fn vcl(settings: &Settings) -> String {
         ),
         (
             "player_route",
-            r"^[^?]*/cuepoint/(serve|cue-points)(\?|$)".into(),
+            r"^[^?]*/cuepoint/(serve|cue-points|snap\.js)(\?|$)".into(),
         ),
     ];
     let template = include_str!("cuepoint.vcl");

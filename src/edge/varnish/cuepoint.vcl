@@ -23,7 +23,7 @@ sub vcl_recv {
     if (local.socket == "cuepoint" && req.http.X-Cuepoint-Order) {
         return (hash);
     }
-    # For players: how to serve a seek, and where a video starts at once.
+    # For players: how to serve a seek, where a video starts at once, and the script that snaps seeks.
     if (req.url ~ "%player_route%") {
         return (pass);
     }
@@ -255,6 +255,10 @@ sub vcl_backend_response {
     }
     if (beresp.status == 500 || beresp.status >= 502 && beresp.status <= 504) {
         call cuepoint_try_expired_copy;
+    }
+    # A prefetch can come before a live segment exists. Viewers must not be served that error.
+    if (local.socket == "cuepoint" && bereq.http.X-Cuepoint-Generation && beresp.status != 200) {
+        set beresp.uncacheable = true;
     }
     unset beresp.http.X-Cuepoint-Kind;
     if (bereq.http.X-Cuepoint-Key && !bereq.uncacheable && beresp.status == 200) {

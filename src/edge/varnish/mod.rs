@@ -217,6 +217,10 @@ impl Edge for Varnish {
         true
     }
 
+    fn streams_fills(&self) -> bool {
+        true
+    }
+
     fn forbid_storing(&self, edge_key: &str) -> anyhow::Result<()> {
         let locator = Locator::new(edge_key);
         // If a copy is stored, the first order purges it and the second takes its place.

@@ -11,6 +11,7 @@ use crate::edge::{
     log_intake::{Decision, Demand, LogEntry, Storing, Timing, logged_size},
     media::Kind,
     route::{Listener, Request},
+    session,
     stored_copy::{self, Audience, Caching, Locator, StoredCopy, Validator, header},
 };
 
@@ -24,9 +25,9 @@ pub const SELECTION: [&str; 13] = [
     "-i",
     "ReqStart,ReqMethod,ReqURL,BereqURL,RespStatus,Hit,TTL,Length,FetchError",
     "-I",
-    "ReqHeader,BereqHeader:^(Host|User-Agent|Origin|Accept-Encoding|Referer|CMCD-Session):",
+    "ReqHeader,BereqHeader:^(Host|User-Agent|Origin|Accept-Encoding|Referer|CMCD-Session|CMCD-Request):",
     "-I",
-    "RespHeader,BerespHeader:^(ETag|Last-Modified|Date|Age|Expires|Cache-Control|Vary|Content-Encoding):",
+    "RespHeader,BerespHeader:^(ETag|Last-Modified|Date|Age|Expires|Cache-Control|Vary|Content-Encoding|Link):",
     "-I",
     "VCL_Log,Timestamp:^(cuepoint_|Beresp)",
 ];
@@ -96,6 +97,7 @@ impl Transaction {
                 self.logged("size"),
             ]
             .join(" "),
+            link: Vec::from_iter(stored_copy::list(&reply, "link")).join(","),
         };
         if !self.logged("cache").is_empty() {
             self.read_outdated(&mut entry, when_undecided);
@@ -210,7 +212,7 @@ impl Transaction {
             audience: Audience::of_request(&headers),
             agent: header(&headers, "user-agent").into(),
             address: address.unwrap_or(self.logged("address")).into(),
-            cmcd: header(&headers, "cmcd-session").into(),
+            cmcd: session::cmcd_headers(&headers),
         }
     }
 

@@ -24,20 +24,22 @@ use super::{
     bandwidth::{Group, Member, Reservations},
     demand::DemandTracker,
     plan::Schedule,
-    playback::{LinkEstimate, ReadAhead},
+    playback::{Fetching, OriginLink, ReadAhead},
     settings::Settings,
+    speculation::Speculator,
     stats::Stats,
     storage::{Action, Command, Storage, Transaction},
 };
-use crate::model::{Rendition, StartRules, Time};
+use crate::model::{Rendition, Speculation, StartRules, Time};
 
 #[derive(Debug)]
 pub struct Cache {
     storage: Storage,
     demand: DemandTracker,
     schedule: Schedule,
-    link: LinkEstimate,
+    link: OriginLink,
     readahead: ReadAhead,
+    speculator: Speculator,
     /// The cache's seat in a group, if it reserves bandwidth.
     member: Option<Member>,
 
@@ -68,7 +70,9 @@ enum Delivery {
 struct Parts<'a> {
     storage: Transaction<'a>,
     schedule: &'a mut Schedule,
+    link: &'a OriginLink,
     readahead: &'a mut ReadAhead,
+    speculator: &'a mut Speculator,
     member: Option<&'a Member>,
 }
 
@@ -79,8 +83,9 @@ impl Cache {
             storage: Storage::new(settings.eviction(now), epoch, now),
             demand: DemandTracker::new(&settings),
             schedule: Schedule::new(now, &settings, settings.rules.link),
-            link: LinkEstimate::default(),
+            link: OriginLink::default(),
             readahead: ReadAhead::default(),
+            speculator: Speculator::default(),
             member: None,
             settings,
             stats: Stats::default(),
@@ -153,6 +158,11 @@ impl Cache {
             self.storage_mut().resend_all();
         }
         self.finish();
+    }
+
+    /// Sets which guesses the watcher takes.
+    pub fn set_speculation(&mut self, mode: Speculation) {
+        self.speculator.mode = mode;
     }
 
     pub fn has_commands(&self) -> bool {
@@ -232,6 +242,10 @@ impl Cache {
     /// Ends an operation.
     fn finish(&mut self) {
         self.schedule.plan_is_stale |= self.storage.take_resized_plan();
+        if self.speculator.has_work(self.now) {
+            let mut parts = self.parts();
+            parts.speculator.work(&mut parts.storage, parts.link);
+        }
         if self.readahead.is_due(self.now) {
             self.read_ahead();
         }
@@ -248,7 +262,11 @@ impl Cache {
     }
 
     fn read_ahead(&mut self) {
-        let (link, is_enabled) = (self.rules().link, self.reads_ahead());
+        let fetching = self.reads_ahead().then_some(match self.speculator.mode {
+            Speculation::Off => Fetching::OneAtATime,
+            Speculation::On => Fetching::SideBySide { spares_next: false },
+            Speculation::ExceptNext => Fetching::SideBySide { spares_next: true },
+        });
         let mut parts = self.parts();
         let (settings, now) = (parts.storage.settings, parts.storage.now);
         let reserve_bandwidth = |storage: &Storage, session, part: &_| {
@@ -262,11 +280,18 @@ impl Cache {
                 reservations.renew(session, part);
             }
         };
-        (parts.readahead).order_due(&mut parts.storage, link, is_enabled, &reserve_bandwidth);
+        (parts.readahead).order_due(&mut parts.storage, parts.link, fetching, &reserve_bandwidth);
     }
 
     fn reads_ahead(&self) -> bool {
         !self.settings.prefetch_ahead.is_zero() && self.delivery() == Delivery::Watch
+    }
+
+    /// A `prefetch_budget` of 0 is the operator's word that nothing is to be fetched on a guess.
+    fn speculates(&self) -> bool {
+        self.speculator.mode != Speculation::Off
+            && self.delivery() == Delivery::Watch
+            && self.settings.prefetch_budget != Some(0)
     }
 
     fn delivery(&self) -> Delivery {
@@ -304,7 +329,9 @@ impl Cache {
                 stats: &mut self.stats,
             },
             schedule: &mut self.schedule,
+            link: &self.link,
             readahead: &mut self.readahead,
+            speculator: &mut self.speculator,
             member,
         }
     }

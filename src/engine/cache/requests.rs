@@ -11,7 +11,7 @@ use crate::{
         playback::Stream,
         storage::{Reason, Verdict},
     },
-    model::{MediaKind, Object, Start, Time},
+    model::{MediaKind, Object, Speculation, Start, Time},
 };
 
 /// What a request means for the start of playback.
@@ -120,14 +120,35 @@ impl Cache {
     fn take_event(&mut self, event: Event) -> Option<Start> {
         match event {
             Event::ViewerLeft(session) => self.viewer_left(session),
-            Event::Timed(fetch) => self.link.observe(fetch, self.rules().link.latency),
+            Event::Timed(fetch) => {
+                self.link.observe(fetch, &self.settings);
+                if self.speculator.mode != Speculation::Off {
+                    self.link.observe_contention(self.now, fetch);
+                }
+            }
+            Event::Opened(_) | Event::Hinted(..) if !self.speculates() => {}
+            Event::Opened(opening) => {
+                let parts = self.parts();
+                parts.speculator.open(&parts.storage, &opening);
+            }
+            Event::Hinted(session, object) => {
+                let parts = self.parts();
+                parts.speculator.hint(&parts.storage, session, object);
+            }
             event if self.delivery() == Delivery::Simulated => return self.simulate_event(event),
-            Event::Hit(hit) => {
+            Event::Hit(mut hit) => {
+                hit.player.has_object = true;
                 self.storage_mut().hit(&hit.object, hit.size);
                 return self.count_demand(&hit).inferred();
             }
-            Event::Filled { copy, fetched } => self.storage_mut().filled(copy, fetched),
-            Event::FillFailed(copy) => self.storage_mut().fill_failed(&copy),
+            Event::Filled { copy, fetched } => {
+                (self.speculator.failures).end_fetch(self.now, copy.object.fingerprint(), true);
+                self.storage_mut().filled(copy, fetched);
+            }
+            Event::FillFailed(copy) => {
+                (self.speculator.failures).end_fetch(self.now, copy.object.fingerprint(), false);
+                self.storage_mut().fill_failed(&copy);
+            }
             Event::Lost(copy) => self.storage_mut().lost(&copy),
             Event::Acknowledged(sequence) => self.storage_mut().acknowledge(sequence),
         }
@@ -151,21 +172,32 @@ impl Cache {
         }
     }
 
+    fn speculate_on(&mut self, access: &Access, is_start: bool) {
+        if self.speculates() {
+            let parts = self.parts();
+            parts.speculator.request(&parts.storage, access, is_start);
+        }
+    }
+
     /// Tells every part of a viewer's request, whether it was a hit or a miss.
     pub(super) fn count_demand(&mut self, access: &Access) -> Beginning {
         let gop = match &access.object {
             Object::Listed(part) if part.is_gop() && !part.rendition.is_retired() => part,
-            _ => return Beginning::No,
+            _ => {
+                self.speculate_on(access, false);
+                return Beginning::No;
+            }
         };
         let (now, session) = (self.now, access.session);
         let (step, switches) = self.demand.viewers.request(now, session, gop);
         if let Some(reservations) = self.reservations() {
             reservations.renew(session, gop);
         }
-        if self.reads_ahead() {
-            let link = self.rules().link;
+        let is_start = matches!(step, Step::Start { .. } | Step::Announced);
+        self.speculate_on(access, is_start);
+        if self.reads_ahead() && step != Step::Repeat {
             let mut parts = self.parts();
-            (parts.readahead).follow(&mut parts.storage, link, session, gop);
+            (parts.readahead).follow(&mut parts.storage, parts.link, access, is_start);
         }
         (self.demand).count_request(now, session, gop, (step, switches), self.storage.policy());
 

@@ -70,7 +70,7 @@ impl Cache {
         let (settings, wait_s) = (&self.settings, start.wait_s);
         let window = settings.rules.prefix_gops;
         let missing = FetchSchedule::missing_after(&self.storage, settings, &first, window, wait_s);
-        FetchSchedule::new(&first.rendition, missing, self.rules().link, wait_s)
+        FetchSchedule::one_at_a_time(&first.rendition, missing, self.rules().link, wait_s)
     }
 
     pub(super) fn choose_start(&self, stream: &Stream, max_shift: Option<Duration>) -> Start {

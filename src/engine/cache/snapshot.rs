@@ -83,7 +83,7 @@ impl Snapshot {
             commands,
             curves,
             drift: cache.demand.popularity.drift(),
-            link: cache.link,
+            link: cache.link.estimate,
             plan: cache.storage.plan().cloned(),
             schedule: Schedule {
                 // A plan that was being applied has not moved all its objects yet, so it is made again.
@@ -168,7 +168,7 @@ impl Cache {
         (cache.demand.popularity).restore(snapshot.curves, snapshot.drift);
         cache.demand.viewers.restore(snapshot.viewers);
         cache.recent_batches.extend(snapshot.batch_ids);
-        (cache.schedule, cache.link) = (snapshot.schedule, snapshot.link);
+        (cache.schedule, cache.link.estimate) = (snapshot.schedule, snapshot.link);
         if let Some(member) = &cache.member {
             member.restore(snapshot.bookings);
         }

@@ -1,6 +1,6 @@
 //! Reading a cache without changing it.
 
-use std::{ops::RangeInclusive, sync::Arc};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use super::{Cache, paged_lock::CacheAccess};
 use crate::{
@@ -8,6 +8,7 @@ use crate::{
         bandwidth::Booking,
         messages::Mark,
         settings::Settings,
+        speculation::GuessStats,
         stats::{ByLevel, Level, Occupancy, Stats},
     },
     model::{Map, MediaKind, Part, Rendition, Time, Video},
@@ -36,6 +37,11 @@ impl Cache {
 
     pub fn stats(&self) -> &Stats {
         &self.stats
+    }
+
+    /// `None` if the cache makes no guesses.
+    pub fn guess_stats(&self) -> Option<GuessStats> {
+        self.speculates().then_some(self.speculator.stats)
     }
 
     pub fn revision(&self) -> u64 {
@@ -88,13 +94,35 @@ impl Cache {
         }
     }
 
-    /// The runs of GOPs whose windows are wholly held.
-    pub fn cue_points(&self, rendition: &Rendition) -> Vec<RangeInclusive<u32>> {
+    /// The longest early start that is better than waiting for a whole window of this rendition.
+    pub fn worthwhile_shift(&self, rendition: &Rendition) -> Duration {
+        let (rules, gops) = (self.rules(), rendition.gop_count().max(1));
+        let window_bytes =
+            rendition.bytes(rendition.gops()) / u64::from(gops) * u64::from(rules.prefix_gops);
+        let scale = rules.satisfaction;
+        let loss = scale.shift_score - rules.exact(0, window_bytes).score;
+        let shift = Duration::try_from_secs_f64(loss.max(0.0) / scale.shift_penalty);
+        shift.map_or(rules.max_shift, |shift| shift.min(rules.max_shift))
+    }
+
+    /// The runs of GOPs whose windows are wholly held, also in the renditions that play `along`.
+    pub fn cue_points(
+        &self,
+        rendition: &Rendition,
+        along: &[Arc<Rendition>],
+    ) -> Vec<RangeInclusive<u32>> {
+        let is_held = |gop: u32| {
+            let middle = rendition.start_of(gop) + rendition.duration_of(gop) / 2;
+            let mut others =
+                (along.iter()).filter_map(|other| Some(other.fingerprint(other.gop_at(middle)?)));
+            self.storage.holds(rendition.fingerprint(gop))
+                && others.all(|other| self.storage.holds(other))
+        };
         let mut runs = Vec::new();
         let mut held_from = 0;
         for gop in 0..=rendition.gop_count() {
             let at_end = gop == rendition.gop_count();
-            if at_end || !self.storage.ledger().holds(rendition.fingerprint(gop)) {
+            if at_end || !is_held(gop) {
                 // Windows shrink at the end of a video.
                 let needed = if at_end {
                     1
@@ -124,7 +152,7 @@ impl Cache {
             }
         };
         let mut timeline: Vec<GopView> = rendition.gops().map(view).collect();
-        for gop in self.cue_points(rendition).into_iter().flatten() {
+        for gop in self.cue_points(rendition, &[]).into_iter().flatten() {
             timeline[gop as usize].cue_point = true;
         }
         timeline

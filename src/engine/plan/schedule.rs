@@ -7,7 +7,7 @@ use crate::{
         stats::Level,
         storage::{Purpose, Transaction},
     },
-    model::{Bytes, Link, Part, Time},
+    model::{Bytes, Link, Object, Part, Time},
 };
 
 /// How far this round's prefetching has got.
@@ -64,7 +64,7 @@ impl Schedule {
     pub fn order_prefetches(&mut self, storage: &mut Transaction<'_>) {
         while let Some(part) = self.next_prefetch(storage) {
             self.prefetch_allowance = self.prefetch_allowance.saturating_sub(part.size());
-            storage.order_prefetch(part, Purpose::Prefetch);
+            storage.order_prefetch(Object::Listed(part), Purpose::Prefetch);
         }
     }
 

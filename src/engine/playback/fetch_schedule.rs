@@ -1,13 +1,16 @@
 //! When to fetch what lies ahead of a viewer, after Chen, Wang, Shen, Wee and Zhang,
 //! "Segment-based Proxy Caching for Internet Streaming Media Delivery".
 //!
-//! One viewer's GOPs are fetched one after the other. Each is begun as late as it can be without
-//! making it or a later one late, so that little is wasted if the viewer leaves.
+//! Each GOP is begun as late as it can be without making it or a later one late, so that little is
+//! wasted if the viewer leaves.
 
 use crate::{
     engine::{settings::Settings, storage::Storage},
     model::{Bytes, Link, Part, Rendition},
 };
+
+/// Side by side, a fetch is begun as if it took this many times its expected time.
+const MARGIN: f64 = 1.25;
 
 /// Times are seconds from now.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -40,9 +43,30 @@ impl FetchSchedule {
             .map(move |(gop, ahead_s)| (gop, plays_in_s + ahead_s))
     }
 
+    /// For a link on which fetches do not slow each other. `missing` are GOPs, each with when it is
+    /// needed.
+    pub fn side_by_side(
+        rendition: &Rendition,
+        missing: impl Iterator<Item = (u32, f64)>,
+        link: Link,
+    ) -> Self {
+        let fetch = |(gop, needed_in_s): (u32, f64)| {
+            let size = rendition.size(gop).bytes();
+            ScheduledFetch {
+                gop,
+                size,
+                fetch_in_s: needed_in_s - link.seconds_to_fetch(size) * MARGIN,
+                needed_in_s,
+            }
+        };
+        let mut all: Vec<ScheduledFetch> = missing.map(fetch).collect();
+        all.sort_by(|a, b| a.fetch_in_s.total_cmp(&b.fetch_in_s));
+        Self(all)
+    }
+
     /// `missing` are GOPs in their order, each with when it is needed. If the link cannot be in time
     /// for all, they follow each other from `link_free_in_s` on.
-    pub fn new(
+    pub fn one_at_a_time(
         rendition: &Rendition,
         missing: impl Iterator<Item = (u32, f64)>,
         link: Link,

@@ -1,4 +1,4 @@
-//! Follows each viewer, and prefetches what lies ahead of it by a [`FetchSchedule`].
+//! Follows each viewer, and prefetches by a [`FetchSchedule`] when the viewer would otherwise stall.
 //!
 //! What arrives is staged: it is held, but the policy sees it only once it is played or given up.
 //! None of this state is in a checkpoint, since a viewer's next request restores it.
@@ -10,21 +10,35 @@ use std::{
 
 use super::{
     fetch_schedule::FetchSchedule,
+    origin_link::OriginLink,
+    player_buffer::PlayerBuffer,
     stream::{Stream, lane_of},
 };
 use crate::{
     engine::{
         demand::Session,
+        messages::Access,
         storage::{Purpose, Storage, Transaction},
     },
-    model::{Fingerprint, Link, Part, Time},
+    model::{Fingerprint, Object, Part, Time},
 };
 
 /// A prefetch is ordered this long before it is due, to allow for the server's tick and the way to
 /// the edge.
 const LEAD_S: f64 = 0.5;
-/// How long to wait when there is no room to stage an object.
+/// How long to wait when there is no room for an object, in the cache or on the link.
 const RETRY: Duration = Duration::from_secs(1);
+
+/// How the edge carries out the prefetches for one viewer.
+#[derive(Debug, Clone, Copy)]
+pub enum Fetching {
+    OneAtATime,
+    /// As far as the link has room.
+    SideBySide {
+        /// The GOP right after the viewer's request is left to the viewer.
+        spares_next: bool,
+    },
+}
 
 /// A session, and the [lane](lane_of) that it plays.
 type FollowerId = (Fingerprint, Fingerprint);
@@ -34,6 +48,7 @@ struct Follower {
     /// The viewer's last request. The viewer is assumed to have played on from there.
     gop: Part,
     asked_at: Time,
+    buffer: PlayerBuffer,
     /// When the fetches that were ordered for this viewer will have ended.
     link_free_at: Time,
     /// When to look at this viewer again.
@@ -56,11 +71,12 @@ impl ReadAhead {
     pub fn follow(
         &mut self,
         storage: &mut Transaction<'_>,
-        link: Link,
-        session: Session,
-        gop: &Part,
+        link: &OriginLink,
+        access: &Access,
+        is_start: bool,
     ) {
-        let Some(session) = session.0.filter(|_| !gop.rendition.live) else {
+        let on_demand = access.object.part().filter(|gop| !gop.rendition.live);
+        let Some((session, gop)) = access.session.0.zip(on_demand) else {
             return;
         };
         let (id, now) = ((session, lane_of(&gop.rendition)), storage.now);
@@ -68,6 +84,11 @@ impl ReadAhead {
         if self.followers.len() >= storage.settings.bounds.viewers {
             return;
         }
+        let playing_on = before.as_ref().filter(|_| !is_start);
+        let mut buffer = playing_on.map(|before| before.buffer).unwrap_or_else(|| {
+            let window = storage.settings.rules.prefix_gops;
+            PlayerBuffer::empty(now, gop.rendition.duration_of(gop.index) * window)
+        });
         let (mut link_free_at, mut ordered) = match before {
             Some(before) => (before.link_free_at, before.ordered),
             None => (now, Vec::new()),
@@ -81,12 +102,24 @@ impl ReadAhead {
         for part in ordered.extract_if(.., |part| !is_ahead(part)) {
             storage.unstage(part.fingerprint());
         }
-        if storage.is_missing(gop.fingerprint()) {
-            link_free_at = link_free_at.max(now) + link.time_to_fetch(gop.size());
+
+        let fetch_time = link.in_force(storage.settings).time_to_fetch(gop.size());
+        let arrives_at = match storage.fills().get(gop.fingerprint()) {
+            _ if access.player.has_object => now,
+            Some(fill) => now.max(fill.asked_at + fetch_time),
+            None => {
+                link_free_at = link_free_at.max(now) + fetch_time;
+                now + fetch_time
+            }
+        };
+        if let Some(level) = access.player.buffer() {
+            buffer.set_level(now, level);
         }
+        buffer.note_request(now, gop, arrives_at);
         let follower = Follower {
             gop: gop.clone(),
             asked_at: now,
+            buffer,
             link_free_at,
             due: now,
             ordered,
@@ -119,13 +152,13 @@ impl ReadAhead {
         }
     }
 
-    /// Orders the prefetches that are due, and calls `before_order` for each. If read-ahead is not
-    /// `is_enabled` any more, it gives up on the viewers instead.
+    /// Orders the prefetches that are due, and calls `before_order` for each. With no `fetching`,
+    /// read-ahead has been turned off, and it gives up on the viewers instead.
     pub fn order_due(
         &mut self,
         storage: &mut Transaction<'_>,
-        link: Link,
-        is_enabled: bool,
+        link: &OriginLink,
+        fetching: Option<Fetching>,
         before_order: &dyn Fn(&Storage, Session, &Part),
     ) {
         while let Some(&(_, id)) = self.by_due.first().filter(|_| self.is_due(storage.now))
@@ -134,8 +167,7 @@ impl ReadAhead {
             let before_order = |storage: &Storage, part: &Part| {
                 before_order(storage, Session(Some(id.0)), part);
             };
-            let due = is_enabled.then(|| follower.order_due(storage, link, &before_order));
-            match due.flatten() {
+            match fetching.and_then(|how| follower.order_due(storage, link, how, &before_order)) {
                 Some(due) => self.insert(id, Follower { due, ..follower }),
                 None => follower.give_up(storage),
             }
@@ -159,7 +191,8 @@ impl Follower {
     fn order_due(
         &mut self,
         storage: &mut Transaction<'_>,
-        link: Link,
+        link: &OriginLink,
+        fetching: Fetching,
         before_order: &dyn Fn(&Storage, &Part),
     ) -> Option<Time> {
         let (gop, now, settings) = (&self.gop, storage.now, storage.settings);
@@ -170,10 +203,7 @@ impl Follower {
         if now >= gone_at || gop.rendition.is_retired() {
             return None;
         }
-        let plays_in_s = -now.seconds_since(self.asked_at);
-        let missing = FetchSchedule::missing_after(storage, settings, gop, 1, plays_in_s);
-        let link_free_in_s = self.link_free_at.seconds_since(now);
-        for fetch in FetchSchedule::new(&gop.rendition, missing, link, link_free_in_s).0 {
+        for fetch in self.schedule(storage, link, fetching).0 {
             if fetch.fetch_in_s > LEAD_S {
                 let wait_s = (fetch.fetch_in_s - LEAD_S).min(gone_at.seconds_since(now));
                 return Some(now + Duration::from_secs_f64(wait_s) + Duration::from_micros(1));
@@ -183,15 +213,52 @@ impl Follower {
                 continue;
             }
             let part = Part::new(&gop.rendition, fetch.gop);
-            if !storage.can_stage(&part) {
+            let object = Object::Listed(part.clone());
+            let is_link_full = matches!(fetching, Fetching::SideBySide { .. })
+                && !link.has_room(storage, &object, 1);
+            if is_link_full || !storage.can_stage(part.fingerprint(), part.size()) {
                 return Some(now + RETRY);
             }
-            self.link_free_at = self.link_free_at.max(now) + link.time_to_fetch(part.size());
+            let fetch_time = link.in_force(settings).time_to_fetch(part.size());
+            self.link_free_at = self.link_free_at.max(now) + fetch_time;
             before_order(storage, &part);
-            storage.order_prefetch(part.clone(), Purpose::Staged);
+            storage.order_prefetch(object, Purpose::Staged);
             self.ordered.push(part);
         }
         Some(gone_at)
+    }
+
+    /// Empty if the viewer's own requests would bring everything in time.
+    fn schedule(
+        &self,
+        storage: &Transaction<'_>,
+        origin: &OriginLink,
+        fetching: Fetching,
+    ) -> FetchSchedule {
+        let (gop, now, settings) = (&self.gop, storage.now, storage.settings);
+        let link = origin.in_force(settings);
+        let missing = |skipped, plays_in_s| {
+            FetchSchedule::missing_after(storage, settings, gop, skipped, plays_in_s)
+        };
+        let missing_gops = missing(1, 0.0).map(|(gop, _)| gop);
+        let Some(first_late) = self.buffer.first_late(gop, missing_gops, link) else {
+            return FetchSchedule::default();
+        };
+        match fetching {
+            Fetching::SideBySide { spares_next }
+                if origin.has_room(storage, &Object::Listed(gop.clone()), 2) =>
+            {
+                let skipped = (first_late - gop.index).max(1 + u32::from(spares_next));
+                let plays_in_s = self.buffer.next_needed_in_s(now)
+                    - gop.rendition.duration_of(gop.index).as_secs_f64();
+                FetchSchedule::side_by_side(&gop.rendition, missing(skipped, plays_in_s), link)
+            }
+            _ => {
+                let missing = missing(1, -now.seconds_since(self.asked_at));
+                let link_free_in_s = self.link_free_at.seconds_since(now);
+                FetchSchedule::one_at_a_time(&gop.rendition, missing, link, link_free_in_s)
+            }
+        }
     }
 
     fn give_up(self, storage: &mut Transaction<'_>) {

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     engine::stats::Level,
-    model::{Bytes, Fingerprint, Object, Part},
+    model::{Bytes, Fingerprint, Object},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,8 +48,8 @@ impl Transaction<'_> {
     }
 
     /// Reserves room for an object, and tells the edge to fetch it.
-    pub fn order_prefetch(&mut self, part: Part, purpose: Purpose) {
-        let (size, object) = (part.size(), Object::Listed(part));
+    pub fn order_prefetch(&mut self, object: Object, purpose: Purpose) {
+        let (size, object) = (self.size_or_guess(&object, None), object.for_keeping());
         self.make_room(size);
         let generation = (self.storage.outbox).issue(Action::Prefetch, object.clone(), size);
         self.begin_fill(object, size, generation, purpose);
@@ -57,14 +57,14 @@ impl Transaction<'_> {
 
     /// Whether an object may be prefetched as [`Purpose::Staged`]. Staged objects and all
     /// reservations together may take half of the room that L2 leaves.
-    pub fn can_stage(&mut self, part: &Part) -> bool {
-        let taken = self.ledger.staged_bytes() + self.fills.bytes() + part.size();
+    pub fn can_stage(&mut self, object: Fingerprint, size: Bytes) -> bool {
+        let taken = self.ledger.staged_bytes() + self.fills.bytes() + size;
         taken <= (self.settings.capacity - self.ledger.bytes(Level::L2)) / 2
             && self.fills.len() < self.settings.bounds.fills
             && !self.is_backlogged()
-            && !self.outbox.is_evicting(part.fingerprint())
+            && !self.outbox.is_evicting(object)
             && !self.is_in_doubt()
-            && self.can_make_room(part.size())
+            && self.can_make_room(size)
     }
 
     /// Ends an object's staging. If its prefetch has not been sent yet, that is withdrawn.

@@ -52,7 +52,7 @@ impl Fills {
         self.bytes
     }
 
-    /// Leaves out staged prefetches, so that read-ahead cannot stall a plan.
+    /// Leaves out staged prefetches, so that read-ahead and guesses cannot stall a plan.
     pub fn prefetches(&self) -> usize {
         self.prefetches
     }

@@ -251,7 +251,7 @@ fn cue_points_are_the_gops_with_a_whole_window() {
     let mut scene = Scene::new(Policy::Lru, 1000);
     scene.store([0, 1, 2, 10, 20, 21, 99]);
     assert_eq!(
-        scene.cache.cue_points(&scene.video),
+        scene.cache.cue_points(&scene.video, &[]),
         [0..=1, 20..=20, 99..=99]
     );
 }

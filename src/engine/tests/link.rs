@@ -36,3 +36,28 @@ fn rate_and_latency_are_learned_unless_set() {
     };
     assert_eq!(wait_after(&known_latency, 5, false), 0.5);
 }
+
+#[test]
+fn one_slow_fetch_changes_nothing_and_a_slower_link_is_followed() {
+    let wait_after = |fetches: &[(usize, u64, u64)]| {
+        let mut scene = Scene::with(Overrides::default().resolve().unwrap());
+        for &(count, first_byte_ms, total_ms) in fetches {
+            for _ in 0..count {
+                scene.report(Event::Timed(Fetch {
+                    size: 100,
+                    duration: Duration::from_millis(total_ms),
+                    first_byte: Some(Duration::from_millis(first_byte_ms)),
+                }));
+            }
+        }
+        (scene.serve("", 0).wait_s * 1000.0).round()
+    };
+    let usual = |count| (count, 20, 100);
+    assert_eq!(wait_after(&[usual(200)]), 180.0);
+    for slow in [(1, 20, 110_000), (1, 109_920, 110_000)] {
+        for (before, after) in [(200, 0), (199, 0), (200, 7), (0, 2), (2, 0)] {
+            assert_eq!(wait_after(&[usual(before), slow, usual(after)]), 180.0);
+        }
+    }
+    assert_eq!(wait_after(&[usual(200), (48, 200, 1000)]), 1800.0);
+}

@@ -12,6 +12,7 @@ mod random_edge;
 mod readahead;
 mod restart;
 mod shadow;
+mod speculation;
 mod streams;
 mod titles;
 
@@ -19,7 +20,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{messages::Admission, snapshot::Snapshot, *};
 use crate::{
-    model::{Bytes, Key, Object, Part, Rendition, Start, Time, fixtures::rendition},
+    model::{Bytes, Key, Object, Part, Rendition, Speculation, Start, Time, fixtures::rendition},
     policy::Policy,
 };
 
@@ -167,6 +168,7 @@ fn access(object: Object, session: &str) -> Access {
         object,
         size: None,
         session: Session::named(session),
+        player: Default::default(),
     }
 }
 

@@ -46,6 +46,11 @@ enum Step {
         which: Index,
     },
     Watch(bool),
+    Speculate(bool),
+    Hint {
+        object: u32,
+        viewer: u8,
+    },
     Wait {
         seconds: u64,
     },
@@ -90,6 +95,8 @@ fn step() -> impl Strategy<Value = Step> {
             .prop_map(|(which, repeats)| Step::Deliver { which, repeats }),
         1 => any::<Index>().prop_map(|which| Step::Drop { which }),
         1 => mostly().prop_map(Step::Watch),
+        1 => mostly().prop_map(Step::Speculate),
+        2 => (object(), 0..3u8).prop_map(|(object, viewer)| Step::Hint { object, viewer }),
         3 => (1..90u64).prop_map(|seconds| Step::Wait { seconds }),
         2 => Just(Step::BeginPlan),
         2 => Just(Step::ApplyPlan),
@@ -224,6 +231,13 @@ impl World {
             Step::Watch(is_watched) => {
                 self.is_watched = is_watched;
                 self.cache.set_watched(now, is_watched);
+            }
+            Step::Speculate(true) => self.cache.set_speculation(Speculation::On),
+            Step::Speculate(false) => self.cache.set_speculation(Speculation::Off),
+            Step::Hint { object, viewer } => {
+                let hint = Event::Hinted(Session::named(&viewer.to_string()), self.object(object));
+                let evictions = self.cache.report(now, 0, &mut vec![hint]).evictions;
+                self.edge.wire.extend(evictions);
             }
             Step::Wait { seconds } => self.wait(Duration::from_secs(seconds)),
             Step::BeginPlan => self.job = PlanJob::to_apply(&mut self.cache, now),

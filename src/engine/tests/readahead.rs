@@ -104,3 +104,38 @@ fn leaving_seeking_or_silence_cancels_the_rest_and_gives_the_buffer_up() {
         );
     }
 }
+
+#[test]
+fn nothing_is_fetched_for_a_viewer_whose_own_requests_will_be_in_time() {
+    let mut scene = scene(Policy::Lru);
+    let mut settings = scene.cache.settings().clone();
+    settings.rules.link.rate_bps = 900;
+    scene.cache.reconfigure(scene.now, settings);
+    for gop in 0..30 {
+        scene.play("ann", [gop]);
+        assert!(scene.ordered_within(1000).is_empty(), "at GOP {gop}");
+    }
+}
+
+#[test]
+fn reported_buffer_puts_the_fetches_off() {
+    for (buffer_ms, is_needed) in [(0, true), (30_000, false)] {
+        let mut scene = scene(Policy::Lru);
+        let mut request = access(scene.gop(9), "ann");
+        request.player.buffer_ms = Some(buffer_ms);
+        scene.report(Event::Hit(request));
+        assert_eq!(!scene.ordered_within(1000).is_empty(), is_needed);
+    }
+}
+
+#[test]
+fn edge_that_fetches_side_by_side_keeps_ahead_of_a_link_that_is_slower_than_the_video() {
+    let mut scene = scene(Policy::Lru);
+    scene.cache.set_speculation(Speculation::On);
+    scene.hit("ann", 0);
+    // The viewer's own requests bring every second GOP in time. The others begin 3 s before they play.
+    assert_eq!(
+        [7900, 200, 1000].map(|wait| scene.ordered_within(wait)),
+        [&[][..], &[11], &[]]
+    );
+}

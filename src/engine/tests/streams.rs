@@ -350,10 +350,9 @@ fn layers_that_are_missed_add_up() {
 
 #[test]
 fn viewer_who_only_hits_is_booked_for_what_is_prefetched() {
-    let mut scene = Scene::with(Settings {
-        prefetch_ahead: Duration::from_secs(30),
-        ..limited(800, 0).cache.settings().clone()
-    });
+    let mut settings = limited(800, 0).cache.settings().clone();
+    (settings.prefetch_ahead, settings.rules.link.rate_bps) = (Duration::from_secs(30), 400);
+    let mut scene = Scene::with(settings);
     scene.store(0..2);
     scene.cache.set_watched(scene.now, true);
     scene.hit("ann", 0);

@@ -7,7 +7,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::metadata::METADATA;
 use crate::{
-    engine::{self, ByLevel, Cache, Stats, top_videos},
+    engine::{self, ByLevel, Cache, GuessKind, GuessStats, Stats, top_videos},
     server::{
         limits,
         replica::Replica,
@@ -50,6 +50,9 @@ pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {
         traffic(&page, &stats);
         upkeep(&page, &stats);
         state(&page, &handle);
+        if let Some(stats) = handle.read(Cache::guess_stats) {
+            guesses(&page, &stats);
+        }
         shadow(&page, &stats, handle.read(|cache| cache.settings().shadow));
     }
     recorder
@@ -218,6 +221,33 @@ fn traffic(page: &Page<'_>, stats: &Stats) {
     misses.counters(name, help, "level", [("none", stats.passed_bytes)]);
     page.with("cause", "prefetch")
         .by_level(name, help, stats.prefetched_bytes);
+}
+
+fn guesses(page: &Page<'_>, stats: &GuessStats) {
+    for kind in GuessKind::ALL {
+        let outcomes = [
+            ("used", stats.used_bytes[kind as usize]),
+            ("unused", stats.unused_bytes[kind as usize]),
+        ];
+        page.with("guess", kind.name()).counters(
+            "guessed_bytes_total",
+            "Bytes prefetched on a guess, by whether the viewer then asked for them.",
+            "outcome",
+            outcomes,
+        );
+    }
+    let reasons = [
+        ("often_wrong", stats.often_wrong),
+        ("often_failed", stats.often_failed),
+        ("link_full", stats.link_full),
+        ("no_space", stats.no_space),
+    ];
+    page.counters(
+        "withheld_guesses_total",
+        "Guesses that were not prefetched.",
+        "reason",
+        reasons,
+    );
 }
 
 fn upkeep(page: &Page<'_>, stats: &Stats) {

@@ -112,12 +112,7 @@ impl CacheRequest {
     fn parse(catalog: &Catalog, call: Call) -> Result<Self, Refusal> {
         Ok(match call {
             Call::Serve(call) => Self::Serve(parse::seek(catalog, &call)?),
-            Call::Admit(call) => Self::Admit(parse::access(
-                catalog,
-                call.object,
-                call.size_bytes,
-                &call.session,
-            )?),
+            Call::Admit(call) => Self::Admit(parse::miss(catalog, call)?),
             Call::Evict(call) => Self::Evict(parse::target(catalog, call.target)?),
             Call::Report(call) => Self::Report {
                 batch_id: call.batch_id,

@@ -15,9 +15,8 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::{
     api::Api,
-    batch,
+    batch, cue_points,
     handler::answer,
-    parse,
     streams::{self, StreamPermit},
 };
 use crate::{
@@ -134,33 +133,6 @@ macro_rules! decide_one {
     }};
 }
 
-fn list_cue_points(
-    node: &Node,
-    caller: &Caller,
-    request: &pb::ListCuePointsRequest,
-) -> Result<pb::ListCuePointsResponse, Status> {
-    let handle = node.cache(caller, &request.cache)?;
-    let rendition = {
-        let catalog = node.catalog.read();
-        let video = parse::video(&catalog, &request.video)?;
-        Arc::clone(parse::rendition(video, &request.rendition)?)
-    };
-    // In shadow mode the cue points are only simulated, so no player may snap to them.
-    let runs =
-        handle.read(|cache| (!cache.settings().shadow).then(|| cache.cue_points(&rendition)));
-    let runs = runs.into_iter().flatten();
-    let runs = runs.map(|run| pb::CueRun {
-        first_gop: *run.start(),
-        last_gop: *run.end(),
-        start_s: rendition.start_of(*run.start()).as_secs_f64(),
-        last_start_s: rendition.start_of(*run.end()).as_secs_f64(),
-        end_s: rendition.start_of(run.end() + 1).as_secs_f64(),
-    });
-    Ok(pb::ListCuePointsResponse {
-        runs: runs.collect(),
-    })
-}
-
 #[tonic::async_trait]
 impl pb::decision_service_server::DecisionService for Api {
     type DecideStream = BoxStream<'static, Result<pb::DecideResponse, Status>>;
@@ -210,6 +182,6 @@ impl pb::decision_service_server::DecisionService for Api {
     ) -> Reply<pb::ListCuePointsResponse> {
         let (caller, request) = Caller::and_message(request)?;
         forward!(self, caller, request, decisions.list_cue_points);
-        list_cue_points(&self.node, &caller, &request).map(Response::new)
+        cue_points::list(&self.node, &caller, &request).map(Response::new)
     }
 }

@@ -5,6 +5,7 @@ pub mod api;
 mod backup;
 mod batch;
 mod catalog;
+mod cue_points;
 mod decision;
 mod handler;
 mod paging;

@@ -8,7 +8,8 @@ use tonic::{Code, Status};
 
 use crate::{
     engine::{
-        Access, Event, Fetch, Overrides, Seek, Session, Settings, StoredCopy, Stream, Target,
+        Access, Event, Fetch, Opening, Overrides, PlayerState, Seek, Session, Settings, StoredCopy,
+        Stream, Target,
     },
     model::{
         self, Bytes, Catalog, Invalid, Key, Object, Part, Rendition, Video, check_id, check_text,
@@ -162,17 +163,50 @@ pub fn seek(catalog: &Catalog, request: &pb::ServeRequest) -> Result<Seek> {
     })
 }
 
-pub fn access(
-    catalog: &Catalog,
-    name: Option<pb::ObjectRef>,
-    size_bytes: Bytes,
-    viewer: &str,
-) -> Result<Access> {
+pub fn miss(catalog: &Catalog, request: pb::AdmitRequest) -> Result<Access> {
+    let hit = pb::Hit {
+        object: request.object,
+        session: request.session,
+        size_bytes: request.size_bytes,
+        player: request.player,
+    };
+    let mut miss = access(catalog, hit)?;
+    miss.player.has_object = request.already_served;
+    Ok(miss)
+}
+
+fn access(catalog: &Catalog, hit: pb::Hit) -> Result<Access> {
+    let player = hit.player.unwrap_or_default();
+    let buffer = (player.buffer_s).map(|level| seconds("player.buffer_s", level));
     Ok(Access {
-        object: object(catalog, name)?,
-        size: size(size_bytes)?,
-        session: session(viewer)?,
+        object: object(catalog, hit.object)?,
+        size: size(hit.size_bytes)?,
+        session: session(&hit.session)?,
+        player: PlayerState {
+            buffer_ms: (buffer.transpose()?)
+                .map(|level| level.as_millis().try_into().unwrap_or(u32::MAX)),
+            is_starting: player.starting,
+            has_object: false,
+        },
     })
+}
+
+/// `None` if the catalogue lacks what was opened. It may just have been deleted, which is no reason
+/// to refuse the rest of the report.
+fn opening(catalog: &Catalog, opened: &pb::Opened) -> Result<Option<Opening>> {
+    check_id("video", &opened.video)?;
+    let session = session(&opened.session)?;
+    Ok(catalog.video(&opened.video).and_then(|video| {
+        let picked = match &*opened.rendition {
+            "" => None,
+            id => Some(Arc::clone(video.rendition(id)?)),
+        };
+        Some(Opening {
+            session,
+            renditions: video.renditions.clone(),
+            picked,
+        })
+    }))
 }
 
 fn copy(
@@ -218,25 +252,19 @@ pub fn target(catalog: &Catalog, target: Option<pb::evict_request::Target>) -> R
 
 pub fn events(catalog: &Catalog, events: Vec<pb::Event>) -> Result<Vec<Event>> {
     let mut parsed = Vec::with_capacity(events.len().min(wire::BATCH_ITEMS));
-    batch("events", events, |one| {
-        let (event, timing) = event(catalog, one)?;
-        parsed.push(event);
-        parsed.extend(timing);
-        Ok(())
-    })?;
+    batch("events", events, |one| event(catalog, one, &mut parsed))?;
     Ok(parsed)
 }
 
-/// A fill that was timed is two events to the engine.
-fn event(catalog: &Catalog, event: pb::Event) -> Result<(Event, Option<Event>)> {
+/// Appends what the event is to the engine. A fill that was timed is two events there.
+fn event(catalog: &Catalog, event: pb::Event, parsed: &mut Vec<Event>) -> Result<()> {
     use pb::event::Kind;
     let (field, event) = match event.kind.ok_or_else(|| Refusal::required("kind"))? {
-        Kind::Hit(hit) => (
-            "hit",
-            access(catalog, hit.object, hit.size_bytes, &hit.session).map(Event::Hit),
-        ),
+        Kind::Hit(hit) => ("hit", access(catalog, hit).map(Event::Hit)),
         Kind::Filled(fill) => {
-            return filled(catalog, fill).map_err(|refusal| refusal.within("filled"));
+            let (fill, timing) = filled(catalog, fill).map_err(|it| it.within("filled"))?;
+            parsed.extend([fill].into_iter().chain(timing));
+            return Ok(());
         }
         Kind::FillFailed(failed) => (
             "fill_failed",
@@ -246,10 +274,21 @@ fn event(catalog: &Catalog, event: pb::Event) -> Result<(Event, Option<Event>)> 
             "lost",
             copy(catalog, lost.object, lost.generation, 0).map(Event::Lost),
         ),
+        Kind::Opened(opened) => match opening(catalog, &opened).transpose() {
+            Some(opening) => ("opened", opening.map(Event::Opened)),
+            None => return Ok(()),
+        },
+        Kind::Hinted(hint) => ("hinted", hinted(catalog, hint)),
         Kind::ViewerLeft(left) => ("viewer_left", session(&left.session).map(Event::ViewerLeft)),
         Kind::Acknowledged(sequence) => ("acknowledged", Ok(Event::Acknowledged(sequence))),
     };
-    Ok((event.map_err(|refusal| refusal.within(field))?, None))
+    parsed.push(event.map_err(|refusal| refusal.within(field))?);
+    Ok(())
+}
+
+fn hinted(catalog: &Catalog, hint: pb::Hinted) -> Result<Event> {
+    let object = object(catalog, hint.object)?;
+    Ok(Event::Hinted(session(&hint.session)?, object))
 }
 
 fn filled(catalog: &Catalog, filled: pb::Filled) -> Result<(Event, Option<Event>)> {

@@ -153,7 +153,7 @@ impl pb::sync_service_server::SyncService for Api {
         let handle = self.node.cache(&caller, &request.cache)?;
         let watch = Watch {
             node: Arc::clone(&self.node),
-            watcher: handle.attach_watcher(self.node.clock.now()),
+            watcher: handle.attach_watcher(self.node.clock.now(), request.speculation().into()),
             handle,
             told_epoch: None,
         };

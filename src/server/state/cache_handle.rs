@@ -10,7 +10,7 @@ use tonic::Status;
 use super::ownership::Ownership;
 use crate::{
     engine::{Cache, Overrides, Settings},
-    model::Time,
+    model::{Speculation, Time},
     server::{metrics::CacheHistograms, status::between_owners},
     wire::pb,
 };
@@ -147,11 +147,12 @@ impl CacheHandle {
     }
 
     /// Takes the place of any earlier watcher.
-    pub fn attach_watcher(&self, now: Time) -> Arc<Watcher> {
+    pub fn attach_watcher(&self, now: Time, speculation: Speculation) -> Arc<Watcher> {
         let (mut state, watcher) = (self.state.lock(), Arc::<Watcher>::default());
         if let Some(old) = state.watcher.replace(Arc::clone(&watcher)) {
             old.replaced.cancel();
         }
+        state.cache.set_speculation(speculation);
         state.cache.set_watched(now, true);
         watcher
     }

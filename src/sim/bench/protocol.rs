@@ -92,6 +92,7 @@ impl<'a> Site<'a> {
                 object: self.name(gop),
                 session: session.into(),
                 size_bytes: gop.size(),
+                player: None,
             }));
             return None;
         }

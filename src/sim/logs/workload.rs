@@ -15,10 +15,12 @@ use super::{
 };
 use crate::{
     engine::Session,
-    model::{Bytes, Catalog, Map, Time, Video, check_id, limits},
+    model::{Bytes, Catalog, GopSpec, Map, MediaKind, Time, Video, check_id, limits},
 };
 
 const TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
+/// The id of the rendition that [`Workload::with_sound`] adds.
+const SOUND: &str = "added-sound";
 
 pub struct Workload {
     pub catalog: Catalog,
@@ -68,6 +70,25 @@ impl Workload {
         let catalog = read_catalog(catalog_csv)?;
         let plays = read_plays(plays_csv, &catalog)?;
         Ok(Self::new(catalog, plays))
+    }
+
+    /// Gives each video a sound track of its own, cut where its first rendition is.
+    pub fn with_sound(mut self, rate_bps: u64) -> anyhow::Result<Self> {
+        let specs: Vec<_> = self.catalog.videos_after("").map(Video::to_spec).collect();
+        for mut spec in specs {
+            let run = |gop: &GopSpec| Run {
+                count: 1,
+                duration: gop.duration,
+                size: ((gop.duration.as_secs_f64() * rate_bps as f64 / 8.0) as Bytes).max(1),
+            };
+            let runs = spec.renditions[0].gops.iter().map(run).collect();
+            let mut sound = video_spec(spec.id.clone(), [(SOUND.into(), runs)]).renditions;
+            sound[0].kind = MediaKind::Audio;
+            spec.renditions.append(&mut sound);
+            let video = Video::new(&spec).with_context(|| format!("the sound of {:?}", spec.id))?;
+            self.catalog.put(video)?;
+        }
+        Ok(Self::with_source(self.catalog, self.source))
     }
 
     pub fn has_layers(&self) -> bool {

@@ -23,6 +23,8 @@ pub struct Figures {
 /// What only a replay in which fetches take time can tell.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 pub struct TimedFigures {
+    /// Of the starts that were not refused.
+    pub mean_wait_s: f64,
     pub stalls: u64,
     pub stall_s: f64,
     /// Prefetched, and then evicted or left over with no viewer having asked for it.
@@ -43,6 +45,7 @@ pub struct Tally {
     delayed_starts: u64,
     early_starts: u64,
     score_sum: f64,
+    wait_sum_s: f64,
     pub requests: u64,
     pub requested_bytes: Bytes,
     pub origin_bytes: Bytes,
@@ -52,12 +55,17 @@ impl Tally {
     pub fn count_start(&mut self, start: &Start) {
         self.starts += 1;
         self.score_sum += start.score;
+        self.wait_sum_s += start.wait_s;
         self.delayed_starts += u64::from(start.mode == Mode::Wait);
         self.early_starts += u64::from(start.mode == Mode::Early);
     }
 
     pub fn figures(&self, rules: &StartRules, timed: Option<TimedFigures>) -> Figures {
         let satisfaction = self.score_sum / self.starts as f64;
+        let timed = timed.map(|timed| TimedFigures {
+            mean_wait_s: self.wait_sum_s / (self.starts - timed.refused_starts).max(1) as f64,
+            ..timed
+        });
         Figures {
             starts: self.starts,
             requests: self.requests,

@@ -87,6 +87,7 @@ impl Replay<'_> {
             object: Object::Listed(request.gop.clone()),
             size: None,
             session: request.session,
+            player: Default::default(),
         };
         let accesses: Vec<_> = batch.iter().map(access).collect();
         self.service
@@ -131,6 +132,7 @@ impl Replay<'_> {
                 object,
                 size: None,
                 session,
+                player: Default::default(),
             }));
         } else {
             match self

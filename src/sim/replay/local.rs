@@ -6,7 +6,7 @@ use crate::{
         Access, Cache, Command, Event, GopView, Group, Overrides, PlanJob, Seek, Served, Session,
         Settings, TrackDemand, Verdict, demand,
     },
-    model::{Object, Part, Time},
+    model::{Object, Part, Speculation, Time},
 };
 
 pub struct Local {
@@ -32,6 +32,10 @@ impl Local {
             Ok(local)
         };
         caches.iter().map(member).collect()
+    }
+
+    pub fn set_speculation(&mut self, mode: Speculation) {
+        self.cache.set_speculation(mode);
     }
 
     /// The most started rendition, with when each of its GOPs begins.
@@ -101,14 +105,7 @@ impl Service for Local {
     ) -> anyhow::Result<Admitted> {
         self.plan_if_due(now);
         let object = Object::Listed(gop.clone());
-        let admission = self.cache.admit(
-            now,
-            Access {
-                object,
-                size: None,
-                session,
-            },
-        );
+        let admission = self.cache.admit(now, Access::new(object, session));
         self.collect(admission.evictions, commands);
         let generation = match admission.verdict {
             Verdict::Store { generation, .. } => Some(generation),

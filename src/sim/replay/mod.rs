@@ -1,14 +1,18 @@
 //! Plays a viewing log through a cache, in this process or over gRPC, and scores what viewers got.
 
+mod agenda;
+mod audience;
 mod belady;
 mod figures;
 mod instant;
 mod local;
 mod remote;
+mod site;
 #[cfg(test)]
 mod tests;
 mod timed;
 
+pub use audience::replay_audience;
 pub use belady::Belady;
 pub use figures::Figures;
 pub use instant::replay;

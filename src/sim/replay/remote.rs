@@ -50,6 +50,7 @@ impl Streams {
             .sync()
             .watch(pb::WatchRequest {
                 cache: cache.into(),
+                ..Default::default()
             })
             .await?;
         let (calls, outgoing) = mpsc::channel(1);
@@ -267,9 +268,9 @@ impl Service for Remote<'_> {
         let call = Call::Admit(pb::AdmitRequest {
             cache: self.cache.clone(),
             object: Some(gop.key().into()),
-            size_bytes: 0,
             session: session_name(session),
             time_s: time_s(now),
+            ..Default::default()
         });
         let Reply::Admit(answer) = self.ask(call)? else {
             bail!("the server answered another request");
@@ -321,13 +322,14 @@ fn session_name(session: Session) -> String {
         .unwrap_or_default()
 }
 
-/// A replay's edge loses nothing, and its fills neither fail nor are timed.
+/// A replay's edge loses nothing, and its fills neither fail nor are timed. It does not speculate.
 fn event(event: Event) -> Option<pb::Event> {
     let kind = match event {
         Event::Hit(hit) => Kind::Hit(pb::Hit {
             object: Some(hit.object.key().into()),
             session: session_name(hit.session),
             size_bytes: hit.size.unwrap_or_default(),
+            player: None,
         }),
         Event::Filled { copy, fetched } => Kind::Filled(pb::Filled {
             object: Some(copy.object.key().into()),
@@ -341,7 +343,11 @@ fn event(event: Event) -> Option<pb::Event> {
         Event::ViewerLeft(session) => Kind::ViewerLeft(pb::ViewerLeft {
             session: session_name(session),
         }),
-        Event::FillFailed(_) | Event::Lost(_) | Event::Timed(_) => return None,
+        Event::FillFailed(_)
+        | Event::Lost(_)
+        | Event::Timed(_)
+        | Event::Opened(_)
+        | Event::Hinted(..) => return None,
     };
     Some(pb::Event { kind: Some(kind) })
 }

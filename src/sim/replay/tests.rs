@@ -3,6 +3,7 @@ use std::time::Duration;
 use super::*;
 use crate::{
     engine::Overrides,
+    model::Speculation,
     policy::Policy,
     sim::logs::{Workload, workload},
 };
@@ -300,4 +301,72 @@ fn catalogue_may_have_layers_and_revenues() {
 
     let error = requests(catalog.replace(",lo,2.5", ",mid,2.5"), plays).unwrap_err();
     assert_eq!(error, "catalog.csv: video \"a\"");
+}
+
+/// Forty viewers, two seconds apart, each in a title of its own with a ladder and separate sound.
+/// Each watches 20 s, seeks, and watches 20 s more. A fetch of the better picture takes 1.3 s.
+fn unchanged_players(speculation: Speculation, shared_bps: Option<u64>) -> figures::TimedFigures {
+    let mut catalog = String::from("video,rendition,gops,duration_s,bytes\n");
+    let mut plays = String::from("time_s,session,video,rendition,start_s,watched_s\n");
+    for n in 0..40 {
+        catalog += &format!("v{n},low,100,2,50000\nv{n},high,100,2,100000\n");
+        plays += &format!(
+            "{},{n},v{n},high,0,20\n{},{n},v{n},high,120,20\n",
+            2 * n,
+            2 * n + 20
+        );
+    }
+    let workload = Workload::parse(catalog.as_ref(), plays.as_ref()).unwrap();
+    let workload = workload.with_sound(40_000).unwrap();
+    let overrides = Overrides {
+        policy: Some(Policy::Lru),
+        origin_rate: Some(800_000),
+        origin_latency: Some(Duration::from_millis(300)),
+        ..Overrides::default()
+    };
+    let settings = overrides.resolve().unwrap();
+    let mut service = Local::new(settings.clone());
+    service.set_speculation(speculation);
+    let figures = replay_audience(&workload, &settings, shared_bps, &mut service, &mut |_| {});
+    let figures = figures.unwrap();
+    assert_eq!(figures.starts, 80);
+    figures.timed.unwrap()
+}
+
+#[test]
+fn unchanged_player_waits_for_one_object_after_another_unless_the_edge_speculates() {
+    let plain = unchanged_players(Speculation::Off, None);
+    // Two playlists and two segments at a start, and two segments after a seek.
+    assert!(
+        (plain.mean_wait_s - (3.2 + 2.6) / 2.0).abs() < 0.001,
+        "{plain:?}"
+    );
+    assert_eq!((plain.stalls, plain.wasted_bytes), (0, 0));
+
+    let guessing = unchanged_players(Speculation::On, None);
+    assert!(
+        guessing.mean_wait_s < 0.55 * plain.mean_wait_s,
+        "{guessing:?}"
+    );
+    // Until its first viewers show otherwise, the cache takes the first rendition for the usual one.
+    assert!(
+        guessing.stalls == 0 && guessing.wasted_bytes <= 300_000,
+        "{guessing:?}"
+    );
+}
+
+#[test]
+fn guessing_does_no_harm_on_a_link_that_is_full() {
+    let [plain, guessing] =
+        [Speculation::Off, Speculation::On].map(|mode| unchanged_players(mode, Some(4_000_000)));
+    assert!(plain.stall_s > 100.0, "{plain:?}");
+    assert!(
+        guessing.mean_wait_s <= plain.mean_wait_s,
+        "{guessing:?} {plain:?}"
+    );
+    assert!(
+        guessing.stall_s <= plain.stall_s * 1.01,
+        "{guessing:?} {plain:?}"
+    );
+    assert!(guessing.wasted_bytes <= 300_000, "{guessing:?}");
 }

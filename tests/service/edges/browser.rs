@@ -1,4 +1,4 @@
-//! hls.js in headless Chromium, through the edges.
+//! Players in headless Chromium, through the edges.
 
 use std::{fs, path::Path, time::Duration};
 
@@ -6,7 +6,10 @@ use axum::response::IntoResponse;
 use serde_json::json;
 
 use super::title::{Files, header, reply};
-use crate::{other_tools::encode, support::*};
+use crate::{
+    other_tools::encode,
+    support::{players::*, *},
+};
 
 #[tokio::test]
 #[ignore = "needs nginx, ffmpeg, Chromium, and `npm ci` in tests/browser"]
@@ -63,6 +66,51 @@ async fn seek_just_past_a_cue_point_starts_from_it() {
     assert!(seeks.iter().all(|seek| seek["played_on"] == true));
 }
 
+/// Where playback went on after each seek, to the nearest second.
+fn landings(steps: &[serde_json::Value]) -> Vec<f64> {
+    println!("{steps:?}");
+    assert!(steps[1..].iter().all(|seek| seek["has_sound"] == true));
+    let landing = |seek: &serde_json::Value| seek["first_frame_s"].as_f64().unwrap().round();
+    steps[1..].iter().map(landing).collect()
+}
+
+#[tokio::test]
+#[ignore = "needs nginx, Varnish, ffmpeg, Chromium, and `npm ci` in tests/browser"]
+async fn script_snaps_a_seek_in_unchanged_players() {
+    let titles = Titles::encode();
+    let edges = [EdgeKind::Nginx, EdgeKind::NginxGuest, EdgeKind::Varnish];
+    for ((player, _, manifest), kind) in PLAYERS.into_iter().zip(edges) {
+        let rig = Rig::start(kind, titles.origin(), "", &[]).await;
+        let title = format!("{kind:?}");
+        titles.add(&title);
+        titles.make_popular(&rig.viewer, &title, manifest);
+        let url = format!("http://{}/{title}/{manifest}", rig.viewer.address);
+        let body = format!("{VIDEO}{}", snap_script(&rig.viewer, ""));
+        let landed = landings(&titles.play(player, &body, &url, &["67"]));
+        assert_eq!(landed, [62.0], "{player}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nginx, ffmpeg, Chromium, and `npm ci` in tests/browser"]
+async fn script_leaves_alone_what_it_should() {
+    let titles = Titles::encode();
+    let rig = Rig::start(EdgeKind::Nginx, titles.origin(), "", &[]).await;
+    let play = |title: &str, video: &str, attributes, seeks: &[&str]| {
+        titles.add(title);
+        titles.make_popular(&rig.viewer, title, "master.m3u8");
+        let url = format!("http://{}/{title}/master.m3u8", rig.viewer.address);
+        let body = format!("{video}{}", snap_script(&rig.viewer, attributes));
+        landings(&titles.play("hls.js", &body, &url, seeks))
+    };
+    let in_shadow_root = format!("<div><template shadowrootmode=open>{VIDEO}</template></div>");
+    // Near a cue point; far from any; and back to what is buffered.
+    let seeks = ["67", "105", "7"];
+    assert_eq!(play("a", &in_shadow_root, "", &seeks), [62.0, 105.0, 7.0]);
+    assert_eq!(play("b", VIDEO, "data-max-shift=3", &["67"]), [67.0]);
+    assert_eq!(play("c", VIDEO, "data-short-step=90", &["67"]), [67.0]);
+}
+
 #[tokio::test]
 #[ignore = "needs nginx, Varnish, ffmpeg, Chromium, and `npm ci` in tests/browser"]
 async fn encrypted_stream_plays_on_another_site_through_prefetched_segments() {
@@ -110,7 +158,7 @@ async fn encrypted_stream_plays_on_another_site_through_prefetched_segments() {
     let page = pages.origin();
 
     for kind in [EdgeKind::Nginx, EdgeKind::NginxGuest, EdgeKind::Varnish] {
-        let rig = Rig::start(kind, files.origin(), "", &[]).await;
+        let rig = Rig::start(kind, files.origin(), "", &["--no-speculation"]).await;
         let script = project.join("tests/browser/encrypted.mjs");
         let stream = format!("http://{}/a.m3u8", rig.viewer.address);
         let play = |credential, segments| {

@@ -42,7 +42,8 @@ pub async fn media_and_manifests_are_known_by_their_type(kind: EdgeKind) {
     files.set("/watch", &hls, playlist(0..3, "", false).replace(".ts", ""));
     files.set("/0", &[("content-type", "video/mp2t")], "typed");
     files.set("/1.chunk", &[], "by the pattern");
-    let rig = Rig::start(kind, files.origin(), "", &["--media", r"\.chunk$"]).await;
+    let flags = ["--media", r"\.chunk$", "--no-speculation"];
+    let rig = Rig::start(kind, files.origin(), "", &flags).await;
 
     rig.open("/watch", &[], 1).await;
     for path in ["/0", "/1.chunk"] {

@@ -9,6 +9,7 @@ mod library;
 mod own_sites;
 mod privacy;
 mod scenarios;
+mod starts;
 mod title;
 
 use std::fs;
@@ -52,6 +53,8 @@ on_edges!(
         scenarios::manifests_register_videos_and_a_change_evicts,
         scenarios::player_routes_snap_a_seek_and_fail_open,
         scenarios::object_that_the_edge_drops_by_itself_leaves_the_ledger,
+        starts::opening_a_title_prefetches_its_start_and_viewers_share_that_fetch,
+        starts::hints_serve_a_stream_with_no_manifest_and_an_early_one_does_no_harm,
         privacy::private_media_is_not_shared,
         privacy::key_is_never_stored_whatever_it_is_called,
         privacy::signatures_stay_in_keys_and_out_of_logs,

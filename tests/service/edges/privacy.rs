@@ -203,7 +203,7 @@ pub async fn prefetched_segments_are_hits_with_each_sites_cors_header(kind: Edge
             reply(&headers, "segment")
         });
     }
-    let rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let rig = Rig::start(kind, files.origin(), "", &["--no-speculation"]).await;
     let get = |number: u8, site| {
         let headers = [("origin", site), ("accept-encoding", "gzip, br")];
         rig.viewer.get(&format!("/{number}.ts"), &headers)

@@ -81,7 +81,8 @@ pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: Edge
         assert!(
             sidecar.sum(done, &[("outcome", "ok")]) > 0.0
                 && sidecar.sum(done, &[("outcome", "failed")]) == 0.0,
-            "{done}"
+            "{done}: {}",
+            rig.sidecar_log()
         );
     }
     let (rate, latency) = (
@@ -259,7 +260,7 @@ async fn rig_with_a_video(
     fs::write(folder.path().join("a.m3u8"), MASTER).unwrap();
     fs::write(folder.path().join("low.m3u8"), playlist(20)).unwrap();
     let origin = Origin::throttled(folder.path(), origin_latency, f64::INFINITY);
-    let rig = Rig::start(kind, origin, cache, &[SIGNED]).await;
+    let rig = Rig::start(kind, origin, cache, &[SIGNED, "--no-speculation"]).await;
     rig.viewer.get("/a.m3u8?token=x", &[]);
     rig.viewer.get("/low.m3u8", &[]);
     eventually("the video", async || {
@@ -340,13 +341,21 @@ pub async fn player_routes_snap_a_seek_and_fail_open(kind: EdgeKind) {
             serde_json::from_slice::<Value>(&reply.body).unwrap(),
         )
     };
+    let (status, listed) = ask("cue-points", "");
+    let runs = json!([{ "start_s": 8.0, "last_start_s": 8.0, "end_s": 10.0 }]);
     assert_eq!(
-        ask("cue-points", ""),
-        (
-            200,
-            json!({ "runs": [{ "start_s": 8.0, "last_start_s": 8.0, "end_s": 10.0 }] })
-        )
+        (status, &listed["runs"], &listed["end_s"]),
+        (200, &runs, &json!(40.0))
     );
+    // A wait of 4 s is as bad as a shift of 19 s.
+    assert_eq!(listed["max_shift_s"].as_f64().unwrap().round(), 19.0);
+    let by_paths = |query: &str| {
+        let reply = viewer.get(&format!("/cuepoint/cue-points?{query}"), &[]);
+        serde_json::from_slice::<Value>(&reply.body).unwrap()["runs"].take()
+    };
+    assert_eq!(by_paths("played=/api&played=/9.ts%3Fv=1%26token=x"), runs);
+    assert_eq!(by_paths("played=/low.m3u8"), runs);
+    assert_eq!(by_paths("played=/api"), json!([]));
     assert_eq!(
         ask("serve", "&position=12.5"),
         (

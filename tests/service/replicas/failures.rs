@@ -133,6 +133,7 @@ async fn frozen_replica_wakes_up_harmless() {
         .sync()
         .watch(pb::WatchRequest {
             cache: cache.clone(),
+            ..Default::default()
         })
         .await
         .unwrap()

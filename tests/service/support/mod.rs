@@ -4,6 +4,7 @@ mod fleet;
 mod messages;
 mod nats;
 mod origin;
+pub mod players;
 mod process;
 mod rig;
 mod server;

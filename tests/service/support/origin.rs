@@ -55,7 +55,7 @@ impl Origin {
         }
     }
 
-    fn start<F: Future<Output = Response> + Send + 'static>(
+    pub fn start<F: Future<Output = Response> + Send + 'static>(
         handle: impl Fn(Request) -> F + Clone + Send + Sync + 'static,
     ) -> Self {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();

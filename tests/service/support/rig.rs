@@ -80,7 +80,7 @@ pub fn start_nginx(folder: &Path, address: &str) -> Daemon {
         .map(|name| format!("{name}_temp_path tmp;"));
     let config = format!(
         "daemon off; user root; worker_processes 2; pid nginx.pid; error_log stderr;\n\
-         events {{}}\nhttp {{ {} include cuepoint.conf; }}",
+         events {{ worker_connections 4096; }}\nhttp {{ {} include cuepoint.conf; }}",
         temporary.concat()
     );
     fs::write(folder.join("nginx.conf"), config).unwrap();
@@ -385,10 +385,10 @@ impl Rig {
 }
 
 /// Goes by the offset of the body in nginx's binary header, which the sidecar does not use.
-fn nginx_object(path: &Path) -> Option<(String, u64)> {
+pub fn nginx_object(path: &Path) -> Option<(String, u64)> {
     let bytes = fs::read(path).ok()?;
-    let body_start = usize::from(u16::from_ne_bytes([bytes[56], bytes[57]]));
-    let head = String::from_utf8_lossy(&bytes[..body_start]);
+    let body_start = usize::from(u16::from_ne_bytes([*bytes.get(56)?, *bytes.get(57)?]));
+    let head = String::from_utf8_lossy(bytes.get(..body_start)?);
     let key = head.split("\nKEY: ").nth(1)?.lines().next()?;
     Some((key.into(), (bytes.len() - body_start) as u64))
 }

@@ -6,7 +6,7 @@ use std::fmt;
 
 use chrono::DateTime;
 
-use crate::cmcd;
+use crate::cmcd::Cmcd;
 use crate::model::{Bytes, Fingerprint, Time, check_id, limits};
 
 const SEGMENT_TYPES: [&str; 10] = [
@@ -59,7 +59,7 @@ pub fn parse(text: &str) -> Result<LogLine, Skipped> {
         _ => return Err(Skipped::NotServed),
     };
 
-    let cmcd_session = cmcd::session_in_query(query);
+    let cmcd_session = Cmcd::of_request(query, "").session;
     let viewer = cmcd_session
         .as_deref()
         .map_or([address, agent], |session| [session, ""]);

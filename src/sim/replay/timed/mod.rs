@@ -2,31 +2,21 @@
 //! the edges of a group can serve each other. `docs/replay.md` has the model.
 
 mod player;
-mod site;
 
-use std::{collections::BTreeMap, mem, time::Duration};
+use std::mem;
 
-use self::{
-    player::{Effect, Player},
-    site::Site,
-};
+use self::player::{Effect, Player};
 use super::{
     Answer, Figures, Service,
+    agenda::{Agenda, PlayId, Seeks, TICK},
     figures::{Tally, TimedFigures},
+    site::Site,
 };
 use crate::{
     engine::{Access, Event, Seek, Settings, Stream},
     model::{Fingerprint, Map, Mode, Object, Part, Start, Time},
     sim::logs::{Workload, workload::Play},
 };
-
-/// The same interval as the server's timer.
-const TICK: Duration = Duration::from_millis(200);
-/// A viewer's next play is a seek if it begins within this time of the last one's end.
-const SEEK_GAP: Duration = Duration::from_mins(1);
-
-/// A play, by its place in the workload.
-type PlayId = usize;
 
 enum Happening {
     Ask(PlayId),
@@ -45,22 +35,16 @@ pub fn replay_timed(
     progress: &mut dyn FnMut(u64),
 ) -> anyhow::Result<Figures> {
     let plays = workload.plays()?;
-    let seeks = seeks(&plays);
-    let mut is_seek = vec![false; plays.len()];
-    seeks
-        .iter()
-        .flatten()
-        .for_each(|&next| is_seek[next] = true);
+    let Seeks { next, arrivals } = Seeks::of(&plays);
     let mut world = World {
         workload,
         plays: &plays,
-        seeks,
+        seeks: next,
         settings,
         allows_lower_quality,
+        background_free_at: vec![Time::ZERO; services.len()],
         sites: services.into_iter().map(Site::new).collect(),
-        now: Time::ZERO,
-        agenda: BTreeMap::new(),
-        scheduled: 0,
+        agenda: Agenda::default(),
         players: Map::default(),
         asked_at: Map::default(),
         watching: Map::default(),
@@ -70,32 +54,14 @@ pub fn replay_timed(
         tally: Tally::default(),
         timed: TimedFigures::default(),
     };
-    for id in (0..plays.len()).filter(|&id| !is_seek[id]) {
+    for id in arrivals {
         world.run_until(plays[id].time)?;
-        world.schedule(plays[id].time, Happening::Ask(id));
+        world.agenda.schedule(plays[id].time, Happening::Ask(id));
         progress(world.tally.requests);
     }
     world.run_until(Time(i64::MAX))?;
     world.timed.wasted_bytes = world.sites.iter().map(Site::wasted_bytes).sum();
     Ok(world.tally.figures(&settings.rules, Some(world.timed)))
-}
-
-/// For each play, the play that its viewer seeks to next. The later one begins only when the
-/// earlier has ended, however long that stalls.
-fn seeks(plays: &[Play]) -> Vec<Option<PlayId>> {
-    let (mut seeks, mut latest) = (vec![None; plays.len()], Map::<_, PlayId>::default());
-    for (id, play) in plays.iter().enumerate() {
-        let before = play
-            .session
-            .0
-            .and_then(|session| latest.insert((session, play.rendition.track), id));
-        if let Some(before) = before
-            .filter(|&before| play.time <= plays[before].time + plays[before].duration() + SEEK_GAP)
-        {
-            seeks[before] = Some(id);
-        }
-    }
-    seeks
 }
 
 struct World<'a, 's> {
@@ -104,11 +70,11 @@ struct World<'a, 's> {
     seeks: Vec<Option<PlayId>>,
     settings: &'a Settings,
     allows_lower_quality: bool,
-    sites: Vec<Site<'s>>,
-    now: Time,
-    /// By time, then in the order of scheduling.
-    agenda: BTreeMap<(Time, u64), Happening>,
-    scheduled: u64,
+    /// Each fill is kept with the time at which it will end.
+    sites: Vec<Site<'s, Time>>,
+    /// When each site's connection for the plan's prefetches will be free.
+    background_free_at: Vec<Time>,
+    agenda: Agenda<Happening>,
     players: Map<PlayId, Player>,
     /// When each viewer who is still waiting for a picture first asked.
     asked_at: Map<PlayId, Time>,
@@ -122,20 +88,9 @@ struct World<'a, 's> {
 }
 
 impl World<'_, '_> {
-    fn schedule(&mut self, at: Time, happening: Happening) {
-        self.scheduled += 1;
-        self.agenda
-            .insert((at.max(self.now), self.scheduled), happening);
-    }
-
     fn run_until(&mut self, end: Time) -> anyhow::Result<()> {
-        while let Some(first) = self
-            .agenda
-            .first_entry()
-            .filter(|first| first.key().0 <= end)
-        {
-            self.now = first.key().0;
-            match first.remove() {
+        while let Some(happening) = self.agenda.next_until(end) {
+            match happening {
                 Happening::Ask(id) => self.ask(id)?,
                 Happening::Act(id) if self.players[&id].is_done() => self.end(id)?,
                 Happening::Act(id) => self.request(id)?,
@@ -157,11 +112,12 @@ impl World<'_, '_> {
     fn keep_timers_running(&mut self) {
         let follows_viewers = !self.players.is_empty() && !self.settings.prefetch_ahead.is_zero();
         if follows_viewers && !mem::replace(&mut self.is_ticking, true) {
-            self.schedule(self.now + TICK, Happening::Tick);
+            self.agenda
+                .schedule(self.agenda.now + TICK, Happening::Tick);
         }
         if !self.queue.is_empty() && !mem::replace(&mut self.is_polling, true) {
-            self.schedule(
-                self.now + self.settings.reservation_timeout / 2,
+            self.agenda.schedule(
+                self.agenda.now + self.settings.reservation_timeout / 2,
                 Happening::PollQueue,
             );
         }
@@ -170,9 +126,7 @@ impl World<'_, '_> {
     fn tick(&mut self) -> anyhow::Result<()> {
         self.is_ticking = false;
         (0..self.sites.len()).try_for_each(|index| {
-            let site = &mut self.sites[index];
-            site.service
-                .report(self.now, &mut site.events, &mut site.commands)?;
+            self.sites[index].report(self.agenda.now)?;
             self.settle(index)
         })
     }
@@ -203,11 +157,14 @@ impl World<'_, '_> {
             },
         };
         let is_first_ask = !self.asked_at.contains_key(&id);
-        let asked_at = *self.asked_at.entry(id).or_insert(self.now);
+        let asked_at = *self.asked_at.entry(id).or_insert(self.agenda.now);
         let site = &mut self.sites[index];
-        match site.service.serve(self.now, &seek, &mut site.commands)? {
+        match site
+            .service
+            .serve(self.agenda.now, &seek, &mut site.commands)?
+        {
             Answer::Play { lower, gop } => {
-                self.timed.queued_s += self.now.seconds_since(asked_at);
+                self.timed.queued_s += self.agenda.now.seconds_since(asked_at);
                 self.timed.lowered_starts += u64::from(lower.is_some());
                 self.begin(id, lower.unwrap_or(seek.stream), gop);
             }
@@ -242,12 +199,13 @@ impl World<'_, '_> {
                 .or_default()
                 .push(id);
         }
-        self.players.insert(id, Player::new(stream, gops, self.now));
-        self.schedule(self.now, Happening::Act(id));
+        self.players
+            .insert(id, Player::new(stream, gops, self.agenda.now));
+        self.agenda.schedule(self.agenda.now, Happening::Act(id));
     }
 
     fn request(&mut self, id: PlayId) -> anyhow::Result<()> {
-        let (player, mut arrives_at) = (&self.players[&id], self.now);
+        let (player, mut arrives_at) = (&self.players[&id], self.agenda.now);
         let is_extra = player.next < player.stream.top().index;
         for gop in player.stream.at(player.next).layers().iter().rev() {
             arrives_at = arrives_at.max(self.deliver(id, gop)?);
@@ -272,7 +230,8 @@ impl World<'_, '_> {
                 self.timed.stall_s += time.as_secs_f64();
             }
         }
-        self.schedule(acts_at.max(arrives_at), Happening::Act(id));
+        self.agenda
+            .schedule(acts_at.max(arrives_at), Happening::Act(id));
         Ok(())
     }
 
@@ -307,17 +266,17 @@ impl World<'_, '_> {
         let site = &mut self.sites[index];
         site.note_request(gop);
         let arrives_at = if site.edge.holds(&object) {
-            site.events.push(Event::Hit(Access {
-                object: Object::Listed(gop.clone()),
-                size: None,
+            site.events.push(Event::Hit(Access::new(
+                Object::Listed(gop.clone()),
                 session,
-            }));
-            self.now
+            )));
+            self.agenda.now
         } else {
             let admitted = site
                 .service
-                .admit(self.now, gop, session, &mut site.commands)?;
+                .admit(self.agenda.now, gop, session, &mut site.commands)?;
             site.join_fill(object, admitted.generation)
+                .copied()
                 .unwrap_or_else(|| {
                     let is_at_peer = admitted.names_a_peer
                         && self.sites.iter().any(|peer| peer.edge.holds(&object));
@@ -341,20 +300,22 @@ impl World<'_, '_> {
         generation: Option<u64>,
     ) -> Time {
         let player = viewer.and_then(|id| self.players.get_mut(&id));
-        let free_at = player.map_or(&mut self.sites[index].background_free_at, |player| {
+        let free_at = player.map_or(&mut self.background_free_at[index], |player| {
             &mut player.link_free_at
         });
-        *free_at = self.now.max(*free_at) + self.settings.rules.link.time_to_fetch(part.size());
+        *free_at =
+            self.agenda.now.max(*free_at) + self.settings.rules.link.time_to_fetch(part.size());
         let done_at = *free_at;
         if let Some(generation) = generation {
             self.sites[index].begin_fill(part.fingerprint(), generation, done_at);
-            self.schedule(done_at, Happening::Filled(index, part.clone()));
+            self.agenda
+                .schedule(done_at, Happening::Filled(index, part.clone()));
         }
         done_at
     }
 
     fn settle(&mut self, index: usize) -> anyhow::Result<()> {
-        for (part, generation) in self.sites[index].settle(self.now)? {
+        for (part, generation) in self.sites[index].settle(self.agenda.now)? {
             if self.sites[index]
                 .join_fill(part.fingerprint(), Some(generation))
                 .is_none()
@@ -412,7 +373,9 @@ impl World<'_, '_> {
     fn move_on(&mut self, id: PlayId) {
         let index = self.site_of(id);
         match self.seeks[id] {
-            Some(next) => self.schedule(self.plays[next].time, Happening::Ask(next)),
+            Some(next) => self
+                .agenda
+                .schedule(self.plays[next].time, Happening::Ask(next)),
             None => self.sites[index]
                 .events
                 .push(Event::ViewerLeft(self.plays[id].session)),

@@ -9,32 +9,30 @@ use crate::{
 };
 
 /// A fetch whose object will be stored.
-struct Fill {
+struct Fill<F> {
     generation: u64,
-    done_at: Time,
+    details: F,
 }
 
-pub struct Site<'a> {
+/// `F` is what the replay keeps with each fill.
+pub struct Site<'a, F> {
     pub service: &'a mut dyn Service,
     pub edge: ModelEdge<Fingerprint>,
     pub events: Vec<Event>,
     pub commands: Vec<Command>,
-    /// When the connection for the plan's prefetches will be free.
-    pub background_free_at: Time,
-    fills: Map<Fingerprint, Fill>,
+    fills: Map<Fingerprint, Fill<F>>,
     /// Prefetched, and not asked for so far.
     unplayed: Map<Fingerprint, Bytes>,
     wasted_bytes: Bytes,
 }
 
-impl<'a> Site<'a> {
+impl<'a, F> Site<'a, F> {
     pub fn new(service: &'a mut dyn Service) -> Self {
         Self {
             service,
             edge: ModelEdge::default(),
             events: Vec::new(),
             commands: Vec::new(),
-            background_free_at: Time::ZERO,
             fills: Map::default(),
             unplayed: Map::default(),
             wasted_bytes: 0,
@@ -62,28 +60,32 @@ impl<'a> Site<'a> {
         }
     }
 
-    /// When the object's fill will end, if one is under way. It takes the newer generation.
-    pub fn join_fill(&mut self, object: Fingerprint, generation: Option<u64>) -> Option<Time> {
+    /// The object's fill, if one is under way. It takes the newer generation.
+    pub fn join_fill(&mut self, object: Fingerprint, generation: Option<u64>) -> Option<&mut F> {
         let fill = self.fills.get_mut(&object)?;
         fill.generation = fill.generation.max(generation.unwrap_or_default());
-        Some(fill.done_at)
+        Some(&mut fill.details)
     }
 
-    pub fn begin_fill(&mut self, object: Fingerprint, generation: u64, done_at: Time) {
+    pub fn begin_fill(&mut self, object: Fingerprint, generation: u64, details: F) {
         self.fills.insert(
             object,
             Fill {
                 generation,
-                done_at,
+                details,
             },
         );
     }
 
-    pub fn end_fill(&mut self, part: Part) {
-        if let Some(fill) = self.fills.remove(&part.fingerprint()) {
-            self.events
-                .push(self.edge.finish_fill(Object::Listed(part), fill.generation));
-        }
+    pub fn end_fill(&mut self, part: Part) -> Option<F> {
+        let fill = self.fills.remove(&part.fingerprint())?;
+        (self.events).push(self.edge.finish_fill(Object::Listed(part), fill.generation));
+        Some(fill.details)
+    }
+
+    /// Sends the events. With none, it lets the time pass.
+    pub fn report(&mut self, now: Time) -> anyhow::Result<()> {
+        (self.service).report(now, &mut self.events, &mut self.commands)
     }
 
     /// Evicts and reports until nothing is left of either. Returns the fetches that were ordered,
@@ -106,8 +108,7 @@ impl<'a> Site<'a> {
             if self.events.is_empty() {
                 return Ok(prefetches);
             }
-            self.service
-                .report(now, &mut self.events, &mut self.commands)?;
+            self.report(now)?;
         }
     }
 }

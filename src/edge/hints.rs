@@ -1,0 +1,71 @@
+//! Reads which objects a viewer will ask for next: from the player's CMCD, and from the origin's
+//! `Link: <URL>; rel="next"`.
+//!
+//! A player's hint is a stranger's input. It can name only media on the host that the request went
+//! to, and the service bounds how many one viewer has open.
+
+use url::{Position, Url};
+
+use super::{Sidecar, adapter::Setup, media::Kind, route::Route, session::Viewer};
+use crate::{client::Event, cmcd::NextObject, model::Key, text::split_unquoted};
+
+const HINTS_PER_REQUEST: usize = 4;
+
+/// Tells the service of the hints that came with a request for media. `uri` is its path and query,
+/// and `link` the reply's `Link` header.
+pub fn report(sidecar: &Sidecar, route: &Route, uri: &str, viewer: &Viewer, link: &str) {
+    let linked: Vec<NextObject> = next_links(link).collect();
+    for next in (viewer.cmcd.next.iter().chain(&linked)).take(HINTS_PER_REQUEST) {
+        if let Some(key) = key_of(sidecar, route, uri, next) {
+            sidecar.reporter.note(Event::hinted(key, &viewer.session));
+        }
+    }
+}
+
+/// `None` for what a hint may not name.
+fn key_of(sidecar: &Sidecar, route: &Route, uri: &str, next: &NextObject) -> Option<Key> {
+    let base = Url::parse(&format!("http://{}{uri}", route.host)).ok()?;
+    let url = base.join(&next.reference).ok()?;
+    let is_same_host = url.host() == base.host() && matches!(url.scheme(), "http" | "https");
+    // An edge that stores only whole files has this one from the viewer's own request.
+    let is_storable = next.range.is_none() || sidecar.setup() != Some(Setup::Guest);
+    let uri = &url[Position::BeforePath..Position::AfterQuery];
+    let name = route.name_of(&route.host, uri, sidecar.unkeyed());
+    let key = sidecar.names.key(&match &next.range {
+        Some(range) => format!("{name} bytes={range}"),
+        None => name.clone(),
+    })?;
+    let by_path = || sidecar.settings.media.kind(&name, "");
+    let is_media = sidecar.facts.kind(&key).unwrap_or_else(by_path) == Kind::Media;
+    (is_same_host && is_storable && is_media && !sidecar.facts.is_secret(&key)).then_some(key)
+}
+
+/// The targets of a `Link` header whose relations include `next` (RFC 8288).
+fn next_links(header: &str) -> impl Iterator<Item = NextObject> {
+    header.split('<').skip(1).filter_map(|link| {
+        let (target, rest) = link.split_once('>')?;
+        let parameters = split_unquoted(split_unquoted(rest, ',').next()?, ';');
+        let value = |wanted: &str| {
+            let mut pairs = parameters.clone().filter_map(|one| one.split_once('='));
+            let (_, value) = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?;
+            Some(value.trim().trim_matches('"'))
+        };
+        let mut relations = value("rel")?.split(' ');
+        (relations.any(|relation| relation.eq_ignore_ascii_case("next"))).then(|| NextObject {
+            reference: target.into(),
+            range: None,
+        })
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_links_to_the_next_object_count() {
+        let header = r#"<a,1.ts>; rel="next", <b.ts>;rel=prev, </c.ts>; title="x;y"; REL="prefetch Next", <d.ts>"#;
+        let targets = next_links(header).map(|next| next.reference);
+        assert_eq!(targets.collect::<Vec<_>>(), ["a,1.ts", "/c.ts"]);
+    }
+}
