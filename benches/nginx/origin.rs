@@ -1,0 +1,94 @@
+//! The log's videos as HLS, behind a distant link.
+
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use axum::{body::Body, response::Response};
+use futures_util::stream;
+use tokio::time::sleep;
+
+use crate::{
+    common::support::Origin,
+    log::{Log, SHRINK, Video},
+};
+
+const LATENCY: Duration = Duration::from_millis(300);
+const FETCH_BPS: f64 = 6e6;
+/// How often a transfer looks at how many others there are.
+const STEP_S: f64 = 0.05;
+
+#[derive(Default)]
+pub struct Link {
+    /// For all fetches together. With `None`, they never slow each other.
+    pub capacity_bps: Option<f64>,
+    pub segment_bytes: AtomicU64,
+    pub transfers: AtomicU64,
+}
+
+impl Link {
+    async fn carry(&self, mut bits: f64) {
+        self.transfers.fetch_add(1, Relaxed);
+        while bits > 0.0 {
+            let share = |capacity: f64| capacity / self.transfers.load(Relaxed) as f64;
+            let rate_bps = self
+                .capacity_bps
+                .map_or(FETCH_BPS, |it| share(it).min(FETCH_BPS));
+            let began = Instant::now();
+            sleep(Duration::from_secs_f64(STEP_S.min(bits / rate_bps))).await;
+            bits -= rate_bps * began.elapsed().as_secs_f64();
+        }
+        self.transfers.fetch_sub(1, Relaxed);
+    }
+}
+
+fn playlist(Video { gop_s, sizes }: &Video, name: &str) -> String {
+    if name == "master.m3u8" {
+        let bandwidth = sizes.iter().sum::<u64>() as f64 * 8.0 / (sizes.len() as f64 * gop_s);
+        return format!("#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH={bandwidth:.0}\nmedia.m3u8\n");
+    }
+    let segments = (0..sizes.len()).map(|gop| format!("#EXTINF:{gop_s},\n{gop}.ts\n"));
+    let (target, segments) = (gop_s.ceil(), segments.collect::<String>());
+    format!("#EXTM3U\n#EXT-X-TARGETDURATION:{target}\n{segments}#EXT-X-ENDLIST\n")
+}
+
+pub fn start(log: &'static Log, link: &Arc<Link>) -> Origin {
+    let link = Arc::clone(link);
+    Origin::start(move |request| {
+        let link = Arc::clone(&link);
+        async move {
+            let (video, name) = request.uri().path()[1..]
+                .split_once('/')
+                .unwrap_or_default();
+            let Some(video) = log.videos.get(video) else {
+                return Response::builder().status(404).body(Body::empty()).unwrap();
+            };
+            let (body, real_bytes) = match name.strip_suffix(".ts") {
+                Some(gop) => {
+                    let size = video.sizes[gop.parse::<usize>().unwrap()];
+                    link.segment_bytes.fetch_add(size, Relaxed);
+                    (vec![0; size as usize], size * SHRINK)
+                }
+                None => {
+                    let text = playlist(video, name).into_bytes();
+                    (text.clone(), text.len() as u64)
+                }
+            };
+            sleep(LATENCY).await;
+            let reply = Response::builder()
+                .header("cache-control", "max-age=86400")
+                .header("content-length", body.len());
+            let transfer = tokio::spawn(async move { link.carry(real_bytes as f64 * 8.0).await });
+            let body = stream::once(async {
+                transfer.await.unwrap();
+                Ok::<_, Infallible>(body)
+            });
+            reply.body(Body::from_stream(body)).unwrap()
+        }
+    })
+}
