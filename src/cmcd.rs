@@ -24,7 +24,7 @@ pub struct Cmcd {
 pub struct NextObject {
     /// Relative to the request's URL. Empty means the same file.
     pub reference: String,
-    /// Written `FIRST-LAST`.
+    /// As the player wrote it, which should be `FIRST-LAST`.
     pub range: Option<String>,
 }
 

@@ -98,12 +98,22 @@ impl Event {
         }))
     }
 
-    /// A player or the origin says that this viewer will ask for an object next. With
-    /// [`Speculation`](crate::Speculation), it is prefetched.
+    /// A player says that it will ask for an object next. With
+    /// [`Speculation`](crate::Speculation), that is prefetched.
     pub fn hinted(key: Key, session: impl Into<String>) -> Self {
+        Self::hint(key, session.into(), false)
+    }
+
+    /// Like [`hinted`](Self::hinted), for an object that the origin has named.
+    pub fn hinted_by_origin(key: Key, session: impl Into<String>) -> Self {
+        Self::hint(key, session.into(), true)
+    }
+
+    fn hint(key: Key, session: String, from_origin: bool) -> Self {
         Self(Kind::Hinted(pb::Hinted {
             object: Some(key.into()),
-            session: session.into(),
+            session,
+            from_origin,
         }))
     }
 

@@ -13,6 +13,7 @@ use super::{
 pub fn run(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
     scan(&text, "/t");
+    crate::cmcd::Cmcd::of_request(&text, &text);
     let from_nginx = SyslogLine::parse(input).map(|line| {
         let edge_key = line.logged_key();
         line.into_entry(edge_key, Undecided::Store)

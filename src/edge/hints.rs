@@ -14,11 +14,17 @@ const HINTS_PER_REQUEST: usize = 4;
 /// Tells the service of the hints that came with a request for media. `uri` is its path and query,
 /// and `link` the reply's `Link` header.
 pub fn report(sidecar: &Sidecar, route: &Route, uri: &str, viewer: &Viewer, link: &str) {
-    let linked: Vec<NextObject> = next_links(link).collect();
-    for next in (viewer.cmcd.next.iter().chain(&linked)).take(HINTS_PER_REQUEST) {
-        if let Some(key) = key_of(sidecar, route, uri, next) {
-            sidecar.reporter.note(Event::hinted(key, &viewer.session));
-        }
+    let keys = |objects: &[NextObject]| -> Vec<Key> {
+        let first = objects.iter().take(HINTS_PER_REQUEST);
+        first
+            .filter_map(|next| key_of(sidecar, route, uri, next))
+            .collect()
+    };
+    for key in keys(&Vec::from_iter(next_links(link))) {
+        (sidecar.reporter).note(Event::hinted_by_origin(key, &viewer.session));
+    }
+    for key in keys(&viewer.cmcd.next) {
+        sidecar.reporter.note(Event::hinted(key, &viewer.session));
     }
 }
 
@@ -32,7 +38,11 @@ fn key_of(sidecar: &Sidecar, route: &Route, uri: &str, next: &NextObject) -> Opt
     let uri = &url[Position::BeforePath..Position::AfterQuery];
     let name = route.name_of(&route.host, uri, sidecar.unkeyed());
     let key = sidecar.names.key(&match &next.range {
-        Some(range) => format!("{name} bytes={range}"),
+        Some(range) => {
+            let (first, last) = range.split_once('-')?;
+            let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+            format!("{name} bytes={first}-{last}")
+        }
         None => name.clone(),
     })?;
     let by_path = || sidecar.settings.media.kind(&name, "");

@@ -18,7 +18,7 @@ use super::{
     edge_client::Fetch,
     log_intake::Timing,
     route::Route,
-    stored_copy::{Audience, Locator, StoredCopy, header},
+    stored_copy::{Audience, Locator, StoredCopy, header, is_private},
     worker::Task,
 };
 use crate::{
@@ -43,8 +43,8 @@ pub struct Prefetched {
     pub result: anyhow::Result<Vec<Fetched>>,
 }
 
-/// Whom a prefetch is for, and the headers of its reply once they have come. It is sent again with
-/// each part of the body, and its sender is dropped when the first copy is stored or has failed.
+/// Whom a prefetch is for, and the headers of its reply once they have come. The channel is signalled
+/// for each chunk of the body, and closed when the first copy is stored or has failed.
 type Progress = Option<(Audience, HeaderMap)>;
 
 /// The commands that are being carried out, by their numbers.
@@ -64,16 +64,17 @@ impl Prefetches {
         self.0.lock().remove(&command.sequence);
     }
 
-    /// Returns early if the prefetch fails or hangs, or if its copy will be of no use to `viewer`.
+    /// Returns early if the prefetch fails or hangs, or if it will leave no copy for `viewer`.
     pub async fn until_stored(&self, generation: u64, viewer: &Audience) {
         let Some(mut progress) = self.0.lock().get(&generation).cloned() else {
             return;
         };
-        let is_for_others = |progress: &Progress| {
-            (progress.as_ref())
-                .is_some_and(|(own, reply)| own.varied_by(reply) != viewer.varied_by(reply))
+        let is_useless = |progress: &Progress| {
+            progress.as_ref().is_some_and(|(own, reply)| {
+                is_private(reply) || own.varied_by(reply) != viewer.varied_by(reply)
+            })
         };
-        while !is_for_others(&progress.borrow_and_update())
+        while !is_useless(&progress.borrow_and_update())
             && let Ok(Ok(())) = tokio::time::timeout(HUNG_AFTER, progress.changed()).await
         {}
     }

@@ -1,6 +1,6 @@
 // @ts-check
 // Moves a seek in any <video> to a nearby earlier point that the edge has cached, so that it starts
-// at once. It calls no player library, and asks the edge only between seeks.
+// at once. It calls no player library, and a seek never waits for it.
 //
 //     <script async src="https://cdn.example/cuepoint/snap.js" data-max-shift="10"></script>
 
@@ -16,6 +16,8 @@
   const MAX_SHIFT_S = seconds(script.dataset.maxShift, 10);
   /** A step this short, as the arrow keys make, is meant exactly. */
   const SHORT_STEP_S = seconds(script.dataset.shortStep, 15);
+  /** A viewer who seeks to the same place again within this time wants that very place. */
+  const INSIST_MS = 30_000;
   /** Landing just inside the segment keeps rounding from sending the player to the one before. */
   const INSIDE_S = 0.1;
   /** A list fits a video whose duration is this close to its own. */
@@ -35,8 +37,8 @@
   let isRefreshQueued = false;
   let refreshedAt = -Infinity;
   /**
-   * Where each video was before its seek, and the target from which it was last moved.
-   * @type {WeakMap<HTMLMediaElement, { position: number, movedFrom?: number }>}
+   * Where each video was before its seek, and the last seek that was moved.
+   * @type {WeakMap<HTMLMediaElement, { position: number, moved?: { target: number, at: number } }>}
    */
   const videos = new WeakMap();
 
@@ -105,12 +107,14 @@
     const state = video instanceof HTMLVideoElement && videos.get(video);
     if (!state) return;
     const [from, target] = [state.position, video.currentTime];
-    // A viewer who seeks to the same place again wants that very place.
-    const insists = Math.abs(target - (state.movedFrom ?? Infinity)) <= SHORT_STEP_S;
+    const insists =
+      state.moved &&
+      performance.now() - state.moved.at < INSIST_MS &&
+      Math.abs(target - state.moved.target) <= SHORT_STEP_S;
     const cuePoint = insists ? undefined : cuePointFor(video, from, target);
     state.position = cuePoint ?? target;
     if (cuePoint === undefined) return;
-    state.movedFrom = target;
+    state.moved = { target, at: performance.now() };
     video.currentTime = cuePoint;
   }
 

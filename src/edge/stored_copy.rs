@@ -169,6 +169,16 @@ impl Validator {
     }
 }
 
+/// Whether a reply's headers keep a shared cache from serving it to another viewer.
+pub fn is_private(reply: &HeaderMap) -> bool {
+    let has = |name, values: &[&str]| {
+        list(reply, name).any(|item| values.iter().any(|value| item.eq_ignore_ascii_case(value)))
+    };
+    reply.contains_key("set-cookie")
+        || has("cache-control", &["private", "no-store", "no-cache"])
+        || has("vary", &["*", "cookie", "authorization"])
+}
+
 /// A header's first value, or nothing if it is absent or not text.
 pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
     let value = headers.get(name).and_then(|value| value.to_str().ok());
@@ -230,6 +240,20 @@ pub mod tests {
             let now = expires + Duration::from_secs(10);
             assert_eq!(copy.may_serve_on_error(now), is_allowed, "{cache_control}");
         }
+    }
+
+    #[test]
+    fn private_replies_are_known_by_their_headers() {
+        for lines in [
+            "Set-Cookie: a=1",
+            "Cache-Control: max-age=9, Private",
+            "Vary: Origin, Cookie",
+        ] {
+            assert!(is_private(&headers(lines)), "{lines}");
+        }
+        assert!(!is_private(&headers(
+            "Cache-Control: max-age=9\nVary: Origin"
+        )));
     }
 
     #[test]

@@ -25,8 +25,9 @@ use crate::{
     model::Key,
 };
 
-/// A little less than the time for which the edge waits for [`await_prefetch`].
-const LONGEST_AWAIT: Duration = Duration::from_secs(29);
+/// A waiting viewer gets no byte, and players give up on a first byte after about ten seconds. The
+/// edge's own limit for [`await_prefetch`] is a second longer than this.
+const LONGEST_AWAIT: Duration = Duration::from_secs(8);
 
 /// What the edge is to do with a miss. The numbers are those of `nginx/site.conf`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

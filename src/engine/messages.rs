@@ -58,6 +58,14 @@ pub struct Opening {
     pub picked: Option<Arc<Rendition>>,
 }
 
+/// The player or the origin says that a viewer will ask for the object next.
+#[derive(Debug, Clone)]
+pub struct Hint {
+    pub session: Session,
+    pub object: Object,
+    pub is_from_origin: bool,
+}
+
 /// The answer to a miss.
 #[derive(Debug)]
 pub struct Admission {
@@ -139,8 +147,7 @@ pub enum Event {
     FillFailed(StoredCopy),
     Lost(StoredCopy),
     Opened(Opening),
-    /// The player or the origin says that this viewer will ask for the object next.
-    Hinted(Session, Object),
+    Hinted(Hint),
     ViewerLeft(Session),
     Acknowledged(u64),
 }
@@ -152,7 +159,7 @@ impl Event {
             Self::Filled { copy, .. } | Self::FillFailed(copy) | Self::Lost(copy) => {
                 Some(&mut copy.object)
             }
-            Self::Hinted(_, object) => Some(object),
+            Self::Hinted(hint) => Some(&mut hint.object),
             Self::Timed(_) | Self::Opened(_) | Self::ViewerLeft(_) | Self::Acknowledged(_) => None,
         }
     }

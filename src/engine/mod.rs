@@ -30,7 +30,7 @@ pub use cache::{
     Cache, CacheAccess, GopView, TrackDemand, demand, expected_copies, snapshot, top_videos,
 };
 pub use demand::Session;
-pub use messages::{Access, Event, Mark, Offer, Opening, PlayerState, Seek, Served, Target};
+pub use messages::{Access, Event, Hint, Mark, Offer, Opening, PlayerState, Seek, Served, Target};
 pub use plan::PlanJob;
 pub use playback::{Fetch, Stream};
 pub(crate) use settings::with_cache_settings;

@@ -78,14 +78,16 @@ async fn lrlfu_goes_on_adding_a_segment_a_request_after_a_restart() {
 
 #[tokio::test]
 async fn active_prefetching_tells_the_times_and_orders_what_is_due() {
-    let server = Server::start(&format!("{}prefetch_ahead = '3s'", Server::SMALL));
+    // A GOP of one second takes two to fetch.
+    let slow_link = Server::SMALL.replace("800bit/s", "400bit/s");
+    let server = Server::start(&format!("{slow_link}prefetch_ahead = '3s'"));
     server.put(video("a", 100)).await;
     server.store(0..2).await;
     let answer = client(&server, "").serve(start("ann")).await;
     let at = |gop, seconds| (Key::new(format!("/a/{gop}")), Duration::from_secs(seconds));
     assert_eq!(
         (answer.ahead, answer.buffer_bytes),
-        (vec![at(2, 1), at(3, 2)], 100)
+        (vec![at(2, 0), at(3, 2)], 100)
     );
 
     let mut watch = server.watch().await;

@@ -25,7 +25,9 @@ use crate::{
     policy::Policy,
     sim::{
         logs::Workload,
-        replay::{Belady, Figures, Local, Remote, Service, replay, replay_audience, replay_timed},
+        replay::{
+            Belady, Figures, Local, Origin, Remote, Service, replay, replay_audience, replay_timed,
+        },
         report::{Outcome, Portrait, Report},
     },
 };
@@ -206,14 +208,11 @@ impl Replay {
         let run = |mut services: Vec<&mut dyn Service>| {
             let progress = &mut |done| bar.set_position(done);
             if self.settings.unchanged_players {
-                let shared_bps = self.settings.shared_link;
-                replay_audience(
-                    workload,
-                    &settings,
-                    shared_bps,
-                    services.remove(0),
-                    progress,
-                )
+                let origin = Origin {
+                    shared_bps: self.settings.shared_link,
+                    sends_hints: self.settings.hints,
+                };
+                replay_audience(workload, &settings, origin, services.remove(0), progress)
             } else if self.is_timed(workload) {
                 replay_timed(
                     workload,

@@ -79,6 +79,9 @@ pub struct SettingsArgs {
     /// What the origin link carries in all. The fetches under way share it equally
     #[arg(long, value_name = "RATE", requires = "unchanged_players", value_parser = units::parse_rate, help_heading = UNCHANGED)]
     pub shared_link: Option<u64>,
+    /// The origin names the next GOP with each reply
+    #[arg(long, requires = "unchanged_players", help_heading = UNCHANGED)]
+    pub hints: bool,
     /// Give each video separate sound of this bit rate
     #[arg(long, value_name = "RATE", requires = "unchanged_players", value_parser = units::parse_rate, help_heading = UNCHANGED)]
     pub sound: Option<u64>,

@@ -48,7 +48,8 @@ const OPENING_LIFETIME: Duration = Duration::from_secs(5);
 pub struct Sighting {
     /// The manifest's id.
     pub name: String,
-    /// The viewer's session and the time, if the service could not be told for want of the video.
+    /// The viewer's session and the time, if the opening is yet to be reported because its video was
+    /// not registered.
     pub unreported: Option<(String, Instant)>,
     /// As the viewer had it, with any signature.
     pub uri: String,

@@ -54,7 +54,10 @@ async fn hint_names_only_media_on_the_same_host() {
         );
         scene.log(hit_with("h/0.ts", &cmcd, &link));
     }
-    scene.log(hit_with("h/0.ts", r#"nor="1.ts",nrr="9-0""#, ""));
+    for range in ["9-0", "9-", "/../page.html bytes=0-9"] {
+        let cmcd = format!(r#"nor="1.ts",nrr="{range}""#);
+        scene.log(hit_with("h/0.ts", &cmcd, ""));
+    }
     let mut forbidden = hit_with("h/0.ts", r#"nor="1.ts""#, "");
     forbidden.is_served = false;
     scene.log(forbidden);

@@ -258,7 +258,7 @@ sub vcl_backend_response {
     }
     # A prefetch can come before a live segment exists. Viewers must not be served that error.
     if (local.socket == "cuepoint" && bereq.http.X-Cuepoint-Generation && beresp.status != 200) {
-        set beresp.uncacheable = true;
+        return (abandon);
     }
     unset beresp.http.X-Cuepoint-Kind;
     if (bereq.http.X-Cuepoint-Key && !bereq.uncacheable && beresp.status == 200) {

@@ -131,9 +131,9 @@ impl Cache {
                 let parts = self.parts();
                 parts.speculator.open(&parts.storage, &opening);
             }
-            Event::Hinted(session, object) => {
+            Event::Hinted(hint) => {
                 let parts = self.parts();
-                parts.speculator.hint(&parts.storage, session, object);
+                parts.speculator.hint(&parts.storage, hint);
             }
             event if self.delivery() == Delivery::Simulated => return self.simulate_event(event),
             Event::Hit(mut hit) => {

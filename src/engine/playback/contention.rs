@@ -21,7 +21,7 @@ const LARGEST_STEP: f64 = 3.0;
 const LEAST_CONTRAST: f64 = 1.6;
 /// The link is full if fetches are this many times slower than with fewer at once.
 const FULL_SLOWDOWN: f64 = 1.4;
-/// A band that shows a full link keeps guesses from refreshing it, so its verdict lapses.
+/// A full link stops the guesses that would measure it again, so that verdict must expire.
 const VERDICT_LIFETIME: Duration = Duration::from_mins(30);
 /// While nothing is known, this many fetches at once are tried even on a slow link.
 const TRIAL_FETCHES: f64 = 6.0;

@@ -42,14 +42,15 @@ impl PlayerBuffer {
     }
 
     /// The first of the `missing` GOPs after `latest` that the player's own request would bring
-    /// too late.
+    /// too late, if none of them can begin before `link_free_at`.
     pub fn first_late(
         &self,
         latest: &Part,
         mut missing: impl Iterator<Item = u32>,
         link: Link,
+        link_free_at: Time,
     ) -> Option<u32> {
-        let (rendition, mut idle_at) = (&latest.rendition, self.idle_at);
+        let (rendition, mut idle_at) = (&latest.rendition, self.idle_at.max(link_free_at));
         missing.find(|&gop| {
             let ahead = rendition.start_of(gop) - rendition.start_of(latest.index + 1);
             let needed_at = self.runs_dry_at + ahead;

@@ -240,25 +240,28 @@ impl Follower {
         let missing = |skipped, plays_in_s| {
             FetchSchedule::missing_after(storage, settings, gop, skipped, plays_in_s)
         };
-        let missing_gops = missing(1, 0.0).map(|(gop, _)| gop);
-        let Some(first_late) = self.buffer.first_late(gop, missing_gops, link) else {
-            return FetchSchedule::default();
+        let first_late = |link_free_at| {
+            let gops = missing(1, 0.0).map(|(gop, _)| gop);
+            self.buffer.first_late(gop, gops, link, link_free_at)
         };
-        match fetching {
+        let schedule = match fetching {
             Fetching::SideBySide { spares_next }
                 if origin.has_room(storage, &Object::Listed(gop.clone()), 2) =>
             {
-                let skipped = (first_late - gop.index).max(1 + u32::from(spares_next));
-                let plays_in_s = self.buffer.next_needed_in_s(now)
-                    - gop.rendition.duration_of(gop.index).as_secs_f64();
-                FetchSchedule::side_by_side(&gop.rendition, missing(skipped, plays_in_s), link)
+                first_late(Time::ZERO).map(|first_late| {
+                    let skipped = (first_late - gop.index).max(1 + u32::from(spares_next));
+                    let plays_in_s = self.buffer.next_needed_in_s(now)
+                        - gop.rendition.duration_of(gop.index).as_secs_f64();
+                    FetchSchedule::side_by_side(&gop.rendition, missing(skipped, plays_in_s), link)
+                })
             }
-            _ => {
+            _ => first_late(self.link_free_at).map(|_| {
                 let missing = missing(1, -now.seconds_since(self.asked_at));
                 let link_free_in_s = self.link_free_at.seconds_since(now);
                 FetchSchedule::one_at_a_time(&gop.rendition, missing, link, link_free_in_s)
-            }
-        }
+            }),
+        };
+        schedule.unwrap_or_default()
     }
 
     fn give_up(self, storage: &mut Transaction<'_>) {

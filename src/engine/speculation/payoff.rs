@@ -20,17 +20,20 @@ pub enum GuessKind {
     UsualStart,
     /// The viewer has opened a video, and will also pick the rendition that viewers usually do.
     UsualRendition,
-    /// The player or the origin has named the object.
-    Hint,
+    /// The player has named the object.
+    PlayerHint,
+    /// The origin has named the object.
+    OriginHint,
 }
 
 impl GuessKind {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::Window,
         Self::OtherTrack,
         Self::UsualStart,
         Self::UsualRendition,
-        Self::Hint,
+        Self::PlayerHint,
+        Self::OriginHint,
     ];
 
     pub fn name(self) -> &'static str {
@@ -39,8 +42,13 @@ impl GuessKind {
             Self::OtherTrack => "other_track",
             Self::UsualStart => "usual_start",
             Self::UsualRendition => "usual_rendition",
-            Self::Hint => "hint",
+            Self::PlayerHint => "player_hint",
+            Self::OriginHint => "origin_hint",
         }
+    }
+
+    pub fn is_hint(self) -> bool {
+        matches!(self, Self::PlayerHint | Self::OriginHint)
     }
 }
 

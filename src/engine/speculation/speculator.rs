@@ -13,8 +13,7 @@ use super::{
 use crate::{
     collections::{Keyed, LinkedTable},
     engine::{
-        demand::Session,
-        messages::{Access, Opening},
+        messages::{Access, Hint, Opening},
         playback::OriginLink,
         storage::{Purpose, Transaction},
     },
@@ -60,8 +59,12 @@ impl Keyed for Viewer {
 #[derive(Debug, Clone, Copy)]
 struct Guess {
     kind: GuessKind,
+    /// An earlier guess of this object was withheld or failed. Its kind shares the outcome.
+    earlier_kind: Option<GuessKind>,
     size: Bytes,
-    made_at: Time,
+    /// A request that has been served by then began before the prefetch could help it.
+    too_early_until: Time,
+    overdue_at: Time,
     is_fetched: bool,
 }
 
@@ -104,7 +107,15 @@ impl Speculator {
         let Some(session) = access.session.0 else {
             return;
         };
-        self.close((session, access.object.fingerprint()), true);
+        let object = access.object.fingerprint();
+        if let Some(guess) = self.close((session, object)) {
+            // Such an edge may fetch the object a second time, for the viewer.
+            let was_in_vain = self.mode == Speculation::ExceptNext
+                && access.player.has_object
+                && !storage.holds(object)
+                && storage.now < guess.too_early_until;
+            self.score(guess, !was_in_vain);
+        }
         let (viewer, window) = (renew(&mut self.viewers, storage, session), window(storage));
         let player = access.player;
         viewer.is_waiting = player.is_starting;
@@ -130,20 +141,34 @@ impl Speculator {
         }
     }
 
-    pub fn hint(&mut self, storage: &Transaction<'_>, session: Session, object: Object) {
-        if let Some(session) = session.0 {
-            let is_waiting = renew(&mut self.viewers, storage, session).is_waiting;
-            if !(is_waiting && self.mode == Speculation::ExceptNext) {
-                self.new.push((session, GuessKind::Hint, object));
-            }
+    pub fn hint(&mut self, storage: &Transaction<'_>, hint: Hint) {
+        let Some(session) = hint.session.0 else {
+            return;
+        };
+        let kind = if hint.is_from_origin {
+            GuessKind::OriginHint
+        } else {
+            GuessKind::PlayerHint
+        };
+        let is_waiting = renew(&mut self.viewers, storage, session).is_waiting;
+        if !(is_waiting && self.mode == Speculation::ExceptNext) {
+            self.new.push((session, kind, hint.object));
         }
     }
 
     /// Gives up on the guesses that are overdue, and orders the new ones that are worth it.
     pub fn work(&mut self, storage: &mut Transaction<'_>, link: &OriginLink) {
         while let Some(id) = self.overdue(storage.now) {
-            if self.close(id, false).is_some_and(|guess| guess.is_fetched) {
-                storage.unstage(id.1);
+            // The viewer may still be waiting for an earlier object on the same slow link.
+            if storage.fills().get(id.1).is_some()
+                && let Some(guess) = self.open.to_back(&id)
+            {
+                guess.overdue_at = storage.now + PATIENCE;
+            } else if let Some(guess) = self.close(id) {
+                self.score(guess, false);
+                if guess.is_fetched {
+                    storage.unstage(id.1);
+                }
             }
         }
         while self.has_idle_viewer(storage.now) {
@@ -179,9 +204,9 @@ impl Speculator {
         object: Object,
     ) {
         let id = (session, object.fingerprint());
-        let earlier = self.open.get(&id).map(|guess| guess.kind);
+        let earlier_kind = self.open.get(&id).map(|guess| guess.kind);
         if !storage.is_missing(id.1)
-            || earlier == Some(kind)
+            || earlier_kind == Some(kind)
             || self.open.len() >= storage.settings.bounds.fills
         {
             return;
@@ -189,14 +214,13 @@ impl Speculator {
         let Some(viewer) = self.viewers.get_mut(session.0) else {
             return;
         };
-        if kind == GuessKind::Hint {
+        if kind.is_hint() {
             if viewer.open_hints >= OPEN_HINTS_PER_VIEWER {
                 return;
             }
             viewer.open_hints += 1;
         }
-        // A guess that was not fetched has just been confirmed by better evidence.
-        self.close(id, true);
+        self.close(id);
 
         let size = storage.size_or_guess(&object, None);
         let obstacle = if !self.payoffs[kind as usize].pays() {
@@ -210,10 +234,13 @@ impl Speculator {
         } else {
             None
         };
+        let fetch_time = link.in_force(storage.settings).time_to_fetch(size);
         let guess = Guess {
             kind,
+            earlier_kind,
             size,
-            made_at: storage.now,
+            too_early_until: storage.now + fetch_time + fetch_time / 2,
+            overdue_at: storage.now + PATIENCE,
             is_fetched: obstacle.is_none(),
         };
         self.open.insert(id, guess);
@@ -225,9 +252,22 @@ impl Speculator {
         }
     }
 
-    fn close(&mut self, id: GuessId, was_used: bool) -> Option<Guess> {
-        let guess = self.open.remove(&id)?;
-        self.payoffs[guess.kind as usize].record(guess.size, was_used);
+    fn close(&mut self, id: GuessId) -> Option<Guess> {
+        let (guess, (session, _)) = (self.open.remove(&id)?, id);
+        if let Some(viewer) = self
+            .viewers
+            .get_mut(session.0)
+            .filter(|_| guess.kind.is_hint())
+        {
+            viewer.open_hints = viewer.open_hints.saturating_sub(1);
+        }
+        Some(guess)
+    }
+
+    fn score(&mut self, guess: Guess, was_used: bool) {
+        for kind in [guess.kind].into_iter().chain(guess.earlier_kind) {
+            self.payoffs[kind as usize].record(guess.size, was_used);
+        }
         if guess.is_fetched {
             let bytes = if was_used {
                 &mut self.stats.used_bytes
@@ -236,17 +276,11 @@ impl Speculator {
             };
             bytes[guess.kind as usize] += guess.size;
         }
-        if guess.kind == GuessKind::Hint
-            && let Some(viewer) = self.viewers.get_mut(id.0.0)
-        {
-            viewer.open_hints = viewer.open_hints.saturating_sub(1);
-        }
-        Some(guess)
     }
 
     fn overdue(&self, now: Time) -> Option<GuessId> {
         let (&id, guess) = self.open.front()?;
-        (now >= guess.made_at + PATIENCE).then_some(id)
+        (now >= guess.overdue_at).then_some(id)
     }
 
     fn has_idle_viewer(&self, now: Time) -> bool {

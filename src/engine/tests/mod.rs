@@ -172,6 +172,14 @@ fn access(object: Object, session: &str) -> Access {
     }
 }
 
+fn hint(object: Object, session: &str) -> Event {
+    Event::Hinted(Hint {
+        session: Session::named(session),
+        object,
+        is_from_origin: false,
+    })
+}
+
 fn copy(object: Object, generation: u64, size: Bytes) -> StoredCopy {
     StoredCopy {
         object,

@@ -235,7 +235,7 @@ impl World {
             Step::Speculate(true) => self.cache.set_speculation(Speculation::On),
             Step::Speculate(false) => self.cache.set_speculation(Speculation::Off),
             Step::Hint { object, viewer } => {
-                let hint = Event::Hinted(Session::named(&viewer.to_string()), self.object(object));
+                let hint = hint(self.object(object), &viewer.to_string());
                 let evictions = self.cache.report(now, 0, &mut vec![hint]).evictions;
                 self.edge.wire.extend(evictions);
             }

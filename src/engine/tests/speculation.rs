@@ -107,7 +107,7 @@ impl Site {
 
     fn hint(&mut self, viewer: &str, name: &str) -> String {
         let object = plain(&format!("/live/{name}"));
-        self.tell(Event::Hinted(Session::named(viewer), object));
+        self.tell(hint(object, viewer));
         self.prefetched()
     }
 }
@@ -262,6 +262,19 @@ fn edge_that_would_hold_a_viewer_up_is_spared_the_next_object_of_each_track() {
     let mut served = access(part(&video, "sound/50"), "ann");
     served.player.has_object = true;
     assert_eq!(site.send(served), "low/51");
+}
+
+#[test]
+fn hints_stop_where_the_edge_fetches_each_a_second_time_for_the_viewer() {
+    let mut site = Site::new(Speculation::ExceptNext);
+    let mut is_taken = |number: u32| {
+        let is_taken = !site.hint("ann", &number.to_string()).is_empty();
+        let mut miss = access(plain(&format!("/live/{number}")), "ann");
+        miss.player.has_object = true;
+        site.cache.admit(site.now, miss);
+        is_taken
+    };
+    assert_eq!([1, 2, 3, 4].map(&mut is_taken), [true, true, false, false]);
 }
 
 #[test]

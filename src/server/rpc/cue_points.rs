@@ -32,7 +32,11 @@ pub fn list(
     });
     Ok(pb::ListCuePointsResponse {
         runs: runs.collect(),
-        end_s: rendition.end().as_secs_f64(),
+        end_s: if rendition.live {
+            0.0
+        } else {
+            rendition.end().as_secs_f64()
+        },
         max_shift_s: max_shift.as_secs_f64(),
     })
 }

@@ -8,8 +8,8 @@ use tonic::{Code, Status};
 
 use crate::{
     engine::{
-        Access, Event, Fetch, Opening, Overrides, PlayerState, Seek, Session, Settings, StoredCopy,
-        Stream, Target,
+        Access, Event, Fetch, Hint, Opening, Overrides, PlayerState, Seek, Session, Settings,
+        StoredCopy, Stream, Target,
     },
     model::{
         self, Bytes, Catalog, Invalid, Key, Object, Part, Rendition, Video, check_id, check_text,
@@ -287,8 +287,11 @@ fn event(catalog: &Catalog, event: pb::Event, parsed: &mut Vec<Event>) -> Result
 }
 
 fn hinted(catalog: &Catalog, hint: pb::Hinted) -> Result<Event> {
-    let object = object(catalog, hint.object)?;
-    Ok(Event::Hinted(session(&hint.session)?, object))
+    Ok(Event::Hinted(Hint {
+        object: object(catalog, hint.object)?,
+        session: session(&hint.session)?,
+        is_from_origin: hint.from_origin,
+    }))
 }
 
 fn filled(catalog: &Catalog, filled: pb::Filled) -> Result<(Event, Option<Event>)> {

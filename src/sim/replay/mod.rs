@@ -12,7 +12,7 @@ mod site;
 mod tests;
 mod timed;
 
-pub use audience::replay_audience;
+pub use audience::{Origin, replay_audience};
 pub use belady::Belady;
 pub use figures::Figures;
 pub use instant::replay;

@@ -305,7 +305,7 @@ fn catalogue_may_have_layers_and_revenues() {
 
 /// Forty viewers, two seconds apart, each in a title of its own with a ladder and separate sound.
 /// Each watches 20 s, seeks, and watches 20 s more. A fetch of the better picture takes 1.3 s.
-fn unchanged_players(speculation: Speculation, shared_bps: Option<u64>) -> figures::TimedFigures {
+fn unchanged_players(speculation: Speculation, origin: Origin) -> figures::TimedFigures {
     let mut catalog = String::from("video,rendition,gops,duration_s,bytes\n");
     let mut plays = String::from("time_s,session,video,rendition,start_s,watched_s\n");
     for n in 0..40 {
@@ -327,7 +327,7 @@ fn unchanged_players(speculation: Speculation, shared_bps: Option<u64>) -> figur
     let settings = overrides.resolve().unwrap();
     let mut service = Local::new(settings.clone());
     service.set_speculation(speculation);
-    let figures = replay_audience(&workload, &settings, shared_bps, &mut service, &mut |_| {});
+    let figures = replay_audience(&workload, &settings, origin, &mut service, &mut |_| {});
     let figures = figures.unwrap();
     assert_eq!(figures.starts, 80);
     figures.timed.unwrap()
@@ -335,7 +335,7 @@ fn unchanged_players(speculation: Speculation, shared_bps: Option<u64>) -> figur
 
 #[test]
 fn unchanged_player_waits_for_one_object_after_another_unless_the_edge_speculates() {
-    let plain = unchanged_players(Speculation::Off, None);
+    let plain = unchanged_players(Speculation::Off, Origin::default());
     // Two playlists and two segments at a start, and two segments after a seek.
     assert!(
         (plain.mean_wait_s - (3.2 + 2.6) / 2.0).abs() < 0.001,
@@ -343,7 +343,7 @@ fn unchanged_player_waits_for_one_object_after_another_unless_the_edge_speculate
     );
     assert_eq!((plain.stalls, plain.wasted_bytes), (0, 0));
 
-    let guessing = unchanged_players(Speculation::On, None);
+    let guessing = unchanged_players(Speculation::On, Origin::default());
     assert!(
         guessing.mean_wait_s < 0.55 * plain.mean_wait_s,
         "{guessing:?}"
@@ -356,9 +356,25 @@ fn unchanged_player_waits_for_one_object_after_another_unless_the_edge_speculate
 }
 
 #[test]
+fn hints_waste_at_most_one_gop_of_each_track_for_each_play() {
+    let origin = Origin {
+        sends_hints: true,
+        ..Origin::default()
+    };
+    let [without, with] =
+        [Origin::default(), origin].map(|it| unchanged_players(Speculation::On, it));
+    let (extra, gop_and_sound) = (with.wasted_bytes - without.wasted_bytes, 110_000);
+    assert!((1..=80 * gop_and_sound).contains(&extra), "{with:?}");
+}
+
+#[test]
 fn guessing_does_no_harm_on_a_link_that_is_full() {
+    let full = Origin {
+        shared_bps: Some(4_000_000),
+        ..Origin::default()
+    };
     let [plain, guessing] =
-        [Speculation::Off, Speculation::On].map(|mode| unchanged_players(mode, Some(4_000_000)));
+        [Speculation::Off, Speculation::On].map(|mode| unchanged_players(mode, full));
     assert!(plain.stall_s > 100.0, "{plain:?}");
     assert!(
         guessing.mean_wait_s <= plain.mean_wait_s,

@@ -19,7 +19,7 @@ use super::{
     site::Site,
 };
 use crate::{
-    engine::{Access, Event, Fetch, Opening, Settings},
+    engine::{Access, Event, Fetch, Hint, Opening, Settings},
     model::{Fingerprint, Map, MediaKind, Mode, Object, Part, Rendition, Start, Time},
     sim::logs::{Workload, workload::Play},
 };
@@ -47,11 +47,19 @@ struct Transfer {
     passed_to: Option<Requester>,
 }
 
-/// `shared_bps` is what the origin link carries for all fetches together, if that is limited.
+/// What the origin is like, beyond the rate and latency of one fetch.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Origin {
+    /// What its link carries for all fetches together, if that is limited.
+    pub shared_bps: Option<u64>,
+    /// Each GOP's reply names the next GOP.
+    pub sends_hints: bool,
+}
+
 pub fn replay_audience(
     workload: &Workload,
     settings: &Settings,
-    shared_bps: Option<u64>,
+    origin: Origin,
     service: &mut dyn Service,
     progress: &mut dyn FnMut(u64),
 ) -> anyhow::Result<Figures> {
@@ -63,7 +71,8 @@ pub fn replay_audience(
         seeks: next,
         settings,
         site: Site::new(service),
-        link: SharedLink::new(settings.rules.link.rate_bps, shared_bps),
+        link: SharedLink::new(settings.rules.link.rate_bps, origin.shared_bps),
+        sends_hints: origin.sends_hints,
         agenda: Agenda::default(),
         players: Map::default(),
         alarms: Map::default(),
@@ -90,6 +99,7 @@ struct World<'a, 's> {
     settings: &'a Settings,
     site: Site<'s, Vec<Requester>>,
     link: SharedLink<Transfer>,
+    sends_hints: bool,
     agenda: Agenda<Happening>,
     players: Map<PlayId, Player>,
     /// The time of each player's latest `Wake`, and of the latest `CheckLink`, so that neither is
@@ -223,8 +233,11 @@ impl<'a> World<'a, '_> {
         self.tally.requested_bytes += gop.size();
         site.note_request(&gop);
         if site.edge.holds(&object) {
-            (site.events).push(Event::Hit(Access::new(Object::Listed(gop), session)));
-            self.deliver(requester);
+            (site.events).push(Event::Hit(Access::new(
+                Object::Listed(gop.clone()),
+                session,
+            )));
+            self.deliver(requester, &gop);
             return self.settle();
         }
         let admitted = site.service.admit(now, &gop, session, &mut site.commands)?;
@@ -262,17 +275,27 @@ impl<'a> World<'a, '_> {
                 duration: self.agenda.now.since(transfer.asked_at),
                 first_byte: Some(self.settings.rules.link.latency),
             };
-            waiting = self.site.end_fill(transfer.part).unwrap_or_default();
+            waiting = self
+                .site
+                .end_fill(transfer.part.clone())
+                .unwrap_or_default();
             self.site.events.push(Event::Timed(fetch));
             self.settle()?;
         }
         waiting.into_iter().try_for_each(|requester| {
-            self.deliver(requester);
+            self.deliver(requester, &transfer.part);
             self.act(requester.0)
         })
     }
 
-    fn deliver(&mut self, (id, track): Requester) {
+    fn deliver(&mut self, (id, track): Requester, gop: &Part) {
+        if self.sends_hints && gop.index + 1 < gop.rendition.gop_count() {
+            self.site.events.push(Event::Hinted(Hint {
+                session: self.plays[id].session,
+                object: Object::Listed(Part::new(&gop.rendition, gop.index + 1)),
+                is_from_origin: true,
+            }));
+        }
         let player = self.players.get_mut(&id);
         match player.map(|player| player.receive(self.agenda.now, track)) {
             Some(Effect::BeganAfter(wait)) => self.score_start(id, wait),
