@@ -142,6 +142,7 @@ impl Cache {
                 return self.count_demand(&hit).inferred();
             }
             Event::Filled { copy, fetched } => {
+                self.tell_policy_of_link(&copy.object);
                 (self.speculator.failures).end_fetch(self.now, copy.object.fingerprint(), true);
                 self.storage_mut().filled(copy, fetched);
             }
@@ -169,6 +170,16 @@ impl Cache {
         parts.readahead.stop(&mut parts.storage, session, None);
         if let (Some(member), Some(session)) = (parts.member, session.0) {
             member.leave(session);
+        }
+    }
+
+    fn tell_policy_of_link(&mut self, fetched: &Object) {
+        if self.speculates() {
+            let parts = self.parts();
+            let is_full = !parts.link.has_room(&parts.storage, fetched, 0);
+            if let Some(learner) = self.storage.policy().learner() {
+                learner.observe_link(is_full);
+            }
         }
     }
 

@@ -184,22 +184,78 @@ fn balanced_keeps_what_a_viewer_is_about_to_reach() {
 }
 
 #[test]
-fn seek_weight_trades_played_gops_for_awaited_ones() {
-    let kept = |seek_weight| {
-        let mut scene = Scene::with(Settings {
-            seek_weight,
-            ..settings(Policy::Balanced, 1000)
-        });
-        scene.store([50, 80]);
-        // Viewers start at GOP 50. Others play through GOP 80 twice as often, having begun before it.
-        for viewer in 0..30 {
-            let (first, played) = if viewer % 3 == 0 { (50, 50) } else { (70, 80) };
-            scene.serve(&viewer.to_string(), first);
-            scene.hit(&viewer.to_string(), played);
-            scene.wait(Duration::from_mins(1));
+fn balanced_keeps_what_a_viewer_has_just_passed_where_viewers_go_back() {
+    let victim = |habit: [u32; 4]| {
+        let mut scene = Scene::new(Policy::Balanced, 1000);
+        for viewer in 0..20 {
+            for gop in habit {
+                scene.hit(&viewer.to_string(), gop);
+                scene.wait(Duration::from_secs(1));
+            }
         }
-        scene.cache.evict(scene.now, Target::Bytes(1));
-        scene.held_in(Level::L1)
+        scene.cache.evict(scene.now, Target::Bytes(1000));
+        scene.video = rendition("b", &[100; 100]);
+        scene.store([47, 20]);
+        scene.wait(Duration::from_mins(1));
+        scene.hit("ann", 50);
+        indexes(&scene.cache.evict(scene.now, Target::Bytes(1)).evictions)
     };
-    assert_eq!([0.0, 1.0].map(kept), [[80], [50]]);
+    assert_eq!(
+        [[80, 81, 82, 83], [80, 81, 82, 78]].map(victim),
+        [[47], [20]]
+    );
+}
+
+/// Viewers start at GOP 50. Others play through GOP 80 twice as often, having begun before it.
+fn awaited_and_played(seek_weight: f64) -> Scene {
+    let mut scene = Scene::with(Settings {
+        seek_weight,
+        ..settings(Policy::Balanced, 1000)
+    });
+    scene.store([50, 80]);
+    for viewer in 0..30 {
+        let (first, played) = if viewer % 3 == 0 { (50, 50) } else { (70, 80) };
+        scene.serve(&viewer.to_string(), first);
+        scene.hit(&viewer.to_string(), played);
+        scene.wait(Duration::from_mins(1));
+    }
+    scene
+}
+
+fn survivor(mut scene: Scene) -> Vec<u32> {
+    scene.cache.evict(scene.now, Target::Bytes(1));
+    scene.held_in(Level::L1)
+}
+
+#[test]
+fn seek_weight_trades_played_gops_for_awaited_ones() {
+    assert_eq!(
+        [0.0, 1.0].map(awaited_and_played).map(survivor),
+        [[80], [50]]
+    );
+}
+
+#[test]
+fn seek_weight_is_eased_off_while_the_link_is_full() {
+    let kept = |is_shared| {
+        let mut scene = awaited_and_played(1.0);
+        scene.cache.set_speculation(Speculation::On);
+        scene.cache.set_watched(scene.now, true);
+        for at_once in [[1; 6], [8; 6]].concat() {
+            let duration = Duration::from_millis(if is_shared { at_once * 100 } else { 100 });
+            scene.wait(duration);
+            for _ in 0..at_once {
+                scene.report(Event::Timed(Fetch {
+                    size: 100,
+                    duration,
+                    first_byte: None,
+                }));
+            }
+        }
+        for _ in 0..300 {
+            scene.filled(50, 0, 100);
+        }
+        survivor(scene)
+    };
+    assert_eq!([true, false].map(kept), [[80], [50]]);
 }

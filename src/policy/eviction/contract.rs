@@ -71,6 +71,8 @@ pub trait Learner {
     /// Called before anything else that happens at a later time.
     fn advance(&mut self, now: Time);
     fn observe(&mut self, gop: &Part, event: DemandEvent);
+    /// Called at each fill, if the cache measures whether fetches slow each other.
+    fn observe_link(&mut self, _is_full: bool) {}
     /// Forgets, for one page of its table, the renditions that `popularity` has forgotten.
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Paging;
 }

@@ -38,6 +38,8 @@ use crate::{
 /// An object outside the catalogue may be a live segment, whose many hits predict no later ones. So
 /// its hits are capped.
 const MAX_UNLISTED_HITS: u8 = 3;
+/// The link's state is a mean over about this many fills.
+const LINK_MEMORY: f64 = 64.0;
 const HITS_BITS: u32 = 8;
 
 #[derive(Debug, Clone, Copy)]
@@ -67,6 +69,9 @@ pub struct Balanced {
     shape: Shape,
     rewinds: Rewinds,
     guard: Guard,
+    /// The share of recent fills at which the origin link was full. Every miss then slows all
+    /// viewers, so a start is worth no more than any other request. A checkpoint leaves it out.
+    link_fullness: f64,
     audiences: Table<Audience, 16>,
 }
 
@@ -112,6 +117,7 @@ impl Balanced {
             shape: Shape::default(),
             rewinds: Rewinds::default(),
             guard: Guard::default(),
+            link_fullness: 0.0,
             audiences: Table::default(),
         }
     }
@@ -230,6 +236,10 @@ impl Learner for Balanced {
             }
             audience.playheads.observe(gop, session, self.now);
         }
+    }
+
+    fn observe_link(&mut self, is_full: bool) {
+        self.link_fullness += (f64::from(is_full) - self.link_fullness) / LINK_MEMORY;
     }
 
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Paging {
