@@ -51,7 +51,8 @@ impl Trial {
         })
     }
 
-    /// Prints a row, and returns the mean bytes of the segments in `cache_folder`.
+    /// Prints a row, and returns the capacity that would give Cuepoint the same disk. That is the
+    /// mean bytes of the segments in `cache_folder`, plus those under way, for which it reserves room.
     fn play(self, name: &str, address: &str, link: &Link, cache_folder: &Path) -> u64 {
         let (began, next_session) = (Instant::now(), AtomicUsize::new(0));
         let closes_at = began + self.length;
@@ -72,7 +73,7 @@ impl Trial {
             }
             experience
         };
-        let (mut disk, mut all) = (Vec::new(), Experience::default());
+        let (mut disk, mut under_way, mut all) = (Vec::new(), 0, Experience::default());
         thread::scope(|scope| {
             let seats: Vec<_> = (0..VIEWERS).map(|n| scope.spawn(move || seat(n))).collect();
             // By then the cache is full.
@@ -81,6 +82,7 @@ impl Trial {
                 let files = files_in(cache_folder);
                 let objects = files.iter().filter_map(|path| nginx_object(path));
                 disk.push(objects.map(|(_, size)| size).sum::<u64>());
+                under_way += link.segment_bytes_under_way.load(Relaxed);
                 thread::sleep(DISK_SAMPLE_INTERVAL);
             }
             for one in seats.into_iter().map(|seat| seat.join().unwrap()) {
@@ -100,7 +102,7 @@ impl Trial {
             link.segment_bytes.load(Relaxed) as f64 * 1e3 / all.bytes as f64,
             mean_disk as f64 / 1e6,
         );
-        mean_disk
+        mean_disk + under_way / disk.len() as u64
     }
 
     /// nginx checks its size only every ten seconds, unless some cache has an entry about to expire.
@@ -155,6 +157,9 @@ impl Trial {
         let origin = origin::start(self.log, &link);
         let rig = runtime.block_on(Rig::start(EdgeKind::Nginx, origin, &cache, &words[1..]));
         self.play(variant, &rig.viewer.address, &link, &rig.cache_folder());
+        if variant.contains("--no-speculation") {
+            return;
+        }
         let unused = (rig.server.metrics()).sum("guessed_bytes_total", &[("outcome", "unused")]);
         let share = unused * 100.0 / link.segment_bytes.load(Relaxed) as f64;
         println!("    {variant}: unused guesses were {share:.2}% of the origin's bytes");

@@ -28,6 +28,7 @@ pub struct Link {
     /// For all fetches together. With `None`, they never slow each other.
     pub capacity_bps: Option<f64>,
     pub segment_bytes: AtomicU64,
+    pub segment_bytes_under_way: AtomicU64,
     pub transfers: AtomicU64,
 }
 
@@ -68,22 +69,21 @@ pub fn start(log: &'static Log, link: &Arc<Link>) -> Origin {
             let Some(video) = log.videos.get(video) else {
                 return Response::builder().status(404).body(Body::empty()).unwrap();
             };
-            let (body, real_bytes) = match name.strip_suffix(".ts") {
-                Some(gop) => {
-                    let size = video.sizes[gop.parse::<usize>().unwrap()];
-                    link.segment_bytes.fetch_add(size, Relaxed);
-                    (vec![0; size as usize], size * SHRINK)
-                }
-                None => {
-                    let text = playlist(video, name).into_bytes();
-                    (text.clone(), text.len() as u64)
-                }
-            };
+            let size =
+                (name.strip_suffix(".ts")).map(|gop| video.sizes[gop.parse::<usize>().unwrap()]);
+            let body = size.map_or_else(|| playlist(video, name).into(), |it| vec![0; it as usize]);
+            let real_bytes = size.map_or(body.len() as u64, |size| size * SHRINK);
+            let size = size.unwrap_or(0);
+            link.segment_bytes.fetch_add(size, Relaxed);
+            link.segment_bytes_under_way.fetch_add(size, Relaxed);
             sleep(LATENCY).await;
             let reply = Response::builder()
                 .header("cache-control", "max-age=86400")
                 .header("content-length", body.len());
-            let transfer = tokio::spawn(async move { link.carry(real_bytes as f64 * 8.0).await });
+            let transfer = tokio::spawn(async move {
+                link.carry(real_bytes as f64 * 8.0).await;
+                link.segment_bytes_under_way.fetch_sub(size, Relaxed);
+            });
             let body = stream::once(async {
                 transfer.await.unwrap();
                 Ok::<_, Infallible>(body)
