@@ -1,6 +1,6 @@
 //! Private parts of the crate, opened to its own benchmarks. They may change in any release.
 
-pub use crate::{sim::bench, wire::pb};
+pub use crate::{manifest::file::samples as sample_files, sim::bench, wire::pb};
 
 pub mod client {
     pub use crate::client::*;

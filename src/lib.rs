@@ -36,6 +36,8 @@ pub mod cli;
 #[cfg(feature = "server")]
 mod cmcd;
 #[cfg(feature = "server")]
+mod content_range;
+#[cfg(feature = "server")]
 mod crypto;
 #[cfg(feature = "server")]
 mod edge;

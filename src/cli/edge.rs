@@ -19,7 +19,7 @@ use crate::{
         nginx::{CompleteSite, Nginx, Printer},
         varnish::{self, Varnish},
     },
-    model::{Bytes, check_cache_name, units},
+    model::{Bytes, SliceSize, check_cache_name, units},
     server::{LogFormat, LogLevel},
 };
 
@@ -105,6 +105,9 @@ struct NginxArgs {
     /// For the complete site: the most disk that nginx may use. Keep it a fifth above the capacity
     #[arg(long, value_name = "SIZE", default_value = "12GiB", value_parser = units::parse_bytes)]
     max_size: Bytes,
+    /// For the complete site: the size of the slices in which MP4 and other files are cached
+    #[arg(long, value_name = "SIZE", default_value = "1MiB")]
+    slice_size: SliceSize,
 }
 
 #[derive(Args)]
@@ -216,6 +219,7 @@ impl NginxArgs {
                 origin_host: self.origin_host.as_deref(),
                 resolver: self.resolver,
                 max_size: self.max_size,
+                slice_size: self.slice_size,
             }),
             NginxConfig::Http => {
                 let zone = self.zone.as_deref().context(

@@ -18,13 +18,13 @@ use super::{
 };
 use crate::{
     manifest::{Importer, Site},
-    model::{Bytes, RenditionSpec, VideoSpec, units},
+    model::{Bytes, RenditionSpec, SliceSize, VideoSpec, units},
     wire::pb,
 };
 
 #[derive(Args)]
 pub struct Import {
-    /// HLS playlists and DASH manifests, one for each video
+    /// HLS playlists, DASH manifests, and MP4 or WebM files, one for each video
     #[arg(value_name = "PATH|URL", required = true)]
     manifests: Vec<String>,
     /// The video's id [default: the manifest's path from the root, without its extension]
@@ -44,6 +44,10 @@ pub struct Import {
     /// Sizes segments when nothing else does [default: 3Mbit/s for video, 128kbit/s for audio]
     #[arg(long, value_name = "RATE", value_parser = units::parse_rate)]
     default_bitrate: Option<u64>,
+    /// List byte ranges as the slices of this size that the edge caches [default: 1MiB for a file; a
+    /// manifest's ranges as they are]
+    #[arg(long, value_name = "SIZE")]
+    slice_size: Option<SliceSize>,
     /// Show what would be imported. Needs no server, and for a local file fetches nothing
     #[arg(long)]
     dry_run: bool,
@@ -181,8 +185,9 @@ impl Import {
                 keys_have_host: false,
             },
             default_rate_bps: self.default_bitrate,
+            slice_size: self.slice_size,
         };
-        importer.import(&url, self.video.as_deref())
+        importer.import_any(&url, self.video.as_deref())
     }
 
     fn show(&self, video: &VideoSpec, outcome: &str) -> anyhow::Result<()> {

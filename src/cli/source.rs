@@ -14,6 +14,7 @@ use ureq::{Agent, ResponseExt};
 use url::Url;
 
 use crate::{
+    content_range::ContentRange,
     manifest::{Document, Source},
     model::{ByteRange, Bytes},
 };
@@ -54,9 +55,11 @@ impl FilesAndHttp {
             range.is_none() || is_partial,
             "the origin does not serve byte ranges"
         );
+        let file_size = ContentRange::of_reply(response.headers()).map(|it| it.file_size);
         Document::read(
             response.get_uri().to_string().parse()?,
             response.into_body().into_reader(),
+            file_size,
         )
     }
 
@@ -105,8 +108,9 @@ impl Source for FilesAndHttp {
             offset: 0,
             length: Bytes::MAX,
         });
+        let file_size = file.metadata()?.len();
         file.seek(SeekFrom::Start(offset))?;
-        Document::read(url.clone(), file.take(length))
+        Document::read(url.clone(), file.take(length), Some(file_size))
     }
 
     fn sizes(&self, urls: &[&Url]) -> Vec<Option<Bytes>> {

@@ -9,6 +9,7 @@ use super::{
     edge_client::{Fetch, Reply},
     stored_copy::{Locator, StoredCopy, header},
 };
+use crate::model::SliceSize;
 
 /// All methods but `follow_log` and `catch_up` may block.
 pub trait Edge: Send + Sync + 'static {
@@ -92,12 +93,15 @@ pub struct Greeting {
     pub setup: Setup,
     /// See [`Settings::digest`](super::Settings::digest). An outdated config has none.
     pub digest: Option<String>,
+    /// `None` if the edge does not cache files in slices.
+    pub slice_size: Option<SliceSize>,
 }
 
 impl Greeting {
     pub const OUTDATED: Self = Self {
         setup: Setup::Outdated,
         digest: None,
+        slice_size: None,
     };
 
     /// Reads the header that current configs put on their replies to the sidecar.
@@ -106,6 +110,7 @@ impl Greeting {
         Some(Self {
             setup: Setup::from_word(setup),
             digest: Some(digest.into()),
+            slice_size: header(headers, "x-cuepoint-slice-size").parse().ok(),
         })
     }
 

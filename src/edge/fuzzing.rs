@@ -40,7 +40,7 @@ pub fn run(input: &[u8]) -> bool {
 pub fn seeds() -> Vec<Vec<u8>> {
     let nginx_line = r#"<190>nginx: {"setup":"site","kind":"media","verdict":"store","cache":"MISS",
         "key":"h/v/0.ts?v=1 bytes=0-9 .","host":"h","http_host":"h:81","uri":"/t/a/v/0.ts?token=x&v=1",
-        "validator":"\"1\"  10","first_byte":"0.001 : 0.002","fetch":"0.003"}"#;
+        "slice":"bytes 0-9/20|||1","status":"206","validator":"\"1\"  10","first_byte":"0.001 : 0.002","fetch":"0.003"}"#;
     let varnish_fetch = "* << BeReq >> 3\n- BereqURL /a.ts\n- BereqHeader Host: h\n\
         - BerespHeader Cache-Control: max-age=9, stale-if-error=9\n- VCL_Log cuepoint_key:h/a.ts .\n\
         - TTL RFC 120 10 0 1000 cacheable\n- Timestamp Beresp: 1.1 0.1 0.1\n- Length 7\n\n";

@@ -6,8 +6,13 @@
 
 use url::{Position, Url};
 
-use super::{Sidecar, adapter::Setup, media::Kind, route::Route, session::Viewer};
-use crate::{client::Event, cmcd::NextObject, model::Key, text::split_unquoted};
+use super::{Sidecar, adapter::Setup, media::Kind, route::Route, session::Viewer, slices::Layout};
+use crate::{
+    client::Event,
+    cmcd::NextObject,
+    model::{ByteRange, Key},
+    text::split_unquoted,
+};
 
 const HINTS_PER_REQUEST: usize = 4;
 
@@ -16,9 +21,9 @@ const HINTS_PER_REQUEST: usize = 4;
 pub fn report(sidecar: &Sidecar, route: &Route, uri: &str, viewer: &Viewer, link: &str) {
     let keys = |objects: &[NextObject]| -> Vec<Key> {
         let first = objects.iter().take(HINTS_PER_REQUEST);
-        first
-            .filter_map(|next| key_of(sidecar, route, uri, next))
-            .collect()
+        let named = first.filter_map(|next| key_of(sidecar, route, uri, next));
+        let stored = named.flat_map(|key| as_stored(sidecar, key));
+        stored.take(HINTS_PER_REQUEST).collect()
     };
     for key in keys(&Vec::from_iter(next_links(link))) {
         (sidecar.reporter).note(Event::hinted_by_origin(key, &viewer.session));
@@ -26,6 +31,20 @@ pub fn report(sidecar: &Sidecar, route: &Route, uri: &str, viewer: &Viewer, link
     for key in keys(&viewer.cmcd.next) {
         sidecar.reporter.note(Event::hinted(key, &viewer.session));
     }
+}
+
+/// On an edge that slices, a range stands for its slices, and a whole file for its first.
+fn as_stored(sidecar: &Sidecar, key: Key) -> Vec<Key> {
+    let slices = &sidecar.slices;
+    let range = match (slices.size(), key.range) {
+        (Some(size), Some(range)) => size.covering(range),
+        (Some(size), None) if slices.layout(&key, "") == Layout::Slices => {
+            size.covering(size.around(0))
+        }
+        _ => return vec![key],
+    };
+    let slice_key = |slice: ByteRange| key.clone().with_range(slice.offset, slice.length);
+    range.take(HINTS_PER_REQUEST).map(slice_key).collect()
 }
 
 /// `None` for what a hint may not name.

@@ -126,6 +126,10 @@ impl Inventory {
         parts.take_while(|part| part.path() == key.path())
     }
 
+    pub fn ranges_of_file<'a>(&'a self, key: &'a Key) -> impl Iterator<Item = &'a Key> {
+        self.parts_of_file(key).filter(|part| part.range.is_some())
+    }
+
     pub fn held_objects(&self) -> Vec<HeldObject> {
         let object = |(key, entry): (&Key, &Entry)| {
             let held = entry.held();

@@ -9,17 +9,18 @@ use std::{
 use super::{
     Sidecar, Undecided,
     adapter::Setup,
-    catalog::Sighting,
+    catalog::{Sighting, SliceSighting},
     hints, key,
-    media::Kind,
+    media::{Kind, LARGE_FILE_BYTES},
     route::{Request, Route},
     session::Viewer,
+    slices::SliceReply,
     stored_copy::{Locator, StoredCopy},
     worker::{Fill, Task},
 };
 use crate::{
     client::{Event, Verdict},
-    model::{Bytes, Key, limits},
+    model::{Bytes, Key, SliceSize, limits},
 };
 
 /// nginx counts in milliseconds, so this is the best guess for a time of 0.
@@ -48,6 +49,8 @@ pub struct LogEntry {
     pub validator: String,
     /// The reply's `Link` header.
     pub link: String,
+    /// Only for a slice of a file.
+    pub slice: Option<SliceReply>,
 }
 
 /// What the service must still be told about the viewer's request.
@@ -178,10 +181,14 @@ pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
     if let Some(route) = route.take_if(|_| entry.kind == Kind::Manifest) {
         sight_manifest(sidecar, &key, &entry, route, &viewer);
     }
+    if let Some(reply) = &entry.slice {
+        sight_slice(sidecar, &key, &entry, reply, route.as_ref());
+    }
     let fill = Fill {
         key,
         locator,
         logged: entry.copy,
+        slice_version: entry.slice.and_then(|slice| slice.fetched_version()),
         timing: match entry.storing {
             Storing::Fetched(timing) => Some(timing),
             Storing::No | Storing::WithoutFetch => None,
@@ -234,6 +241,7 @@ fn sight_manifest(
     sidecar
         .facts
         .learn_alias(&request.host, &request.uri, &name);
+    sidecar.slices.learn_stream_folder(key);
     let is_reported = sidecar.report_opening(&name, &viewer.session);
     // If the queue is full, the next viewer's request will do.
     _ = sidecar.sightings.try_send(Sighting {
@@ -244,6 +252,39 @@ fn sight_manifest(
         validator: entry.validator.clone(),
         was_fetched: !entry.cache_status.eq_ignore_ascii_case("hit"),
     });
+}
+
+/// `route` is given if the slice was served.
+fn sight_slice(
+    sidecar: &Sidecar,
+    key: &Key,
+    entry: &LogEntry,
+    reply: &SliceReply,
+    route: Option<&Arc<Route>>,
+) {
+    if key.range.map(|slice| slice.length) != sidecar.slices.size().map(SliceSize::bytes) {
+        // The edge was reloaded with another slice size, which a greeting will tell.
+        sidecar.reconcile_soon();
+    }
+    sidecar.slices.observe(key, reply);
+    let Some(route) = route.filter(|_| reply.content_range.is_some()) else {
+        return;
+    };
+    // A slice that is stored shows its version when its fill is recorded.
+    if let (Some(version), Storing::No) = (reply.fetched_version(), entry.storing) {
+        sidecar.submit(Task::Passed(key.clone(), version));
+    }
+    if !sidecar.facts.is_in_manifest(key) {
+        let (request, name) = (&entry.request, sidecar.facts.unsigned(key.path()));
+        (sidecar.facts).learn_alias(&request.host, &request.uri, &name);
+        // If the queue is full, a later slice will do.
+        _ = sidecar.slice_sightings.try_send(SliceSighting {
+            key: key.clone(),
+            uri: request.uri.clone(),
+            route: Arc::clone(route),
+            validator: reply.validator,
+        });
+    }
 }
 
 fn take_hit(sidecar: &Sidecar, hit: Fill, viewer: &Viewer, logged_size: Bytes) {
@@ -287,6 +328,8 @@ fn admit_stored(sidecar: &Arc<Sidecar>, fill: Fill, viewer: &Viewer, size: Bytes
         sidecar.metrics.count_miss(decision);
         sidecar.submit(if decision.stores(sidecar.settings.undecided) {
             Task::Fill(fill)
+        } else if decision == Decision::Pass && size > LARGE_FILE_BYTES {
+            Task::RefuseLarge(fill.key, fill.locator)
         } else {
             Task::Refuse(fill.key, fill.locator)
         });

@@ -9,6 +9,9 @@ use super::query;
 
 pub const DEFAULT_MEDIA_PATH: &str =
     r"\.(ts|m2ts|m4[afsv]|mp4[av]?|mov|cmf[atv]|web[am]|mkv|aac|[ae]c3|mp3|og[agv]|opus|flac|vtt)$";
+/// Media that are nearly always segments, and media that are usually a whole title.
+pub const SEGMENT_PATH: &str = r"\.(ts|m2ts|m4[fs]|mp4[av]|cmf[atv]|aac|[ae]c3|vtt)$";
+pub const FILE_PATH: &str = r"\.(mp4|m4[av]|mov|web[am]|mkv|mp3|og[agv]|opus|flac)$";
 pub const MANIFEST_PATH: &str = r"\.(m3u8?|mpd)$";
 pub const MANIFEST_TYPE: &str = r"mpegurl|dash\+xml";
 pub const MEDIA_TYPE: &str = r"^(video/|audio/|application/mp4)";
@@ -17,6 +20,8 @@ pub const PAGE_TYPE: &str = "html|json";
 
 /// The size of an AES-128 key. No segment is this small, so such a reply is never stored.
 pub const KEY_BYTES: u64 = 16;
+/// Anything larger is no segment, and too much to fetch or to buffer for nothing.
+pub const LARGE_FILE_BYTES: u64 = 32 << 20;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Kind {

@@ -8,7 +8,7 @@
 //! - `worker` evicts and records fills in the `inventory`, and `prefetch` fetches ahead of viewers.
 //! - `hints` reads what players and the origin say will come next, and `player` answers players.
 //! - `reconcile` corrects the ledger from what the edge really holds.
-//! - `catalog` follows manifests.
+//! - `catalog` follows manifests and the indexes of files, and `slices` says which files are sliced.
 //! - `nginx` and `varnish` have the configs, and adapt each edge to the `adapter` trait.
 
 mod adapter;
@@ -35,6 +35,7 @@ mod reporter;
 mod route;
 mod session;
 mod settings;
+mod slices;
 mod stored_copy;
 #[cfg(test)]
 mod tests;
@@ -69,7 +70,7 @@ use tokio_util::sync::CancellationToken;
 use self::{
     adapter::Setup,
     admissions::Admissions,
-    catalog::{Catalog, Facts, Sighting},
+    catalog::{Catalog, Facts, FileCatalog, Sighting, SliceSighting},
     check::Traces,
     inventory::Inventory,
     key::Names,
@@ -78,9 +79,10 @@ use self::{
     reporter::Reporter,
     route::Routes,
     session::Sessions,
+    slices::Slices,
     worker::{Task, Worker},
 };
-use crate::{client::Client, wire::pb::evict_request::Target};
+use crate::{client::Client, model::SliceSize, wire::pb::evict_request::Target};
 
 /// Past this, tasks are dropped and a reconcile makes up for them.
 const QUEUED_TASKS: usize = 65_536;
@@ -115,6 +117,7 @@ pub struct Sidecar {
     names: Names,
     routes: Mutex<Routes>,
     facts: Facts,
+    slices: Slices,
     admissions: Mutex<Admissions>,
     inventory: Mutex<Inventory>,
     prefetches: Prefetches,
@@ -125,6 +128,7 @@ pub struct Sidecar {
     reporter: Reporter,
     tasks: mpsc::Sender<Task>,
     sightings: mpsc::Sender<Sighting>,
+    slice_sightings: mpsc::Sender<SliceSighting>,
     /// Something was missed, which only a reconcile can make good.
     is_in_doubt: AtomicBool,
     is_connected: AtomicBool,
@@ -135,6 +139,7 @@ pub struct Sidecar {
 struct Queues {
     tasks: mpsc::Receiver<Task>,
     sightings: mpsc::Receiver<Sighting>,
+    slice_sightings: mpsc::Receiver<SliceSighting>,
 }
 
 impl Sidecar {
@@ -152,6 +157,7 @@ impl Sidecar {
             .transpose()?;
         let (task_sender, tasks) = mpsc::channel(QUEUED_TASKS);
         let (sighting_sender, sightings) = mpsc::channel(QUEUED_SIGHTINGS);
+        let (slice_sender, slice_sightings) = mpsc::channel(QUEUED_SIGHTINGS);
         let sidecar = Self {
             names: Names {
                 omit_port: edge.keys_have_viewer_port(),
@@ -168,6 +174,7 @@ impl Sidecar {
             setup: Default::default(),
             speculates: options.speculates,
             routes: Mutex::default(),
+            slices: Slices::default(),
             admissions: Mutex::default(),
             inventory: Mutex::default(),
             prefetches: Prefetches::default(),
@@ -176,11 +183,17 @@ impl Sidecar {
             metrics: Metrics::new(),
             tasks: task_sender,
             sightings: sighting_sender,
+            slice_sightings: slice_sender,
             is_in_doubt: AtomicBool::new(false),
             is_connected: AtomicBool::new(false),
             is_shadow: AtomicBool::new(false),
         };
-        Ok((Arc::new(sidecar), Queues { tasks, sightings }))
+        let queues = Queues {
+            tasks,
+            sightings,
+            slice_sightings,
+        };
+        Ok((Arc::new(sidecar), queues))
     }
 
     /// Runs all that needs no listener. Returns when the worker has finished after a `stop`.
@@ -190,6 +203,7 @@ impl Sidecar {
             never = self.reporter.run(self) => match never {},
             never = reconcile::run(self, interval) => match never {},
             never = Catalog::new(Arc::clone(self)).run(queues.sightings) => match never {},
+            never = FileCatalog::new(Arc::clone(self)).run(queues.slice_sightings) => match never {},
             () = Worker::new(Arc::clone(self), stop.clone()).run(queues.tasks) => {}
         }
     }
@@ -219,6 +233,14 @@ impl Sidecar {
 
     fn setup(&self) -> Option<Setup> {
         *self.setup.borrow()
+    }
+
+    /// Asks the edge, if it has not answered yet.
+    fn setup_and_slice_size(&self) -> anyhow::Result<(Setup, Option<SliceSize>)> {
+        match self.setup() {
+            Some(setup) => Ok((setup, self.slices.size())),
+            None => self.edge.greet().map(|it| (it.setup, it.slice_size)),
+        }
     }
 
     /// In shadow mode the edge is to behave as it would without Cuepoint.
@@ -265,6 +287,7 @@ pub async fn run(
     let (address, metrics_address) = (requests.local_addr()?, scrapes.local_addr()?);
 
     let (sidecar, queues) = Sidecar::new(Arc::clone(&edge), client, &options)?;
+    verdict::compile_patterns(&sidecar);
     edge.follow_log(&sidecar)?;
     let routes = Router::new()
         .route("/ask", any(verdict::ask))

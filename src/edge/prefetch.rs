@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -118,14 +118,16 @@ fn prefetch(
         !sidecar.facts.is_secret(key),
         "a manifest names it as a key or a licence"
     );
-    let setup = match sidecar.setup() {
-        Some(setup) => setup,
-        None => sidecar.edge.greet()?.setup,
-    };
+    let (setup, slice_size) = sidecar.setup_and_slice_size()?;
     ensure!(
         key.range.is_none() || setup != Setup::Guest,
         "this edge stores whole files, not ranges"
     );
+    ensure!(
+        (key.range.zip(slice_size)).is_none_or(|(range, size)| size.around(range.offset) == range),
+        "this edge stores slices, and the range is none; import its video with --slice-size"
+    );
+    let range_header = slice_size.map_or("range", |_| "x-cuepoint-slice");
     let redactor = &sidecar.names.redactor;
     ensure!(
         redactor.redact(key.path()) == key.path(),
@@ -157,7 +159,10 @@ fn prefetch(
         }
         let fetch = sidecar
             .fetch_as_viewer(&route, route.uri_of(&name), &audience)
-            .with("range", key.range.map(|r| r.header()).unwrap_or_default())
+            .with(
+                range_header,
+                key.range.map(|r| r.header()).unwrap_or_default(),
+            )
             .with("x-cuepoint-generation", generation.to_string());
         let locator = Locator {
             audience: audience.clone(),
@@ -165,7 +170,8 @@ fn prefetch(
         };
         // Viewers wait for the first copy only.
         let progress = progress.take().unwrap_or_default();
-        let stored = download(sidecar, &fetch, &audience, &progress).and_then(|(reply, timing)| {
+        let downloaded = download(sidecar, &fetch, key.range.is_some(), &audience, &progress);
+        let stored = downloaded.and_then(|(reply, timing)| {
             let copy = await_stored(sidecar, key, &locator)?;
             Ok((reply, copy, timing))
         });
@@ -184,6 +190,7 @@ fn prefetch(
 fn download(
     sidecar: &Sidecar,
     fetch: &Fetch,
+    is_for_range: bool,
     audience: &Audience,
     progress: &watch::Sender<Progress>,
 ) -> anyhow::Result<(HeaderMap, Option<Timing>)> {
@@ -194,6 +201,10 @@ fn download(
         head.status.is_success(),
         "the edge answered {}",
         head.status
+    );
+    ensure!(
+        !is_for_range || head.status == StatusCode::PARTIAL_CONTENT,
+        "the origin does not serve byte ranges"
     );
     progress.send_replace(Some((audience.clone(), head.headers.clone())));
     let mut buffer = vec![0; 1 << 16];

@@ -65,6 +65,7 @@ pub async fn run(sidecar: &Arc<Sidecar>, interval: Duration) -> Infallible {
 /// Learns which config the edge runs, and warns once of one that is unsafe or does not match.
 async fn greet(sidecar: &Sidecar, last: &mut Option<Greeting>) -> anyhow::Result<()> {
     let greeting = sidecar.on_edge(|edge| edge.greet()).await?;
+    sidecar.slices.set_size(greeting.slice_size);
     sidecar.setup.send_replace(Some(greeting.setup));
     if last.as_ref() != Some(&greeting)
         && let Some(warning) = greeting.warning(&sidecar.settings.digest())

@@ -122,11 +122,8 @@
   function onTimeUpdate({ target: video }) {
     if (!(video instanceof HTMLVideoElement) || video.seeking) return;
     videos.set(video, { ...videos.get(video), position: video.currentTime });
-    // A browser that plays HLS by itself shows the page none of its requests.
-    const isNative = !video.currentSrc.startsWith("blob:");
-    if (isNative && performance.now() - refreshedAt > LIST_LIFETIME_MS / 8) {
-      noteRequest(video.currentSrc);
-    }
+    // A browser that plays a file or HLS by itself shows the page none of its requests.
+    if (video.currentSrc.startsWith("http")) noteRequest(video.currentSrc);
   }
 
   /** @param {Event} event */

@@ -7,7 +7,7 @@ use std::{
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::model::Bytes;
+use crate::{content_range::ContentRange, model::Bytes};
 
 /// The request headers by which replies to video players usually vary. Empty means absent.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
@@ -145,6 +145,8 @@ pub struct Validator {
     pub digest: Option<u64>,
     /// A compressed copy has an `ETag` of its own, so only copies with one encoding compare.
     encoding: u64,
+    /// Known if the reply was a part of its file.
+    file_size: Option<Bytes>,
 }
 
 impl Validator {
@@ -159,13 +161,16 @@ impl Validator {
         Self {
             digest: text.map(|text| crate::model::Fingerprint::of(&[text.as_bytes()]).0),
             encoding: hash(header(headers, "content-encoding")),
+            file_size: ContentRange::of_reply(headers).map(|part| part.file_size),
         }
     }
 
     /// Whether the two are known to be of different versions.
     pub fn contradicts(self, other: Self) -> bool {
-        let digests = self.digest.zip(other.digest);
-        self.encoding == other.encoding && digests.is_some_and(|(own, other)| own != other)
+        let differ =
+            |own: Option<u64>, other| own.zip(other).is_some_and(|(a, b): (_, u64)| a != b);
+        self.encoding == other.encoding
+            && (differ(self.digest, other.digest) || differ(self.file_size, other.file_size))
     }
 }
 
@@ -264,6 +269,10 @@ pub mod tests {
         assert!(contradict("Last-Modified: a", "Last-Modified: b"));
         assert!(!contradict("ETag: \"1\"", "ETag: W/\"1\""));
         assert!(!contradict("ETag: \"1\"", ""));
+        assert!(contradict(
+            "Content-Range: bytes 0-1/8",
+            "Content-Range: bytes 2-3/9"
+        ));
         assert!(!contradict(
             "ETag: 1",
             "ETag: 1-gzip\nContent-Encoding: gzip"

@@ -18,6 +18,7 @@ use super::{
     log_intake::Decision,
     media::{self, Kind},
     session::Viewer,
+    slices::Layout,
     stored_copy::{Audience, Locator, header},
 };
 use crate::{
@@ -40,10 +41,10 @@ pub enum Handler {
     ManifestOrStale = 422,
     /// Nothing is known of the URL. The reply is stored if its type says that it is media.
     ByType = 423,
-    /// The wanted range is cut from the whole file, which is held.
-    WholeFile = 424,
     /// The object is being prefetched. The edge calls [`await_prefetch`], and then stores.
     Await = 425,
+    /// The reply is put together from slices. The edge asks again about each one that it misses.
+    Slices = 426,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,6 +71,14 @@ impl Answer {
         decision: Some(Decision::Pass),
         generation: 0,
     };
+}
+
+/// Regular expressions are compiled when first used, which must not cost the first miss its deadline.
+pub fn compile_patterns(sidecar: &Sidecar) {
+    if let Some(key) = sidecar.names.key("localhost/segment.ts") {
+        sidecar.slices.layout(&key, "");
+        media::suggests_manifest(key.path());
+    }
 }
 
 pub async fn ask(State(sidecar): State<Arc<Sidecar>>, headers: HeaderMap) -> Response {
@@ -105,32 +114,46 @@ pub async fn decide(sidecar: &Arc<Sidecar>, headers: &HeaderMap) -> Answer {
     };
     let kind = match (Kind::from_word(kind_word), sidecar.facts.kind(&key)) {
         // An outdated config handles manifests by itself, and asks about everything else.
-        _ if is_outdated => Kind::Media,
+        _ if is_outdated || key.range.is_some() => Kind::Media,
         (Kind::Manifest, _) | (_, Some(Kind::Manifest)) => Kind::Manifest,
         (Kind::Media, _) | (_, Some(Kind::Media)) => Kind::Media,
         (_, None) if media::suggests_manifest(header(headers, "x-cuepoint-uri")) => Kind::Manifest,
         _ => Kind::Other,
     };
+    let range = header(headers, "x-cuepoint-range");
     match kind {
+        // Storing by type would fetch the whole file. If it is media, later requests are sliced.
+        Kind::Other if !range.is_empty() => Handler::Pass.into(),
         Kind::Other => Handler::ByType.into(),
         Kind::Manifest => for_manifest(sidecar, &key, locator("x-cuepoint-manifest-key")).await,
-        Kind::Media if !is_outdated && is_in_held_file(sidecar, &key) => Handler::WholeFile.into(),
-        Kind::Media if !is_worth_storing(&key, headers) => Answer::PASS,
-        Kind::Media => {
-            let (viewer, locator) = (
-                sidecar.sessions.in_headers(headers),
-                locator("x-cuepoint-key"),
-            );
-            let answer = for_media(sidecar, key, locator.clone(), &viewer).await;
-            // The log will have these hints too, but only once the fetch is over.
-            if !viewer.cmcd.next.is_empty() {
-                let route =
-                    (sidecar.routes.lock()).to(&sidecar.names.plain_name(&locator.edge_key));
-                let uri = header(headers, "x-cuepoint-uri");
-                hints::report(sidecar, &route, uri, &viewer, "");
+        Kind::Media if header(headers, "x-cuepoint-method") != "GET" => Answer::PASS,
+        Kind::Media => match layout(sidecar, &key, range, is_outdated) {
+            Layout::Uncached => Answer::PASS,
+            Layout::Slices => Handler::Slices.into(),
+            Layout::Whole => {
+                let viewer = sidecar.sessions.in_headers(headers);
+                let locator = locator("x-cuepoint-key");
+                let answer = for_media(sidecar, key, locator.clone(), &viewer).await;
+                // The log will have these hints too, but only once the fetch is over.
+                if !viewer.cmcd.next.is_empty() {
+                    let name = sidecar.names.plain_name(&locator.edge_key);
+                    let route = sidecar.routes.lock().to(&name);
+                    let uri = header(headers, "x-cuepoint-uri");
+                    hints::report(sidecar, &route, uri, &viewer, "");
+                }
+                answer
             }
-            answer
-        }
+        },
+    }
+}
+
+/// A key with a range is a slice, or a closed range that an outdated config stores as one object.
+fn layout(sidecar: &Sidecar, key: &Key, range: &str, is_outdated: bool) -> Layout {
+    match range {
+        _ if key.range.is_some() => Layout::Whole,
+        _ if !is_outdated => sidecar.slices.layout(key, range),
+        "" | "bytes=0-" => Layout::Whole,
+        _ => Layout::Uncached,
     }
 }
 
@@ -164,17 +187,6 @@ pub async fn stale(State(sidecar): State<Arc<Sidecar>>, headers: HeaderMap) -> S
     } else {
         StatusCode::NOT_FOUND
     }
-}
-
-fn is_in_held_file(sidecar: &Sidecar, key: &Key) -> bool {
-    let whole = sidecar.inventory.lock().get(&Key::new(key.path()));
-    key.range.is_some() && whole.is_some_and(|held| !held.is_expired)
-}
-
-/// A range with an open end is not in the key. Storing would fetch the file from its beginning.
-fn is_worth_storing(key: &Key, headers: &HeaderMap) -> bool {
-    let is_whole = matches!(header(headers, "x-cuepoint-range"), "" | "bytes=0-");
-    header(headers, "x-cuepoint-method") == "GET" && (is_whole || key.range.is_some())
 }
 
 async fn for_manifest(sidecar: &Sidecar, key: &Key, locator: Locator) -> Answer {
@@ -236,7 +248,10 @@ async fn await_admission(
     // end this reservation. If it stores the object, that is adopted.
     if !(is_free && is_heard) {
         sidecar.admissions.lock().settle(&key);
-        sidecar.reporter.note(Event::fill_failed(key, generation));
+        (sidecar.reporter).note(Event::fill_failed(key.clone(), generation));
+        // If that fill was reported first, this late miss has made the service forget the copy.
+        let inventory = sidecar.inventory.lock();
+        (sidecar.reporter).note_change(&key, None, inventory.get(&key));
     }
 }
 

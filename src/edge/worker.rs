@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Sidecar,
     cache_busting::Advisor,
-    inventory::Due,
+    inventory::{Due, Inventory},
     key,
     log_intake::Timing,
     media,
@@ -45,7 +45,11 @@ pub enum Task {
     Adopt(Key, Locator, Option<StoredCopy>),
     /// The edge stored an object unasked, and it is a secret or the service does not want it.
     Refuse(Key, Locator),
+    /// The same, for a file that is too large to be fetched whole for each viewer.
+    RefuseLarge(Key, Locator),
     Prefetched(Prefetched),
+    /// The edge passed a slice of this version.
+    Passed(Key, Validator),
     /// The edge dropped the copy with this id of its own accord.
     Dropped(u64),
     /// Evictions, and actions that this sidecar does not know. Prefetches never queue here.
@@ -60,6 +64,8 @@ pub struct Fill {
     pub logged: Option<StoredCopy>,
     /// `None` if no body came from the origin.
     pub timing: Option<Timing>,
+    /// The version of a slice that came from the origin.
+    pub slice_version: Option<Validator>,
 }
 
 pub struct Worker {
@@ -110,12 +116,20 @@ impl Worker {
                 let copy = self.locate(&fill.locator, fill.logged).await;
                 if copy.is_none() {
                     self.forget_copy_at(&fill.key, &fill.locator);
+                    if let Some(version) = fill.slice_version {
+                        self.evict_if_encoded_again(&fill.key, version);
+                    }
                 }
                 self.finish_fill(&fill.key, copy, fill.timing).await;
             }
             Task::Adopt(key, locator, logged) => self.adopt(&key, &locator, logged).await,
             Task::Refuse(key, locator) => self.refuse(&key, locator).await,
+            Task::RefuseLarge(key, locator) => {
+                self.discard(&key, Some(locator.clone())).await;
+                self.forbid_storing(locator).await;
+            }
             Task::Prefetched(prefetched) => self.finish_prefetch(prefetched).await,
+            Task::Passed(key, validator) => self.evict_if_encoded_again(&key, validator),
             Task::Dropped(id) => self.forget_copy_with_id(id),
             Task::Commands(commands) => {
                 for command in commands {
@@ -158,7 +172,7 @@ impl Worker {
                 return self.refuse(key, copy.locator.clone()).await;
             }
             self.advisor.observe(&sidecar, key, copy);
-            self.evict_if_encoded_again(key, copy);
+            self.evict_if_encoded_again(key, copy.validator);
         }
 
         let mut inventory = sidecar.inventory.lock();
@@ -167,6 +181,7 @@ impl Worker {
         let fetched = fetched.map(|(timing, copy)| (timing, copy.size));
         if let Some(copy) = copy {
             inventory.insert(key, copy, generation, now);
+            self.discard_overlap(&inventory, key);
             if sidecar.facts.is_live(key) {
                 inventory.limit_lifetime(key, now + sidecar.settings.live_lifetime, now);
             }
@@ -190,13 +205,13 @@ impl Worker {
     }
 
     /// A changed validator means that the file was replaced, and with it probably its whole video.
-    fn evict_if_encoded_again(&mut self, key: &Key, copy: &StoredCopy) {
+    fn evict_if_encoded_again(&mut self, key: &Key, validator: Validator) {
         let sidecar = &self.sidecar;
         let outdated: Vec<Key> = {
             let inventory = sidecar.inventory.lock();
             let is_outdated = |part: &&Key| {
                 let mut copies = inventory.copies(part).iter();
-                copies.any(|old| old.validator.contradicts(copy.validator))
+                copies.any(|old| old.validator.contradicts(validator))
             };
             let parts = inventory.parts_of_file(key).filter(is_outdated);
             parts.cloned().collect()
@@ -204,16 +219,33 @@ impl Worker {
         let replaces_dropped = self
             .dropped_validators
             .remove(key)
-            .is_some_and(|(old, at)| {
-                at.elapsed() < REPLACED_WITHIN && old.contradicts(copy.validator)
-            });
-        if outdated.is_empty() && !replaces_dropped || sidecar.is_shadow() {
+            .is_some_and(|(old, at)| at.elapsed() < REPLACED_WITHIN && old.contradicts(validator));
+        if outdated.is_empty() && !replaces_dropped {
             return;
         }
-        tracing::info!(%key, "a segment has changed, so its video is evicted");
-        sidecar.order_out(Target::VideoOf(key.clone().into()));
-        let other_ranges = outdated.into_iter().filter(|part| part != key);
-        sidecar.submit(Task::Discard(other_ranges.collect()));
+        if !sidecar.is_shadow() {
+            tracing::info!(%key, "a file has changed, so its video is evicted");
+            sidecar.order_out(Target::VideoOf(key.clone().into()));
+        }
+        // Slices of two versions make no reply at all, so the old ones go in shadow mode too.
+        if !sidecar.is_shadow() || sidecar.slices.size().is_some() {
+            let other_ranges = outdated.into_iter().filter(|part| part != key);
+            sidecar.submit(Task::Discard(other_ranges.collect()));
+        }
+    }
+
+    /// No byte is held twice. A whole copy serves every range while it is fresh, and after that the
+    /// slices take over.
+    fn discard_overlap(&self, inventory: &Inventory, key: &Key) {
+        let whole = Key::new(key.path());
+        let (Some(held), Some(_)) = (inventory.get(&whole), self.sidecar.slices.size()) else {
+            return;
+        };
+        let slices: Vec<Key> = inventory.ranges_of_file(key).cloned().collect();
+        if !slices.is_empty() {
+            let redundant = if held.is_expired { vec![whole] } else { slices };
+            self.sidecar.submit(Task::Discard(redundant));
+        }
     }
 
     async fn adopt(&mut self, key: &Key, locator: &Locator, logged: Option<StoredCopy>) {
@@ -346,20 +378,28 @@ impl Worker {
                 return true;
             }
             admissions.begin_eviction(&key);
+            // An operator who evicts a file means its slices too.
+            if key.range.is_none() && expired.is_none() {
+                let slices: Vec<Key> = inventory.ranges_of_file(&key).cloned().collect();
+                if !slices.is_empty() {
+                    sidecar.submit(Task::Discard(slices));
+                }
+            }
         }
         self.remove_from_edge(&key, None).await
     }
 
     /// Evicts what the edge stored unasked. It is also kept from storing a secret again, if it can be.
     async fn refuse(&mut self, key: &Key, locator: Locator) {
-        let edge_key = locator.edge_key.clone();
-        self.discard(key, Some(locator)).await;
+        self.discard(key, Some(locator.clone())).await;
         if self.sidecar.facts.is_secret(key) {
-            let forbid = self
-                .sidecar
-                .on_edge(move |edge| edge.forbid_storing(&edge_key));
-            self.evictions.note(&forbid.await);
+            self.forbid_storing(locator).await;
         }
+    }
+
+    async fn forbid_storing(&mut self, locator: Locator) {
+        let forbid = (self.sidecar).on_edge(move |edge| edge.forbid_storing(&locator.edge_key));
+        self.evictions.note(&forbid.await);
     }
 
     async fn discard(&mut self, key: &Key, locator: Option<Locator>) {

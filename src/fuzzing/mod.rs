@@ -15,7 +15,7 @@ use crate::{
         snapshot::{Restart, Snapshot},
     },
     manifest::{Document, Importer, Site, Source},
-    model::{ByteRange, Bytes},
+    model::{ByteRange, Bytes, SliceSize},
     sim::{
         logs::Workload,
         replay::{self, Local},
@@ -37,7 +37,7 @@ pub struct Target {
 }
 
 /// All the targets.
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 6] = [
     Target {
         name: "requests",
         run: requests::run,
@@ -52,6 +52,11 @@ pub const TARGETS: [Target; 5] = [
         name: "manifest",
         run: manifest,
         seeds: sample::manifests,
+    },
+    Target {
+        name: "file",
+        run: file,
+        seeds: sample::files,
     },
     Target {
         name: "workload",
@@ -117,20 +122,7 @@ impl Source for TwoFiles<'_> {
         } else {
             self.1
         };
-        let ByteRange { offset, length } = range.unwrap_or(ByteRange {
-            offset: 0,
-            length: Bytes::MAX,
-        });
-        let bytes = file
-            .iter()
-            .skip(offset as usize)
-            .take(length as usize)
-            .copied()
-            .collect();
-        Ok(Document {
-            url: url.clone(),
-            bytes,
-        })
+        Ok(Document::cut_from(file, url, range))
     }
 
     fn sizes(&self, urls: &[&Url]) -> Vec<Option<Bytes>> {
@@ -140,17 +132,28 @@ impl Source for TwoFiles<'_> {
 
 fn manifest(input: &[u8]) -> bool {
     let (first, second) = two_files(input);
-    let url: Url = "http://origin.test/manifest".parse().expect("it is a URL");
+    imports(&TwoFiles(first, second), "/manifest")
+}
+
+fn file(input: &[u8]) -> bool {
+    imports(&TwoFiles(b"", input), "/a.mp4")
+}
+
+fn imports(source: &dyn Source, path: &str) -> bool {
+    let url: Url = format!("http://origin.test{path}")
+        .parse()
+        .expect("it is a URL");
     let importer = Importer {
-        source: &TwoFiles(first, second),
+        source,
         site: &Site {
             root: url.clone(),
             key_prefix: String::new(),
             keys_have_host: true,
         },
         default_rate_bps: None,
+        slice_size: SliceSize::new(1000),
     };
-    importer.import(&url, None).is_ok()
+    importer.import_any(&url, None).is_ok()
 }
 
 fn workload(input: &[u8]) -> bool {

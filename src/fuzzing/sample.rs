@@ -19,6 +19,7 @@ pub fn video() -> VideoSpec {
         key: Key::new(format!("/a/{index}")),
         duration: Duration::from_secs(1),
         size: Size::Estimated(100),
+        is_continuation: false,
     };
     let init = InitSpec {
         key: Key::new("/a/init").with_range(0, 9),
@@ -149,6 +150,11 @@ pub fn manifests() -> Vec<Vec<u8>> {
         joined(&mpd(list), b""),
         joined(&mpd("<SegmentBase indexRange='0-43'/>"), &sidx),
     ]
+}
+
+pub fn files() -> Vec<Vec<u8>> {
+    use crate::manifest::file::samples;
+    vec![samples::mp4(&[900, 20, 300], 2000), samples::webm()]
 }
 
 pub fn workloads() -> Vec<Vec<u8>> {

@@ -7,12 +7,12 @@ use url::Url;
 
 use super::site::Site;
 use crate::{
-    model::{ByteRange, Bytes},
+    model::{ByteRange, Bytes, SliceSize},
     text,
 };
 
 /// The largest manifest or index that is read.
-const DOCUMENT_BYTES: Bytes = 32 << 20;
+pub(super) const DOCUMENT_BYTES: Bytes = 32 << 20;
 
 /// Where manifests and media are.
 pub trait Source {
@@ -28,10 +28,12 @@ pub struct Document {
     /// Where it was found, after any redirect. Its references are relative to this.
     pub url: Url,
     pub bytes: Vec<u8>,
+    /// The size of the whole file. Needed only when a part of it was asked for.
+    pub file_size: Option<Bytes>,
 }
 
 impl Document {
-    pub fn read(url: Url, reader: impl Read) -> anyhow::Result<Self> {
+    pub fn read(url: Url, reader: impl Read, file_size: Option<Bytes>) -> anyhow::Result<Self> {
         let mut bytes = Vec::new();
         reader.take(DOCUMENT_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(
@@ -39,7 +41,23 @@ impl Document {
             "it is over {} MiB",
             DOCUMENT_BYTES >> 20
         );
-        Ok(Self { url, bytes })
+        Ok(Self {
+            url,
+            bytes,
+            file_size,
+        })
+    }
+
+    /// A file in memory, or a part of it.
+    #[cfg(any(test, fuzzing))]
+    pub fn cut_from(file: &[u8], url: &Url, range: Option<ByteRange>) -> Self {
+        let range = range.unwrap_or(ByteRange::between(0, Bytes::MAX));
+        let part = file.iter().skip(range.offset as usize);
+        Self {
+            url: url.clone(),
+            bytes: part.take(range.length as usize).copied().collect(),
+            file_size: Some(file.len() as Bytes),
+        }
     }
 }
 
@@ -48,11 +66,13 @@ pub struct Importer<'a> {
     pub site: &'a Site,
     /// Sizes a rendition whose files and bandwidth are both unknown. Unset, it goes by the kind.
     pub default_rate_bps: Option<u64>,
+    /// Given if the edge caches byte ranges in slices. A single file is always listed by slice.
+    pub slice_size: Option<SliceSize>,
 }
 
 impl Importer<'_> {
     pub(super) fn read_text(&self, url: &Url) -> anyhow::Result<(Url, String)> {
-        let Document { url, bytes } = self.source.read(url, None)?;
+        let Document { url, bytes, .. } = self.source.read(url, None)?;
         let text = text::decode(&bytes)
             .map_err(|error| anyhow!("this is no manifest, or at line {}: {error}", error.line))?;
         Ok((url, text))

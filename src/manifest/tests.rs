@@ -8,16 +8,8 @@ struct Files(BTreeMap<&'static str, Vec<u8>>);
 
 impl Source for Files {
     fn read(&self, url: &Url, range: Option<ByteRange>) -> anyhow::Result<Document> {
-        let all = self.0.get(url.path()).context("not found")?.iter().copied();
-        let ByteRange { offset, length } = range.unwrap_or(ByteRange {
-            offset: 0,
-            length: 1 << 30,
-        });
-        let bytes = all.skip(offset as usize).take(length as usize).collect();
-        Ok(Document {
-            url: url.clone(),
-            bytes,
-        })
+        let file = self.0.get(url.path()).context("not found")?;
+        Ok(Document::cut_from(file, url, range))
     }
 
     fn sizes(&self, urls: &[&Url]) -> Vec<Option<Bytes>> {
@@ -42,10 +34,11 @@ fn import(files: &[(&'static str, &[u8])]) -> Result<VideoSpec, String> {
             keys_have_host: false,
         },
         default_rate_bps: None,
+        slice_size: None,
     };
     let url = format!("http://origin.test{}", files[0].0).parse().unwrap();
     importer
-        .import(&url, None)
+        .import_any(&url, None)
         .map_err(|error| format!("{error:#}"))
 }
 
@@ -263,6 +256,30 @@ fn segment_base_is_read_through_its_nested_index() {
 }
 
 #[test]
+fn webm_in_dash_has_a_gop_for_each_cue() {
+    let text = mpd("", &period("", "r", "<BaseURL>m</BaseURL><SegmentBase/>"));
+    let files = [("/a.mpd", text.as_bytes()), ("/m", &file::samples::webm())];
+    let rendition = import(&files).unwrap().renditions.remove(0);
+    let expected = ["/m (100 bytes at 93) 2.5s", "/m (100 bytes at 193) 1.5s"];
+    assert_eq!(gops(&rendition), expected);
+    assert_eq!(inits(&rendition), [("/m (93 bytes at 0)".into(), 0)]);
+}
+
+#[test]
+fn media_file_is_listed_by_slice_whatever_it_is_called() {
+    let file = file::samples::mp4(&[1 << 19, 1 << 20, 99], 2000);
+    for path in ["/a.mp4", "/a"] {
+        let rendition = import(&[(path, &file)]).unwrap().renditions.remove(0);
+        let slice = |offset| format!("{path} (1048576 bytes at {offset})");
+        let expected = [slice(0) + " 4s", slice(1 << 20) + " 2s"];
+        assert_eq!(gops(&rendition), expected);
+        assert_eq!(inits(&rendition), [(slice(0), 0)]);
+    }
+    let error = import(&[("/a.mp4", b"<html>")]).unwrap_err();
+    assert_eq!(error, "this is neither MP4 nor WebM");
+}
+
+#[test]
 fn periods_continue_a_rendition_with_the_same_id_and_begin_others() {
     let part = |id, name| {
         let template = format!(
@@ -327,7 +344,7 @@ fn broken_mpds_name_their_cause() {
         ),
         (
             "<BaseURL>m</BaseURL><SegmentBase/>",
-            "segment index (sidx) of http://origin.test/v/m: not found",
+            "index of http://origin.test/v/m: not found",
         ),
     ] {
         let error = dash(10, segments).unwrap_err();

@@ -147,6 +147,7 @@ impl Track {
                 key,
                 duration: *duration,
                 size,
+                is_continuation: false,
             })
         };
         let init = |(init, first_gop): &(Resource, u32)| {

@@ -12,6 +12,7 @@ pub fn video_spec(id: &str, sizes: &[Bytes]) -> VideoSpec {
         key: Key::new(format!("/{id}/{index}")),
         duration: Duration::from_secs(1),
         size: Size::Exact(size),
+        is_continuation: false,
     };
     VideoSpec {
         id: id.into(),

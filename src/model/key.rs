@@ -14,6 +14,17 @@ pub struct ByteRange {
 }
 
 impl ByteRange {
+    /// From `offset` up to `end`, which is not included.
+    pub fn between(offset: Bytes, end: Bytes) -> Self {
+        let length = end.saturating_sub(offset);
+        Self { offset, length }
+    }
+
+    /// The offset of the first byte after it.
+    pub fn end(self) -> Bytes {
+        self.offset.saturating_add(self.length)
+    }
+
     /// The value of an HTTP `Range` header, which names the last byte and not the length.
     pub fn header(self) -> String {
         let Self { offset, length } = self;

@@ -10,6 +10,7 @@ mod key_owners;
 pub mod limits;
 mod object;
 mod rendition;
+mod slice;
 mod speculation;
 mod start;
 mod time;
@@ -21,6 +22,7 @@ pub use invalid::{Invalid, check_cache_name, check_id, check_name, check_text, s
 pub use key::{ByteRange, Fingerprint, Key};
 pub use object::{Object, Part};
 pub use rendition::{GopSpec, InitSpec, MediaKind, Rendition, RenditionSpec, Size};
+pub use slice::SliceSize;
 pub use speculation::Speculation;
 pub use start::{Link, Mode, Satisfaction, Start, StartRules};
 pub use time::{Hours, Time};

@@ -1,6 +1,7 @@
 //! One encoding of a video: its description as given, and the compact form that is kept.
 
 use std::{
+    collections::BTreeSet,
     ops::Range,
     sync::{
         Arc,
@@ -45,6 +46,8 @@ pub struct GopSpec {
     pub key: Key,
     pub duration: Duration,
     pub size: Size,
+    /// It is a slice of a file that has no keyframe, so playback cannot start here.
+    pub is_continuation: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -70,6 +73,12 @@ pub struct RenditionSpec {
 impl RenditionSpec {
     pub fn duration(&self) -> Duration {
         self.gops.iter().map(|gop| gop.duration).sum()
+    }
+
+    /// Those of its init objects, and then those of its GOPs.
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        let inits = self.inits.iter().map(|init| &init.key);
+        inits.chain(self.gops.iter().map(|gop| &gop.key))
     }
 
     fn parts(&self) -> impl Iterator<Item = (&Key, Size)> {
@@ -101,10 +110,10 @@ impl RenditionSpec {
             let within = |invalid: Invalid| invalid.within(format!("inits[{index}]"));
             check_part(&init.key, init.size).map_err(within)?;
             if !allowed.contains(&init.first_gop) {
-                let problem = "must name a GOP after that of the init object before";
+                let problem = "must name a GOP, and no earlier one than the init object before";
                 return Err(within(Invalid::new("first_gop", problem)));
             }
-            allowed.start = init.first_gop + 1;
+            allowed.start = init.first_gop;
         }
         Ok(())
     }
@@ -140,6 +149,8 @@ pub struct Rendition {
     pub track: Fingerprint,
     /// In microseconds.
     end: u64,
+    /// One for each GOP, or none at all if every GOP is an ordinary segment.
+    slice_roles: Box<[SliceRole]>,
     gop_keys: KeyList,
     /// The first GOP and the key of each init object.
     inits: Box<[(u32, Key)]>,
@@ -159,6 +170,29 @@ struct Record {
     size: AtomicU64,
     /// In microseconds. For an init object, the rendition's end.
     begins: u64,
+}
+
+/// How a slice of a file differs from a segment.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+struct SliceRole {
+    is_continuation: bool,
+    /// Its key is also that of an init object.
+    holds_index: bool,
+}
+
+impl SliceRole {
+    fn of_gops(spec: &RenditionSpec) -> Box<[Self]> {
+        let inits: BTreeSet<&Key> = spec.inits.iter().map(|init| &init.key).collect();
+        let role = |(index, gop): (usize, &GopSpec)| Self {
+            is_continuation: gop.is_continuation && index > 0,
+            holds_index: gop.key.range.is_some() && inits.contains(&gop.key),
+        };
+        let roles = spec.gops.iter().enumerate().map(role);
+        if roles.clone().all(|role| role == Self::default()) {
+            return Box::default();
+        }
+        roles.collect()
+    }
 }
 
 /// The bits that mark a stored size's kind.
@@ -198,6 +232,9 @@ impl Rendition {
             Size::Exact(bytes) => bytes,
             Size::Estimated(_) | Size::Measured(_) => 0,
         }));
+        let slice_roles = SliceRole::of_gops(spec);
+        let numbered_roles = (0..).zip(&slice_roles);
+        facts.extend(numbered_roles.filter_map(|(gop, role)| role.is_continuation.then_some(gop)));
         let names = [&*video, version, &spec.id, base].map(str::as_bytes);
 
         Self {
@@ -214,6 +251,7 @@ impl Rendition {
             records,
             gop_count: spec.gops.len() as u32,
             end,
+            slice_roles,
             gop_keys: KeyList::new(&spec.gops.iter().map(|gop| &gop.key).collect::<Vec<_>>()),
             inits: spec
                 .inits
@@ -298,10 +336,31 @@ impl Rendition {
             .filter(|_| micros < self.end.into())
     }
 
-    /// The part that a decoder needs before `gop`.
-    pub fn init_for(&self, gop: u32) -> Option<u32> {
-        let begun = self.inits.partition_point(|&(first, _)| first <= gop);
-        Some(self.gop_count() + (begun as u32).checked_sub(1)?)
+    /// The parts that a decoder needs before `gop`: an init object, or the slices of a file's index.
+    pub fn inits_for(&self, gop: u32) -> Range<u32> {
+        let begun = &self.inits[..self.inits.partition_point(|&(first, _)| first <= gop)];
+        let latest = begun.last().map_or(0, |&(first, _)| first);
+        let outdated = begun.partition_point(|&(first, _)| first < latest);
+        self.gop_count + outdated as u32..self.gop_count + begun.len() as u32
+    }
+
+    fn slice_role(&self, gop: u32) -> SliceRole {
+        let role = self.slice_roles.get(gop as usize);
+        role.copied().unwrap_or_default()
+    }
+
+    pub fn has_keyframe(&self, gop: u32) -> bool {
+        !self.slice_role(gop).is_continuation
+    }
+
+    /// The GOP that a player must fetch first in order to play `gop`.
+    pub fn keyframe_for(&self, gop: u32) -> u32 {
+        (0..=gop).rfind(|&gop| self.has_keyframe(gop)).unwrap_or(0)
+    }
+
+    /// Whether this GOP is a slice that also has a part of its file's index.
+    pub fn holds_index(&self, gop: u32) -> bool {
+        self.slice_role(gop).holds_index
     }
 
     pub fn key(&self, part: u32) -> Key {
@@ -344,6 +403,7 @@ impl Rendition {
             key: self.key(gop),
             duration: self.duration_of(gop),
             size: self.size(gop),
+            is_continuation: !self.has_keyframe(gop),
         };
         let init = |(part, &(first_gop, _)): (u32, &(u32, Key))| InitSpec {
             key: self.key(part),

@@ -152,7 +152,7 @@ impl StartRules {
                 break;
             };
             held_in_a_row = if held(cue) { held_in_a_row + 1 } else { 0 };
-            if held_in_a_row >= self.prefix_gops {
+            if held_in_a_row >= self.prefix_gops && rendition.has_keyframe(cue) {
                 return early;
             }
         }

@@ -128,14 +128,15 @@ mod tests {
     fn video_returns_the_description_it_was_built_from() {
         let mut spec = video_spec("a", &[10, 20, 30]);
         spec.renditions[0].start = Duration::from_secs(5);
-        spec.renditions[0].inits = vec![init(0), init(2)];
+        spec.renditions[0].inits = vec![init(0), init(2), init(2)];
+        spec.renditions[0].gops[1].is_continuation = true;
         let video = Video::new(&spec).unwrap();
         assert_eq!(video.to_spec(), spec);
 
         let rendition = &video.renditions[0];
         assert_eq!(
-            [0, 1, 2].map(|gop| rendition.init_for(gop).unwrap()),
-            [3, 3, 4]
+            [0, 1, 2].map(|gop| rendition.inits_for(gop)),
+            [3..4, 3..4, 4..6]
         );
         let at = |millis| rendition.gop_at(Duration::from_millis(millis));
         assert_eq!(

@@ -24,6 +24,7 @@ impl From<RenditionSpec> for pb::Rendition {
             size_bytes: gop.size.bytes(),
             size_estimated: gop.size.is_estimated(),
             size_measured: matches!(gop.size, Size::Measured(_)),
+            continuation: gop.is_continuation,
         };
         let init = |init: InitSpec| pb::InitObject {
             key: Some(init.key.into()),
@@ -82,6 +83,7 @@ fn rendition(rendition: pb::Rendition) -> Result<RenditionSpec, Invalid> {
             key,
             duration,
             size,
+            is_continuation: gop.continuation,
         })
     };
     let init = |init: pb::InitObject| {

@@ -1,4 +1,5 @@
 // Plays a title in an unchanged player, and seeks: players.mjs PAGE PLAYER MANIFEST [POSITION]...
+// The player called "video" is the bare element, and its MANIFEST is a file.
 // Prints one line of JSON for the start, and one for each seek.
 
 /* global Hls, dashjs, shaka */
@@ -18,6 +19,8 @@ async function start(player, manifest) {
     hls.attachMedia(video);
   } else if (player === "dash.js") {
     dashjs.MediaPlayer().create().initialize(video, manifest, true);
+  } else if (player === "video") {
+    video.src = manifest;
   } else {
     const shakaPlayer = new shaka.Player();
     await shakaPlayer.attach(video);

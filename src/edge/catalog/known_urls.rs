@@ -49,12 +49,14 @@ pub struct Facts {
     on_demand: Table<()>,
     /// See [`shape`].
     live_shapes: Table<()>,
-    /// The id of the manifest that a viewer's URL led to.
+    /// The files of which a manifest lists byte ranges, without their queries.
+    ranged_files: Table<()>,
+    /// The id of the manifest or the file that a viewer's URL led to.
     aliases: Table<String>,
     roles: Table<Role>,
 }
 
-/// What a manifest is to the catalogue.
+/// What a manifest or an indexed file is to the catalogue.
 #[derive(Debug, Clone)]
 pub struct Role {
     pub video: String,
@@ -73,6 +75,7 @@ impl Facts {
             kinds: Table::new(),
             on_demand: Table::new(),
             live_shapes: Table::new(),
+            ranged_files: Table::new(),
             aliases: Table::new(),
             roles: Table::new(),
         }
@@ -140,6 +143,15 @@ impl Facts {
 
     pub fn is_live(&self, segment: &Key) -> bool {
         self.live_shapes.get(&shape(segment)).is_some()
+    }
+
+    pub fn learn_in_manifest(&self, part: &Key) {
+        self.ranged_files.set(query::split(part.path()).0, Some(()));
+    }
+
+    /// Whether a manifest lists ranges of this file, so that its own index is not needed.
+    pub fn is_in_manifest(&self, part: &Key) -> bool {
+        self.ranged_files.get(query::split(part.path()).0).is_some()
     }
 
     pub fn learn_alias(&self, host: &str, uri: &str, id: &str) {

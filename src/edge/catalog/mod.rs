@@ -1,9 +1,11 @@
 //! Follows the manifests that viewers fetch: registers their videos, and evicts an old encoding.
 
+mod files;
 mod known_urls;
 mod reader;
 mod register;
 pub mod scan;
+mod spellings;
 
 use std::{
     collections::BTreeSet,
@@ -12,6 +14,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+pub use files::{FileCatalog, SliceSighting};
 use hashlink::LruCache;
 pub use known_urls::Facts;
 use tokio::sync::mpsc;
@@ -20,17 +23,16 @@ use url::Url;
 use self::{
     known_urls::Role,
     reader::{Reader, Reading},
+    spellings::Spellings,
 };
-use super::{Sidecar, adapter::Setup, query, route::Route, worker::Task};
+use super::{Sidecar, adapter::Setup, route::Route, worker::Task};
 use crate::{
     client::{Error, Event},
-    model::{Key, VideoSpec},
+    model::{Key, RenditionSpec, VideoSpec},
     wire::pb::evict_request::Target,
 };
 
 const REMEMBERED_MANIFESTS: usize = 100_000;
-/// Viewers can spell one manifest's URL in endless ways, and each would be a video of its own.
-const MAX_SPELLINGS: u32 = 16;
 const MAX_LIVE_SHAPES: usize = 256;
 const MIN_READ_PAUSE: Duration = Duration::from_millis(500);
 /// The least time between two imports of a live or unreadable manifest. Without it, each viewer's
@@ -85,7 +87,7 @@ pub struct Catalog {
     sidecar: Arc<Sidecar>,
     manifests: LruCache<String, Manifest>,
     videos: LruCache<String, Video>,
-    spellings: LruCache<String, u32>,
+    spellings: Spellings,
     epoch: Option<u64>,
 }
 
@@ -95,7 +97,7 @@ impl Catalog {
             sidecar,
             manifests: LruCache::new(REMEMBERED_MANIFESTS),
             videos: LruCache::new(REMEMBERED_MANIFESTS),
-            spellings: LruCache::new(REMEMBERED_MANIFESTS),
+            spellings: Spellings::default(),
             epoch: None,
         }
     }
@@ -205,10 +207,7 @@ impl Catalog {
         if let Some(video) = self.videos.remove(id) {
             return Some(video);
         }
-        let (path, _) = query::split(id);
-        let spellings = self.spellings.remove(path).unwrap_or(0).saturating_add(1);
-        self.spellings.insert(path.into(), spellings);
-        (spellings <= MAX_SPELLINGS).then(|| Video {
+        self.spellings.admit(id).then(|| Video {
             url: url.clone(),
             route: Arc::clone(&sighting.route),
             import_at: Instant::now(),
@@ -243,6 +242,7 @@ impl Catalog {
             self.manifests.insert(name, manifest);
         }
         self.mark_live_segments(video, &spec);
+        self.mark_layouts(&spec);
         video.import_at = Instant::now()
             + if spec.live {
                 IMPORT_PAUSE
@@ -269,6 +269,19 @@ impl Catalog {
         Ok(())
     }
 
+    /// The edge must store a video's objects under the keys that the catalogue has for them.
+    fn mark_layouts(&self, spec: &VideoSpec) {
+        let sidecar = &self.sidecar;
+        for key in spec.renditions.iter().flat_map(RenditionSpec::keys) {
+            if key.range.is_some() {
+                sidecar.facts.learn_in_manifest(key);
+                sidecar.slices.learn_read_by_range(key);
+            } else {
+                sidecar.slices.learn_stream_folder(key);
+            }
+        }
+    }
+
     /// Gives a live stream's segments their short lifetime, or ends that when the stream has ended.
     fn mark_live_segments(&self, video: &mut Video, spec: &VideoSpec) {
         let sidecar = &self.sidecar;
@@ -276,8 +289,7 @@ impl Catalog {
             sidecar.facts.set_live(&shape, false);
         }
         for rendition in spec.renditions.iter().filter(|_| spec.live) {
-            let inits = rendition.inits.iter().map(|init| &init.key);
-            for key in inits.chain(rendition.gops.iter().map(|gop| &gop.key)) {
+            for key in rendition.keys() {
                 if video.live_shapes.len() < MAX_LIVE_SHAPES {
                     video.live_shapes.insert(known_urls::shape(key));
                 }

@@ -1,14 +1,16 @@
-//! Reads manifests through the edge, the way that one viewer reached them.
+//! Reads manifests and the indexes of files through the edge, the way that one viewer reached them.
 
 use std::{sync::Arc, thread, time::Duration};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use foldhash::HashSet;
+use http::HeaderMap;
 use parking_lot::Mutex;
 use url::{Position, Url};
 
 use super::scan::{self, Scan};
 use crate::{
+    content_range::ContentRange,
     edge::{
         Sidecar, key, query,
         route::{Listener, Route},
@@ -56,6 +58,8 @@ pub struct Reader {
     readings: Mutex<Vec<(String, Url, Reading)>>,
     /// Manifests that were fetched before the import asked for them.
     fetched: Mutex<Map<Url, Vec<u8>>>,
+    /// Of the files that were read in parts.
+    versions: Mutex<Map<Url, Validator>>,
 }
 
 impl Reader {
@@ -65,6 +69,7 @@ impl Reader {
             route: Arc::clone(route),
             readings: Mutex::default(),
             fetched: Mutex::default(),
+            versions: Mutex::default(),
         })
     }
 
@@ -97,8 +102,29 @@ impl Reader {
 
     /// The video whose manifest is at `url`, with the keys that the edge's objects have.
     pub async fn import(self: &Arc<Self>, url: Url, id: String) -> anyhow::Result<VideoSpec> {
+        self.with_importer(move |importer| importer.import(&url, Some(&id)))
+            .await
+    }
+
+    /// The same for an MP4 or WebM file, which must still have this validator.
+    pub async fn import_file(
+        self: &Arc<Self>,
+        url: Url,
+        id: String,
+        validator: Validator,
+    ) -> anyhow::Result<VideoSpec> {
+        self.versions.lock().insert(url.clone(), validator);
+        self.with_importer(move |importer| importer.import_file(&url, Some(&id)))
+            .await
+    }
+
+    async fn with_importer(
+        self: &Arc<Self>,
+        import: impl FnOnce(&Importer<'_>) -> anyhow::Result<VideoSpec> + Send + 'static,
+    ) -> anyhow::Result<VideoSpec> {
         let reader = Arc::clone(self);
         let import = move || {
+            let (_, slice_size) = reader.sidecar.setup_and_slice_size()?;
             let importer = Importer {
                 source: &*reader,
                 site: &Site {
@@ -107,8 +133,9 @@ impl Reader {
                     keys_have_host: true,
                 },
                 default_rate_bps: None,
+                slice_size,
             };
-            let mut video = importer.import(&url, Some(&id))?;
+            let mut video = import(&importer)?;
             for rendition in &mut video.renditions {
                 rendition.id = reader.sidecar.names.redactor.redact(&rendition.id);
                 let gops = rendition.gops.iter_mut().map(|gop| &mut gop.key);
@@ -131,7 +158,7 @@ impl Reader {
         (self.sidecar.names.redactor).redact(&self.plain_name(host, uri))
     }
 
-    fn get(&self, url: &Url, range: Option<ByteRange>) -> anyhow::Result<(Document, Validator)> {
+    fn get(&self, url: &Url, headers: &[(&str, String)]) -> anyhow::Result<(Document, HeaderMap)> {
         let (host, uri) = host_and_uri(url);
         // On the operator's own listener, another name could lead to a site that is not public.
         ensure!(
@@ -144,9 +171,10 @@ impl Reader {
             ..self.sidecar.routes.lock().audiences(&self.route)[0].clone()
         };
         let uri = self.route.with_credentials(uri);
-        let mut fetch = (self.sidecar.fetch_as_viewer(&self.route, uri, &audience))
-            .with("range", range.map(ByteRange::header).unwrap_or_default())
-            .with("x-cuepoint-kind", range.map_or("manifest", |_| "index"));
+        let mut fetch = self.sidecar.fetch_as_viewer(&self.route, uri, &audience);
+        for (name, value) in headers {
+            fetch = fetch.with(name, value);
+        }
         (fetch.host, fetch.timeout) = (host.into(), READ_TIMEOUT);
         let (head, body) = self.sidecar.edge.fetch(&fetch)?.into_parts();
         ensure!(
@@ -154,16 +182,58 @@ impl Reader {
             "the edge answered {}",
             head.status
         );
-        ensure!(
-            range.is_none() || head.status == 206,
-            "the origin does not serve byte ranges"
-        );
-        let document = Document::read(url.clone(), body)?;
-        Ok((document, Validator::of_reply(&head.headers)))
+        Ok((Document::read(url.clone(), body, None)?, head.headers))
+    }
+
+    /// An edge that slices is asked for one slice's share at a time, since it may hold that slice.
+    fn read_range(&self, url: &Url, wanted: ByteRange) -> anyhow::Result<Document> {
+        let (_, slice_size) = self.sidecar.setup_and_slice_size()?;
+        let (mut bytes, mut rest) = (Vec::new(), wanted);
+        loop {
+            let slice = slice_size.map(|size| size.around(rest.offset));
+            let share =
+                ByteRange::between(rest.offset, slice.unwrap_or(rest).end().min(rest.end()));
+            let request = [
+                ("x-cuepoint-kind", "index".into()),
+                ("range", share.header()),
+                (
+                    "x-cuepoint-slice",
+                    slice.map(ByteRange::header).unwrap_or_default(),
+                ),
+            ];
+            let (part, reply) = self.get(url, &request)?;
+            let sent = ContentRange::of_reply(&reply).filter(|sent| {
+                (sent.range.offset..sent.range.end()).contains(&share.offset)
+                    && sent.range.length == part.bytes.len() as Bytes
+            });
+            let sent = sent.context("the origin does not serve byte ranges")?;
+            let version = Validator::of_reply(&reply);
+            let first_version = *self.versions.lock().entry(url.clone()).or_insert(version);
+            ensure!(
+                !first_version.contradicts(version),
+                "the file changed while it was being read"
+            );
+
+            let end = share.end().min(sent.range.end());
+            let place = |offset: Bytes| (offset - sent.range.offset) as usize;
+            bytes.extend(&part.bytes[place(share.offset)..place(end)]);
+            rest = ByteRange::between(end, wanted.end().min(sent.file_size));
+            if rest.length == 0 {
+                return Ok(Document {
+                    url: part.url,
+                    bytes,
+                    file_size: Some(sent.file_size),
+                });
+            }
+            ensure!(
+                end == share.end(),
+                "the origin sent less than it was asked for"
+            );
+        }
     }
 
     fn read_manifest(&self, url: &Url) -> anyhow::Result<(Document, Reading)> {
-        let (document, validator) = self.get(url, None)?;
+        let (document, reply) = self.get(url, &[("x-cuepoint-kind", "manifest".into())])?;
         let text = String::from_utf8_lossy(&document.bytes);
         let mut scan = scan::scan(&text, &self.route.url_prefix);
         self.protect_secrets(url, &std::mem::take(&mut scan.secrets), &text);
@@ -172,7 +242,7 @@ impl Reader {
         let mut after_separators = text.split(['?', '&', ';']).skip(1);
         let reading = Reading {
             scan,
-            validator,
+            validator: Validator::of_reply(&reply),
             is_signed: after_separators.any(|rest| per_viewer.contains(rest)),
             url: hash(url),
             body: hash(&document.bytes),
@@ -221,12 +291,16 @@ impl Reader {
 impl Source for Reader {
     /// Reads every URL from the edge, whichever host it names.
     fn read(&self, url: &Url, range: Option<ByteRange>) -> anyhow::Result<Document> {
-        if range.is_some() {
-            return Ok(self.get(url, range)?.0);
+        if let Some(range) = range {
+            return self.read_range(url, range);
         }
         let fetched = self.fetched.lock().remove_entry(url);
         match fetched {
-            Some((url, bytes)) => Ok(Document { url, bytes }),
+            Some((url, bytes)) => Ok(Document {
+                url,
+                bytes,
+                file_size: None,
+            }),
             None => Ok(self.read_manifest(url)?.0),
         }
     }

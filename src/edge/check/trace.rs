@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::edge::{
     Sidecar,
     adapter::Setup,
+    key,
     log_intake::{Decision, Demand, LogEntry},
     media::Kind,
     route::Request,
@@ -54,7 +55,10 @@ impl Default for Traces {
 
 impl Traces {
     pub fn record(&self, entry: &LogEntry) {
-        if entry.request.agent.starts_with(AGENT_PREFIX) && entry.is_served {
+        // The check reads only the beginning of a file, so later slices may well be misses.
+        let sent = entry.slice.and_then(|slice| slice.content_range);
+        let is_beginning = sent.is_none_or(|sent| sent.range.offset == 0);
+        if entry.request.agent.starts_with(AGENT_PREFIX) && entry.is_served && is_beginning {
             (self.0.lock()).insert(entry.request.agent.clone(), entry.clone());
         }
     }
@@ -97,7 +101,8 @@ fn report(sidecar: &Sidecar, traced: Option<LogEntry>) -> Report {
 }
 
 fn try_prefetch(sidecar: &Sidecar, request: &Request, edge_key: &str) -> anyhow::Result<()> {
-    let name = sidecar.names.plain_name(edge_key);
+    let url = key::split_range(edge_key).map_or(edge_key, |(url, _)| url);
+    let name = sidecar.names.plain_name(url);
     let route = sidecar.routes.lock().to(&name);
     let mut fetch = sidecar.fetch_as_viewer(&route, route.uri_of(&name), &request.audience);
     (fetch.method, fetch.timeout) = (Method::HEAD, Duration::from_secs(10));

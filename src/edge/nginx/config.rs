@@ -9,16 +9,20 @@ use url::Url;
 use crate::{
     edge::{
         ParameterNames, Settings, Undecided,
-        media::built_in,
+        media::{self, built_in},
         settings::{substitute, word},
+        slices,
         verdict::Handler,
     },
-    model::{Bytes, Fingerprint},
+    model::{Bytes, Fingerprint, SliceSize},
     wire::DEFAULT_CACHE,
 };
 
 /// Long enough for a day's viewers, and short enough that a mistake at the origin heals overnight.
 const DEFAULT_LIFETIME: Duration = Duration::from_hours(12);
+
+/// How deeply blocks use other blocks.
+const BLOCK_DEPTH: usize = 3;
 
 // These blocks stand in several places. nginx could share them only through further files.
 
@@ -45,12 +49,13 @@ const PROXY: &str = r#"
     proxy_set_header Connection "";
     proxy_set_header Host %origin_host%;
     proxy_set_header Range $cuepoint_origin_range;
+    proxy_set_header X-Cuepoint-Slice "";
+    proxy_set_header X-Cuepoint-Viewer "";
     proxy_ssl_server_name on;
     proxy_ssl_name %origin_name%;
 "#;
 
-/// A closed range is an object of its own, kept as the origin's 206. `slice` is not used: behind
-/// an `error_page` it sends the right length and the wrong bytes.
+/// A whole object is kept as the origin's 200, and a slice as its 206.
 const STORE: &str = r"
         set $cuepoint_origin_range $cuepoint_range;
         proxy_cache cuepoint_media;
@@ -69,7 +74,7 @@ const MANIFEST: &str = r"
 ";
 
 const PASS: &str = r"
-        set $cuepoint_origin_range $http_range;
+        set $cuepoint_origin_range $cuepoint_passed_range;
 %to_origin%
 ";
 
@@ -81,7 +86,7 @@ const IMPATIENT: &str = r"
 ";
 
 const SITE_LOG_FIELDS: &str = r#"
-    '"setup":"site","verdict":"$cuepoint_verdict","key":"$cuepoint_key .",'
+    '"setup":"site","verdict":"$cuepoint_verdict","key":"$cuepoint_key .","slice":"$cuepoint_slice_reply",'
 "#;
 
 /// nginx has no variable for the cache key, so the sidecar gets all that one is usually made of.
@@ -102,6 +107,7 @@ pub struct CompleteSite<'a> {
     pub origin_host: Option<&'a str>,
     pub resolver: Option<SocketAddr>,
     pub max_size: Bytes,
+    pub slice_size: SliceSize,
 }
 
 pub struct Printer<'a> {
@@ -144,6 +150,9 @@ impl Printer<'_> {
         write!(to_origin, "        {proxy_pass}")?;
 
         let blocks = [
+            ("ask", include_str!("templates/ask.conf").into()),
+            ("miss_handlers", include_str!("templates/miss-handlers.conf").into()),
+            ("address", "$cuepoint_address".into()),
             ("proxy", PROXY.into()),
             ("store", STORE.into()),
             ("manifest", MANIFEST.into()),
@@ -177,6 +186,9 @@ impl Printer<'_> {
                 "cache_dir",
                 word("--cache-dir", &cache_dir.to_string_lossy())?,
             ),
+            ("slice_size", site.slice_size.bytes().to_string()),
+            ("single_range", slices::SINGLE_RANGE.into()),
+            ("file_path", media::FILE_PATH.into()),
             ("max_size", site.max_size.to_string()),
             ("listen", word("--public-listen", site.listen)?),
             ("lifetime", lifetime.as_secs().to_string()),
@@ -210,6 +222,8 @@ impl Printer<'_> {
         let blocks = [
             ("log_fields", GUEST_LOG_FIELDS.into()),
             ("path", "$uri".into()),
+            ("address", "$remote_addr".into()),
+            ("slice_size", String::new()),
             ("setup", "guest".into()),
             (
                 "http_log",
@@ -274,8 +288,7 @@ impl Printer<'_> {
         let blocks: Vec<(&str, String)> = (shared.iter().chain(blocks))
             .map(|(name, text)| (*name, text.trim_matches('\n').into()))
             .collect();
-        // A block may use another block, but that one uses none.
-        let text = substitute(&substitute(template, &blocks), &blocks);
+        let text = (0..BLOCK_DEPTH).fold(template.to_owned(), |text, _| substitute(&text, &blocks));
         self.settings.fill(&self.with_own_names(&text), values)
     }
 

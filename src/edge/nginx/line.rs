@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use http::HeaderMap;
 use serde::Deserialize;
 
 use crate::edge::{
@@ -11,8 +12,11 @@ use crate::edge::{
     log_intake::{Decision, Demand, LogEntry, Storing, Timing, logged_size},
     media::Kind,
     route::{Listener, Request},
-    stored_copy::Audience,
+    slices::SliceReply,
+    stored_copy::{Audience, add_header},
 };
+
+const SLICE_HEADERS: [&str; 4] = ["content-range", "date", "last-modified", "etag"];
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
@@ -43,6 +47,8 @@ pub struct SyslogLine {
     verdict: String,
     /// It ends with a space and a dot, which shows that it was not cut short.
     key: String,
+    /// For a slice: the values of [`SLICE_HEADERS`], with `|` between them.
+    slice: String,
 
     // Only from a site of the operator's own.
     pub scheme: String,
@@ -87,15 +93,22 @@ impl SyslogLine {
     /// The key in the line itself.
     pub fn logged_key(&self) -> Option<String> {
         let edge_key = self.key.strip_suffix(" .")?;
-        let (file, _) = key::split_range(edge_key)?;
-        Some(
-            if self.verdict == "whole" {
-                file
-            } else {
-                edge_key
-            }
-            .into(),
-        )
+        key::split_range(edge_key).map(|_| edge_key.into())
+    }
+
+    fn slice_reply(&self) -> Option<SliceReply> {
+        let status = self
+            .status
+            .parse()
+            .ok()
+            .filter(|_| !self.slice.is_empty())?;
+        let values = self.slice.splitn(SLICE_HEADERS.len(), '|');
+        let mut headers = HeaderMap::new();
+        for (name, value) in SLICE_HEADERS.into_iter().zip(values) {
+            add_header(&mut headers, &format!("{name}:{value}"));
+        }
+        let is_fetched = matches!(self.cache.as_str(), "" | "MISS" | "EXPIRED");
+        Some(SliceReply::new(status, &headers, is_fetched))
     }
 
     pub fn into_entry(self, edge_key: Option<String>, when_undecided: Undecided) -> LogEntry {
@@ -129,6 +142,7 @@ impl SyslogLine {
             setup: self.setup(),
             kind: self.kind(),
             is_served: self.is_served(),
+            slice: self.slice_reply(),
             request: Request {
                 listener: self.listener(),
                 host: self.host_and_port(edge_key.as_deref()),

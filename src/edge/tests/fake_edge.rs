@@ -20,7 +20,7 @@ use crate::{
         log_intake::{self, LogEntry},
         stored_copy::{self, Audience, Caching, Locator, StoredCopy, Validator, tests::headers},
     },
-    model::Map,
+    model::{Map, SliceSize},
 };
 
 #[derive(Default)]
@@ -105,6 +105,7 @@ impl Edge for FakeEdge {
         Ok(Greeting {
             setup: Setup::CompleteSite,
             digest: Some(super::settings().digest()),
+            slice_size: SliceSize::new(1000),
         })
     }
 

@@ -76,6 +76,7 @@ fn entry(url: &str, demand: Demand, storing: Storing) -> LogEntry {
         size: 0,
         validator: String::new(),
         link: String::new(),
+        slice: None,
     }
 }
 

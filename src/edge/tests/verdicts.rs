@@ -4,11 +4,14 @@ use crate::edge::verdict::Handler;
 #[tokio::test]
 async fn each_kind_of_request_gets_its_handler() {
     let scene = Scene::start("capacity = 1000").await;
-    scene.miss("h/1.ts").await;
     for (url, more, handler) in [
         ("h/0.ts", "", Handler::Store),
         ("h/2.ts", "X-Cuepoint-Range: bytes=0-", Handler::Store),
-        ("h/3.ts", "X-Cuepoint-Range: bytes=5-", Handler::Pass),
+        ("h/3.ts", "X-Cuepoint-Range: bytes=5-", Handler::Slices),
+        ("h/3.ts", "X-Cuepoint-Range: bytes=5-6,8-9", Handler::Pass),
+        ("h/a.mp4", "", Handler::Slices),
+        ("h/a.mp4 bytes=0-9", "", Handler::Store),
+        ("h/watch", "X-Cuepoint-Range: bytes=0-", Handler::Pass),
         ("h/3.ts", "X-Cuepoint-Method: HEAD", Handler::Pass),
         (
             "h/3.ts bytes=0-9",
@@ -17,7 +20,6 @@ async fn each_kind_of_request_gets_its_handler() {
         ),
         ("h/3.ts bytes=0-1000", "", Handler::Pass),
         ("h/3.ts bytes=9-0", "", Handler::Pass),
-        ("h/1.ts bytes=0-9", "", Handler::WholeFile),
         ("h/a.m3u8", "", Handler::Manifest),
         ("h/play?format=hls", "", Handler::Manifest),
         ("h/api/me", "", Handler::ByType),

@@ -36,6 +36,19 @@ async fn fill_is_reported_before_a_slow_viewer_has_finished() {
 }
 
 #[tokio::test]
+async fn miss_that_is_asked_about_after_its_fill_costs_no_object() {
+    let scene = Scene::start("").await;
+    scene.edge.store(&Locator::new("h/0.ts"));
+    scene.log(entry("h/0.ts", Demand::Asked(Decision::Undecided), FETCHED));
+    scene.settles_on(&["h/0.ts"]).await;
+
+    // The edge has hung up, so nobody takes the answer.
+    assert!(futures_util::FutureExt::now_or_never(scene.ask("h/0.ts")).is_none());
+    scene.miss("h/1.ts").await;
+    scene.settles_on(&["h/0.ts", "h/1.ts"]).await;
+}
+
+#[tokio::test]
 async fn segment_that_is_fetched_just_after_its_404_is_kept() {
     let scene = Scene::start("").await;
     // The second viewer asks before the first one's 404 is logged, and gets the same generation.

@@ -1,6 +1,6 @@
 //! Prints the VCL.
 
-use crate::edge::{Settings, Undecided, query::CMCD, settings::substitute};
+use crate::edge::{Settings, Undecided, media, query::CMCD, settings::substitute};
 
 const PROBE: &str =
     r#"    .probe = { .url = "/alive"; .interval = 1s; .window = 1; .threshold = 1; }"#;
@@ -33,6 +33,11 @@ pub fn vcl(settings: &Settings) -> String {
                 path("bereq")
             ),
         ),
+        (
+            "is_media_request",
+            format!(r#"{} ~ "(?i)%media_path%""#, path("req")),
+        ),
+        ("large_bytes", media::LARGE_FILE_BYTES.to_string()),
         (
             "player_route",
             r"^[^?]*/cuepoint/(serve|cue-points|snap\.js)(\?|$)".into(),

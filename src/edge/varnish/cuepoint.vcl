@@ -52,6 +52,10 @@ sub vcl_hash {
         set req.url = %other_url%;
     }
     set req.http.X-Cuepoint-Key = req.http.Host + req.url;
+    # Varnish can neither serve nor pass several ranges at once. HTTP lets it send the whole file.
+    if (req.http.Range ~ "," && %is_media_request%) {
+        unset req.http.Range;
+    }
 }
 
 # The origin gets the URL with the parameters that were left out of the key. The test makes sure
@@ -97,6 +101,23 @@ sub vcl_miss {
     if (req.http.X-Cuepoint-Kind) {
         return (pass);
     }
+    # A miss fetches the whole file. If that could not be kept the last time, only the range is fetched.
+    if (req.is_hitmiss && req.http.Range && %is_media_request%) {
+        return (pass);
+    }
+}
+
+# Varnish takes in a passed reply as fast as the origin sends it, however slowly the viewer reads. So
+# a browser gets a long range in parts, and asks for the rest. Other players would take that for the
+# end of the file.
+sub cuepoint_shorten_range {
+    if (req.http.Range ~ "^bytes=\d{1,14}-\d{0,14}$" && (!req.http.User-Agent || req.http.User-Agent ~ "^Mozilla/")) {
+        set req.http.X-Cuepoint-Last = std.integer(regsub(req.http.Range, "^bytes=(\d+).*", "\1"), 0) + %large_bytes% - 1;
+        if (req.http.Range ~ "-$" || std.integer(regsub(req.http.Range, ".*-", ""), 0) > std.integer(req.http.X-Cuepoint-Last, 0)) {
+            set req.http.Range = regsub(req.http.Range, "\d*$", "") + req.http.X-Cuepoint-Last;
+        }
+        unset req.http.X-Cuepoint-Last;
+    }
 }
 
 sub vcl_pass {
@@ -108,6 +129,9 @@ sub vcl_pass {
         return (synth(299));
     }
     call cuepoint_restore_url;
+    if (%is_media_request%) {
+        call cuepoint_shorten_range;
+    }
 }
 
 sub vcl_pipe {
@@ -246,7 +270,7 @@ sub vcl_backend_response {
         if (bereq.http.X-Cuepoint-Failure) {
             call cuepoint_revive;
         }
-        # A manifest names this URL as a key or a licence, so it is passed from now on.
+        # This URL is a key, a licence, or a large file that Cuepoint refused. It is passed from now on.
         if (bereq.http.X-Cuepoint-Order) {
             return (pass(1d));
         }
@@ -301,6 +325,13 @@ sub vcl_deliver {
         }
         set resp.http.X-Cuepoint-Ttl = obj.ttl;
         return (deliver);
+    }
+    # A large file turns out to be one that may not be kept. Its fetch is given up, and the request
+    # is passed with its range.
+    if (obj.uncacheable && resp.http.X-Cuepoint-Kind == "media" && req.http.Range && req.restarts == 0
+        && %is_media_request% && std.integer(resp.http.Content-Length, 0) > %large_bytes%) {
+        std.rollback(req);
+        return (restart);
     }
     if (resp.http.ETag == {"W/"cuepoint""}) {
         unset resp.http.ETag;

@@ -98,6 +98,7 @@ impl Transaction {
             ]
             .join(" "),
             link: Vec::from_iter(stored_copy::list(&reply, "link")).join(","),
+            slice: None,
         };
         if !self.logged("cache").is_empty() {
             self.read_outdated(&mut entry, when_undecided);

@@ -105,7 +105,8 @@ impl Cache {
         shift.map_or(rules.max_shift, |shift| shift.min(rules.max_shift))
     }
 
-    /// The runs of GOPs whose windows are wholly held, also in the renditions that play `along`.
+    /// The runs of GOPs whose windows are wholly held, also in the renditions that play `along`. Each
+    /// run's first and last GOP have a keyframe.
     pub fn cue_points(
         &self,
         rendition: &Rendition,
@@ -130,7 +131,11 @@ impl Cache {
                     self.settings.rules.prefix_gops
                 };
                 if gop - held_from >= needed {
-                    runs.push(held_from..=gop - needed);
+                    let mut starts =
+                        (held_from..=gop - needed).filter(|&gop| rendition.has_keyframe(gop));
+                    if let Some(first) = starts.next() {
+                        runs.push(first..=starts.next_back().unwrap_or(first));
+                    }
                 }
                 held_from = gop + 1;
             }
@@ -153,7 +158,7 @@ impl Cache {
         };
         let mut timeline: Vec<GopView> = rendition.gops().map(view).collect();
         for gop in self.cue_points(rendition, &[]).into_iter().flatten() {
-            timeline[gop as usize].cue_point = true;
+            timeline[gop as usize].cue_point = rendition.has_keyframe(gop);
         }
         timeline
     }

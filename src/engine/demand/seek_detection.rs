@@ -35,7 +35,7 @@ pub enum Step {
     /// The first request after a Serve call, which counted the start.
     Announced,
     Play,
-    /// The request was counted already, through another call.
+    /// The request was counted already through another call, or it only reads a file's index.
     Repeat,
 }
 
@@ -175,6 +175,17 @@ impl Viewers {
             (_, Some(last)) if last.is_same(now, gop) => return (Step::Repeat, false),
             (_, last) => !last.is_some_and(|last| last.leads_to(position_micros)),
         };
+        // A browser goes back to a file's head and tail for the index, wherever it plays. Only the
+        // first request for the head is a start, and playing on from the index is no seek.
+        let is_opening = gop.index == 0 && playhead.last.is_none();
+        if jumped && !is_opening && gop.rendition.holds_index(gop.index) {
+            return (Step::Repeat, false);
+        }
+        let follows_index = || {
+            let before = gop.index.checked_sub(1).filter(|_| playhead.last.is_some());
+            before.is_some_and(|before| gop.rendition.holds_index(before))
+        };
+        let jumped = jumped && !follows_index();
         let step = match playhead.last {
             _ if jumped && !playhead.announces => Step::Start {
                 arrives: playhead.is_new(session),

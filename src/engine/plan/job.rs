@@ -1,6 +1,6 @@
 //! Makes a plan from a copy of the cache's demand, with no lock held.
 
-use std::{iter, sync::Arc};
+use std::sync::Arc;
 
 use crate::{
     model::{Bytes, Part, StartRules, Time},
@@ -33,7 +33,7 @@ impl PlanJob {
         let stretches = self.planner.plan(&demands, &|_| &self.rules, self.budget);
         let parts = stretches.into_iter().flat_map(|stretch| {
             let rendition = &demands[stretch.demand].rendition;
-            let with_init = |gop| rendition.init_for(gop).into_iter().chain(iter::once(gop));
+            let with_init = |gop| rendition.inits_for(gop).chain([gop]);
             stretch
                 .gops
                 .flat_map(with_init)

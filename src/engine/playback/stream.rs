@@ -76,14 +76,15 @@ impl Stream {
     pub fn missing_from(&self, first_gop: u32, prefix_gops: u32, ledger: &Ledger) -> Vec<Part> {
         let (earlier, mut parts) = (self.at(first_gop), Vec::new());
         for (first, wanted) in earlier.layers().iter().zip(self.layers()).rev() {
-            let (rendition, mut last_init) = (&wanted.rendition, None);
+            let (rendition, mut last_inits) = (&wanted.rendition, 0..0);
             for gop in first.index..rendition.window(wanted.index, prefix_gops).end {
-                let init = rendition.init_for(gop);
-                let needed = init.filter(|_| init != last_init).into_iter().chain([gop]);
+                let inits = rendition.inits_for(gop);
+                let new_inits = inits.clone().filter(|_| inits != last_inits);
+                let needed = new_inits.chain((!rendition.holds_index(gop)).then_some(gop));
                 for part in needed.filter(|&part| !ledger.holds(rendition.fingerprint(part))) {
                     parts.push((rendition.micros_at(gop), Part::new(rendition, part)));
                 }
-                last_init = init;
+                last_inits = inits;
             }
         }
         parts.sort_by_key(|&(needed_at, _)| needed_at);

@@ -15,6 +15,8 @@ use crate::{
 
 /// Enough for the picture and sound of three videos at once.
 const TRACKS_PER_VIEWER: usize = 6;
+/// The most slices of a file's index that are guessed at once.
+const INDEX_SLICES: usize = 4;
 
 /// Objects of one track that the viewer is expected to ask for, in that order.
 pub struct Forecast {
@@ -119,10 +121,16 @@ impl Tracks {
             return Vec::new();
         }
         let rest = rendition.window(gop.index, window).skip(1);
-        let own = Forecast {
-            kind: GuessKind::Window,
-            parts: rest.map(|index| Part::new(rendition, index)).collect(),
-            has_head_start: true,
+        let own = if rendition.holds_index(gop.index) {
+            // A browser reads a file's head and then the rest of its index, wherever it will play.
+            let is_other = |&part: &u32| rendition.fingerprint(part) != gop.fingerprint();
+            let index = rendition.inits_for(gop.index).filter(is_other);
+            vec![
+                following(GuessKind::Window, rendition, index.take(INDEX_SLICES)),
+                following(GuessKind::UsualStart, rendition, rest),
+            ]
+        } else {
+            vec![following(GuessKind::Window, rendition, rest)]
         };
         let others = self.tracks.iter().filter(|other| {
             other.rendition.video == rendition.video
@@ -130,7 +138,7 @@ impl Tracks {
                 && (is_first || matches!(other.stage, Stage::Playing(_)))
         });
         let others = others.filter_map(|other| other.follow(gop, window));
-        [own].into_iter().chain(others).collect()
+        own.into_iter().chain(others).collect()
     }
 
     fn ladder_of(&self, rendition: &Rendition) -> Option<Ladder> {
@@ -164,7 +172,7 @@ impl Track {
         let rendition = &self.rendition;
         // The boundaries of sound and picture seldom coincide, so the GOP's middle is the safer mark.
         let middle = gop.rendition.start_of(gop.index) + gop.rendition.duration_of(gop.index) / 2;
-        let first = rendition.gop_at(middle)?;
+        let first = rendition.keyframe_for(rendition.gop_at(middle)?);
         let kind = match self.stage {
             Stage::Presumed => GuessKind::UsualRendition,
             Stage::Picked | Stage::Playing(_) => GuessKind::OtherTrack,
@@ -174,16 +182,31 @@ impl Track {
             if (first.saturating_sub(1)..first + window).contains(&latest) {
                 return None;
             }
-            let own_init = rendition.init_for(latest);
-            forecast.parts.retain(|part| Some(part.index) != own_init);
+            let own_inits = rendition.inits_for(latest);
+            (forecast.parts).retain(|part| !own_inits.contains(&part.index));
         }
         Some(forecast)
     }
 }
 
+/// Parts that follow the one for which the viewer is waiting.
+fn following(
+    kind: GuessKind,
+    rendition: &Arc<Rendition>,
+    parts: impl Iterator<Item = u32>,
+) -> Forecast {
+    Forecast {
+        kind,
+        parts: parts.map(|index| Part::new(rendition, index)).collect(),
+        has_head_start: true,
+    }
+}
+
 /// A window and its init object.
 fn from_scratch(kind: GuessKind, rendition: &Arc<Rendition>, first: u32, window: u32) -> Forecast {
-    let parts = (rendition.init_for(first).into_iter()).chain(rendition.window(first, window));
+    let gops = rendition.window(first, window);
+    let parts = (rendition.inits_for(first).take(INDEX_SLICES))
+        .chain(gops.filter(|&gop| !rendition.holds_index(gop)));
     Forecast {
         kind,
         parts: parts.map(|index| Part::new(rendition, index)).collect(),

@@ -12,6 +12,7 @@ mod random_edge;
 mod readahead;
 mod restart;
 mod shadow;
+mod slices;
 mod speculation;
 mod streams;
 mod titles;

@@ -4,7 +4,6 @@
 //! becomes a rendition of its own, which starts where its period does.
 
 mod segments;
-mod sidx;
 mod template;
 mod timeline;
 

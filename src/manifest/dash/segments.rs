@@ -10,13 +10,16 @@ use dash_mpd_core::{
 use url::Url;
 
 use super::{
-    sidx,
     template::{Values, expand},
-    timeline::{Timing, to_duration},
+    timeline::Timing,
 };
 use crate::{
-    manifest::{Importer, track::Resource},
-    model::ByteRange,
+    manifest::{
+        Importer,
+        file::{Container, RangedFile, sidx, webm},
+        track::Resource,
+    },
+    model::{ByteRange, Bytes},
 };
 
 /// Takes each segment with its duration and init object. It fails once there are too many.
@@ -31,6 +34,13 @@ pub struct Place<'a> {
     pub base: Url,
     pub duration: Option<Duration>,
     pub live: bool,
+}
+
+/// What the index of a representation's one file lists.
+struct IndexedSegments {
+    /// The init object, unless the manifest names another.
+    head: ByteRange,
+    segments: Vec<(ByteRange, Duration)>,
 }
 
 /// One kind of element at the three levels, the nearest first. Each attribute is inherited alone.
@@ -166,34 +176,46 @@ impl Place<'_> {
             .map(byte_range)
             .transpose()?;
         let index_offset = index_range.map_or(0, |range| range.offset);
-        let index = sidx::read(self.importer.source, &self.base, index_offset)
-            .with_context(|| format!("cannot read the segment index (sidx) of {}", self.base))?;
-        let Some(index) = index else {
+        let index = self
+            .indexed_segments(index_offset)
+            .with_context(|| format!("cannot read the index of {}", self.base))?;
+        let Some(IndexedSegments { head, segments }) = index else {
             ensure!(
                 index_range.is_none(),
                 "there is no sidx box at its indexRange"
             );
             return sink(self.resource(None, None)?, self.whole_period()?, None);
         };
-        let url = || self.base.clone();
-        let before_index = ByteRange {
-            offset: 0,
-            length: index.offset,
+        let part = |range| Resource {
+            url: self.base.clone(),
+            range: Some(range),
         };
-        let implied = (index.offset > 0).then(|| Resource {
-            url: url(),
-            range: Some(before_index),
-        });
+        let implied = (head.length > 0).then(|| part(head));
         let init = self
             .init(base.get(|b| b.Initialization.as_ref()))?
             .or(implied);
-        index.subsegments.into_iter().try_for_each(|subsegment| {
-            let media = Resource {
-                url: url(),
-                range: Some(subsegment.range),
-            };
-            let duration = to_duration(subsegment.ticks.into(), subsegment.timescale.into());
-            sink(media, duration, init.as_ref())
+        (segments.into_iter())
+            .try_for_each(|(range, duration)| sink(part(range), duration, init.as_ref()))
+    }
+
+    /// `None` if the file has no index, as subtitles have none.
+    fn indexed_segments(&self, index_offset: Bytes) -> anyhow::Result<Option<IndexedSegments>> {
+        let mut file = RangedFile::open(self.importer.source, &self.base)?;
+        Ok(match file.container() {
+            Some(Container::Webm) => {
+                let index = webm::read(&mut file)?;
+                Some(IndexedSegments {
+                    head: index.metadata[0],
+                    segments: index.gops()?,
+                })
+            }
+            None if index_offset == 0 => None,
+            _ => sidx::read(&mut file, index_offset)?.map(|index| IndexedSegments {
+                head: ByteRange::between(0, index.place.offset),
+                segments: Vec::from_iter(
+                    index.subsegments.iter().map(|it| (it.range, it.duration)),
+                ),
+            }),
         })
     }
 

@@ -26,7 +26,7 @@ pub struct Slot {
     pub is_past_period: bool,
 }
 
-pub fn to_duration(ticks: f64, timescale: f64) -> Duration {
+fn to_duration(ticks: f64, timescale: f64) -> Duration {
     Duration::from_micros((ticks * 1e6 / timescale).round() as u64)
 }
 

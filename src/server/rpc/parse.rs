@@ -148,6 +148,7 @@ pub fn seek(catalog: &Catalog, request: &pb::ServeRequest) -> Result<Seek> {
             Part::new(rendition, index)
         }
     };
+    let gop = Part::new(rendition, rendition.keyframe_for(gop.index));
     Ok(Seek {
         stream: Stream::new(gop, &video.renditions),
         ladder: if request.allow_lower_quality {

@@ -71,6 +71,7 @@ impl Library {
             key: self.key(gop),
             duration: GOP_DURATION,
             size: Size::Exact(gop.size()),
+            is_continuation: false,
         });
         VideoSpec {
             id: self.id(video),

@@ -89,6 +89,7 @@ impl Title {
             key: Key::new(format!("/{name}/720p/{index}.m4s")),
             duration: GOP_DURATION,
             size: Size::Exact(random.u64(500_000..1_000_000)),
+            is_continuation: false,
         };
         let rendition = RenditionSpec {
             id: "720p".into(),

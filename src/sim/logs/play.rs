@@ -51,6 +51,7 @@ pub fn video_spec(
             key: Key::new(format!("{folder}/{index}")),
             duration: run.duration,
             size: Size::Exact(run.size),
+            is_continuation: false,
         });
         RenditionSpec {
             gops: gops.collect(),

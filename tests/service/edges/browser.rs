@@ -67,7 +67,7 @@ async fn seek_just_past_a_cue_point_starts_from_it() {
 }
 
 /// Where playback went on after each seek, to the nearest second.
-fn landings(steps: &[serde_json::Value]) -> Vec<f64> {
+pub fn landings(steps: &[serde_json::Value]) -> Vec<f64> {
     println!("{steps:?}");
     assert!(steps[1..].iter().all(|seek| seek["has_sound"] == true));
     let landing = |seek: &serde_json::Value| seek["first_frame_s"].as_f64().unwrap().round();

@@ -6,11 +6,14 @@ use std::{
     time::Duration,
 };
 
+use axum::response::IntoResponse;
 use tokio::time::sleep;
 
 use super::title::{Files, header, playlist, reply};
 use crate::support::*;
 
+/// A guess would add to what the edge holds, at a moment that no test can know.
+const NO_GUESSES: &str = "--no-speculation";
 /// nginx counts whole seconds, so a lifetime of one can last almost two.
 const PAST_ONE_SECOND: Duration = Duration::from_millis(2200);
 const ONE_SECOND: (&str, &str) = ("cache-control", "max-age=1");
@@ -25,7 +28,7 @@ pub async fn cmcd_splits_no_key(kind: EdgeKind) {
     files.set("/0.ts", &[], "segment");
     let lasting = [("cache-control", "max-age=60")];
     files.set("/a.m3u8", &lasting, playlist(0..3, "", false));
-    let rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     for path in ["/0.ts?", "/0.ts?v=1&", "/a.m3u8?"] {
         let is_hit = |viewer| {
             rig.viewer
@@ -61,7 +64,7 @@ pub async fn media_and_manifests_are_known_by_their_type(kind: EdgeKind) {
 pub async fn expired_segment_is_revalidated_and_is_no_cue_point(kind: EdgeKind) {
     let files = Files::default();
     files.publish("", "one", "max-age=3");
-    let rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     rig.open("/master.m3u8", &[], 1).await;
     let becomes = async |mode: &str| {
         let ask = || {
@@ -135,7 +138,7 @@ pub async fn age_expires_and_the_default_lifetime_count(kind: EdgeKind) {
 pub async fn new_validator_evicts_the_old_encoding(kind: EdgeKind) {
     let files = Files::default();
     files.publish("", "one", "");
-    let mut rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let mut rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     rig.open("/master.m3u8", &[], 1).await;
     let becomes = async |rig: &Rig, encoding: &str| {
         let is_whole = async || (encodings(rig, 0..4) == [encoding; 4]).then_some(());
@@ -172,7 +175,7 @@ pub async fn restarted_live_stream_evicts_its_old_segments(kind: EdgeKind) {
     let files = Files::default();
     files.publish("", "old", "max-age=600");
     files.set("/index.m3u8", &[ONE_SECOND], playlist(3..6, "", true));
-    let rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     rig.open("/index.m3u8", &[], 1).await;
     encodings(&rig, 0..6);
     rig.wait_until_held(6).await;
@@ -190,7 +193,13 @@ pub async fn live_segments_have_a_short_lifetime(kind: EdgeKind) {
     files.publish("/vod", "vod", "");
     files.publish("/live", "liv", "");
     files.set("/live/index.m3u8", &[], playlist(0..3, "", true));
-    let rig = Rig::start(kind, files.origin(), "", &["--live-lifetime", "2s"]).await;
+    let rig = Rig::start(
+        kind,
+        files.origin(),
+        "",
+        &["--live-lifetime", "2s", NO_GUESSES],
+    )
+    .await;
     rig.open("/live/index.m3u8", &[], 1).await;
     // The playlist does not list this segment yet.
     for path in ["/vod/5.ts", "/live/5.ts"] {
@@ -205,17 +214,12 @@ pub async fn live_segments_have_a_short_lifetime(kind: EdgeKind) {
 pub async fn resumed_download_of_a_changed_file_starts_again(kind: EdgeKind) {
     let files = Files::default();
     files.script("/a.mp4", |request| {
-        if header(request, "range").is_empty() || header(request, "if-range") == "\"1\"" {
+        if header(request, "if-range") == "\"1\"" {
             return reply(&[("etag", "\"2\"")], "0123456789");
         }
-        let mut part = reply(
-            &[("etag", "\"2\""), ("content-range", "bytes 5-9/10")],
-            "56789",
-        );
-        *part.status_mut() = http::StatusCode::PARTIAL_CONTENT;
-        part
+        ([("etag", "\"2\"")], part_of(b"0123456789", request)).into_response()
     });
-    let rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     let resume = |etag| {
         rig.viewer
             .get("/a.mp4", &[("range", "bytes=5-9"), ("if-range", etag)])
@@ -230,7 +234,7 @@ pub async fn resumed_download_of_a_changed_file_starts_again(kind: EdgeKind) {
 
 pub async fn viewers_of_a_live_playlist_share_each_fetch(kind: EdgeKind) {
     let files = Files::default();
-    let rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     let paths = ["/a.m3u8", "/b.ism/manifest(format=m3u8-aapl)", "/watch"];
     for first in [0, 3, 6] {
         for path in paths {
@@ -278,7 +282,7 @@ pub async fn held_title_plays_while_the_origin_is_down_unless_forbidden(kind: Ed
             "one",
         );
     }
-    let mut rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let mut rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     rig.open("/master.m3u8", &[], 1).await;
     // The edge stores a playlist only when a viewer fetches it, never for the sidecar's own read.
     rig.open("/index.m3u8", &[], 1).await;
@@ -307,7 +311,7 @@ pub async fn hung_fetch_holds_other_viewers_up_for_seconds(kind: EdgeKind) {
         }
         reply(&[], "from a second fetch")
     });
-    let rig = Rig::start(kind, files.origin(), "", &[]).await;
+    let rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     let mut first = std::net::TcpStream::connect(&rig.viewer.address).unwrap();
     let request = format!("GET /0.ts HTTP/1.1\r\nHost: {}\r\n\r\n", rig.viewer.address);
     std::io::Write::write_all(&mut first, request.as_bytes()).unwrap();

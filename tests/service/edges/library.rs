@@ -114,6 +114,8 @@ impl Library {
         let reply = viewer.get(&format!("{}?token={session}", segment.path), &headers);
         let file = fs::read(self.folder.path().join(&segment.path[1..])).unwrap();
         if let Some((first, last)) = segment.range {
+            // A file's last slice has a key of full length.
+            let last = last.min(file.len() as u64 - 1);
             assert_eq!(reply.status, 206, "{segment:?}");
             assert_eq!(
                 reply.headers["content-range"],

@@ -4,10 +4,12 @@
 mod browser;
 mod check;
 mod conformance;
+mod files;
 mod freshness;
 mod library;
 mod own_sites;
 mod privacy;
+mod ranges;
 mod scenarios;
 mod starts;
 mod title;
@@ -70,6 +72,7 @@ on_edges!(
     not_in_own_nginx_site: [
         check::check_finds_an_outdated_config,
         scenarios::outdated_config_keeps_working_and_is_called_unsafe,
+        ranges::random_ranges_equal_the_origins_while_files_are_evicted_and_replaced,
         privacy::what_is_not_media_is_left_alone,
         freshness::age_expires_and_the_default_lifetime_count,
         freshness::viewers_of_a_live_playlist_share_each_fetch,

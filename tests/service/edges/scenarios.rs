@@ -13,9 +13,13 @@ pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: Edge
     const CAPACITY: u64 = 2_000_000;
     let library = Library::encode();
     let cache = format!("capacity = {CAPACITY}\nreplan_interval = '500ms'\nhalf_life = '5s'");
-    let mut rig = Rig::start(kind, library.origin(), &cache, &[SIGNED]).await;
+    let mut flags = vec![SIGNED];
+    if kind == EdgeKind::Nginx {
+        flags.extend(["--slice-size", "64KiB"]);
+    }
+    let mut rig = Rig::start(kind, library.origin(), &cache, &flags).await;
     let mut renditions = library.register(&rig).await;
-    // Only the complete site stores ranges. The others would store files as large as this cache.
+    // Only the complete site stores slices. The others would store files as large as this cache.
     renditions.retain(|segments| kind == EdgeKind::Nginx || segments[0].range.is_none());
     let keys = all_keys(&renditions);
     let largest = renditions
@@ -171,12 +175,12 @@ pub async fn viewers_are_served_while_the_service_or_the_sidecar_is_away(kind: E
 
 pub async fn ten_viewers_share_one_fill_and_do_not_queue_for_a_pass(kind: EdgeKind) {
     let (folder, fetch_time) = (numbered_files(2, 100), Duration::from_secs(1));
-    // By its range, the second file is known to be larger than the cache before it is fetched.
-    fs::write(folder.path().join("1.ts"), vec![1; 3_000_000]).unwrap();
+    // A slice of the second file is known to be larger than the cache before it is fetched.
+    fs::write(folder.path().join("1.ts"), vec![1; 1_000_000]).unwrap();
     let rig = Rig::start(
         kind,
         Origin::throttled(folder.path(), fetch_time, f64::INFINITY),
-        "capacity = '2MB'",
+        "capacity = '500kB'",
         &[],
     )
     .await;
@@ -192,10 +196,10 @@ pub async fn ten_viewers_share_one_fill_and_do_not_queue_for_a_pass(kind: EdgeKi
         (rig.origin.count(path), slowest)
     };
     assert_eq!(ten_at_once("/0.ts", &[]).0, 1);
-    let (fetches, slowest) = ten_at_once("/1.ts", &[("range", "bytes=0-2099999")]);
+    let (fetches, slowest) = ten_at_once("/1.ts", &[("range", "bytes=0-599999")]);
     println!("{kind:?}: ten passed viewers of a {fetch_time:?} fetch waited at most {slowest:?}");
     // An edge that does not ask stores the file, and the sidecar evicts it.
-    assert!(kind != EdgeKind::Nginx || fetches == 10 && slowest < fetch_time * 2);
+    assert!(kind != EdgeKind::Nginx || fetches >= 10 && slowest < fetch_time * 2);
 
     let keys = [0, 1].map(|number| format!("{HOST}/{number}.ts"));
     assert_eq!(rig.assert_agree(&keys, "after both crowds").await, 100);

@@ -15,7 +15,7 @@ pub use edge::ModelEdge;
 pub use fleet::{BusyEdge, Fleet};
 pub use messages::*;
 pub use nats::Nats;
-pub use origin::{Origin, numbered_files};
+pub use origin::{Origin, numbered_files, part_of};
 pub use process::*;
 pub use rig::*;
 pub use server::{Metrics, Server};

@@ -154,21 +154,22 @@ fn respond(folder: &Path, request: &Request) -> Response {
         Some("js") => return ([(header::CONTENT_TYPE, "text/javascript")], bytes).into_response(),
         _ => {}
     }
+    part_of(&bytes, request)
+}
+
+/// The file, or the range of it that the request asks for. That must have a first byte.
+pub fn part_of(file: &[u8], request: &Request) -> Response {
     let Some(range) = request.headers().get(header::RANGE) else {
-        return bytes.into_response();
+        return file.to_vec().into_response();
     };
-    let (first, last) = range
-        .to_str()
-        .unwrap()
-        .trim_start_matches("bytes=")
-        .split_once('-')
-        .unwrap();
-    let range = first.parse().unwrap()..=last.parse().unwrap_or(usize::MAX).min(bytes.len() - 1);
-    let content_range = format!("bytes {}-{}/{}", range.start(), range.end(), bytes.len());
+    let range = range.to_str().unwrap().trim_start_matches("bytes=");
+    let (first, last) = range.split_once('-').unwrap();
+    let range = first.parse().unwrap()..=last.parse().unwrap_or(usize::MAX).min(file.len() - 1);
+    let content_range = format!("bytes {}-{}/{}", range.start(), range.end(), file.len());
     (
         StatusCode::PARTIAL_CONTENT,
         [(header::CONTENT_RANGE, content_range)],
-        bytes[range].to_vec(),
+        file[range].to_vec(),
     )
         .into_response()
 }

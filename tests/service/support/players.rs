@@ -1,6 +1,12 @@
 //! Unchanged players in headless Chromium, and titles for them on a distant origin.
 
-use std::{fs, os::unix::fs::symlink, path::Path, thread, time::Duration};
+use std::{
+    fs,
+    os::unix::fs::symlink,
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -26,8 +32,27 @@ pub struct Titles {
 }
 
 impl Titles {
-    pub fn encode() -> Self {
+    pub fn without_streams() -> Self {
         let folder = tempfile::tempdir().unwrap();
+        let pages = Origin::serve(folder.path());
+        Self { folder, pages }
+    }
+
+    /// Five minutes in one file, with a keyframe every two seconds and its index at the end.
+    pub fn encode_file(&self, name: &str) -> PathBuf {
+        let arguments = "-v error -f lavfi -i testsrc2=size=160x90:rate=25 -f lavfi -i sine -t 300 \
+            -c:v libx264 -preset ultrafast -g 50 -pix_fmt yuv420p -b:v 600k -minrate 600k \
+            -maxrate 600k -bufsize 300k -x264-params nal-hrd=cbr -c:a aac -b:a 32k -ar 16000";
+        let path = self.folder.path().join(name);
+        tool("ffmpeg", arguments.split_whitespace())
+            .arg(&path)
+            .succeeds();
+        path
+    }
+
+    pub fn encode() -> Self {
+        let titles = Self::without_streams();
+        let folder = &titles.folder;
         let arguments = "-v error -f lavfi -i testsrc2=size=320x180:rate=25 -f lavfi -i sine -t 120 \
             -map 0 -map 0 -map 1 -c:v libx264 -preset ultrafast -g 50 -pix_fmt yuv420p \
             -b:v:0 200k -s:v:0 256x144 -b:v:1 300k -c:a aac -b:a 32k -f dash -seg_duration 2 \
@@ -45,15 +70,19 @@ impl Titles {
             )
             .unwrap();
         }
-        let pages = Origin::serve(folder.path());
-        Self { folder, pages }
+        titles
     }
 
     /// It is 300 ms away, and the better picture's segments take a further second each.
     pub fn origin(&self) -> Origin {
-        let folder = self.folder.path();
-        let size = fs::metadata(folder.join("1-10.m4s")).unwrap().len();
-        Origin::throttled(folder, Duration::from_millis(300), size as f64)
+        let size = fs::metadata(self.folder.path().join("1-10.m4s"))
+            .unwrap()
+            .len();
+        self.origin_with(Duration::from_millis(300), size as f64)
+    }
+
+    pub fn origin_with(&self, latency: Duration, bytes_per_second: f64) -> Origin {
+        Origin::throttled(self.folder.path(), latency, bytes_per_second)
     }
 
     /// Publishes the files under one more name.

@@ -7,7 +7,7 @@ use std::{
     process::{Child, Command, ExitStatus, Output, Stdio},
     sync::Arc,
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -159,7 +159,8 @@ impl Drop for Daemon {
 
 /// Polls until `check` gives a value. The limit only keeps a broken test from hanging.
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
-    for _ in 0..3000 {
+    let began = Instant::now();
+    while began.elapsed() < Duration::from_mins(1) {
         if let Some(value) = check().await {
             return value;
         }

@@ -30,6 +30,9 @@ pub const NGINX_SITE: &str = "
         location ~ [.](m3u8|mpd)$ { proxy_pass @ORIGIN@; proxy_cache_valid 200 1s; }
     }";
 
+/// Optimising the compiled VCL would take most of a test's time.
+const QUICK_VCL_BUILD: &str = "cc_command=exec cc -fpic -shared -o %o %s";
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum EdgeKind {
     /// The complete site.
@@ -269,8 +272,10 @@ impl Rig {
                     "-F -j none -T none -n {folder}/varnish -f {folder}/cuepoint.conf -s malloc,64m \
                      -a {public} -a cuepoint={control} -p vsl_reclen=4084 -p vsl_mask=+ExpKill"
                 );
-                let mut varnish =
-                    Daemon::spawn(&mut tool("varnishd", flags.split_whitespace()), "TERM");
+                let mut varnish = Daemon::spawn(
+                    tool("varnishd", flags.split_whitespace()).args(["-p", QUICK_VCL_BUILD]),
+                    "TERM",
+                );
                 varnish.until(|log| log.contains("Child starts").then_some(()));
                 varnish
             }

@@ -1,6 +1,7 @@
 //! A viewer of a real edge.
 
 use std::{
+    io::Read,
     thread,
     time::{Duration, Instant},
 };
@@ -19,6 +20,7 @@ pub struct Reply {
     pub status: u16,
     pub headers: http::HeaderMap,
     pub body: Vec<u8>,
+    pub is_cut_short: bool,
     pub took: Duration,
 }
 
@@ -64,21 +66,38 @@ impl Viewer {
         self.send("GET", path, headers)
     }
 
+    /// For an edge that may end a reply early. `None` if it did so before the headers.
+    pub fn try_get(&self, path: &str, headers: &[(&str, &str)]) -> Option<Reply> {
+        self.try_send("GET", path, headers).ok()
+    }
+
     pub fn send(&self, method: &str, path: &str, headers: &[(&str, &str)]) -> Reply {
+        let reply = self.try_send(method, path, headers).unwrap();
+        assert!(!reply.is_cut_short, "{path} {headers:?}");
+        reply
+    }
+
+    fn try_send(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+    ) -> Result<Reply, ureq::Error> {
         let url = format!("{}://{}{path}", self.scheme, self.address);
         let mut request = http::Request::builder().method(method).uri(url);
         for (name, value) in headers {
             request = request.header(*name, *value);
         }
         let began = Instant::now();
-        let reply = self.agent.run(request.body(()).unwrap()).unwrap();
-        let (head, mut body) = reply.into_parts();
-        Reply {
+        let reply = self.agent.run(request.body(()).unwrap())?;
+        let ((head, stream), mut body) = (reply.into_parts(), Vec::new());
+        Ok(Reply {
             status: head.status.as_u16(),
             headers: head.headers,
-            body: body.read_to_vec().unwrap(),
+            is_cut_short: stream.into_reader().read_to_end(&mut body).is_err(),
+            body,
             took: began.elapsed(),
-        }
+        })
     }
 
     /// The replies to `count` viewers who ask at the same moment.

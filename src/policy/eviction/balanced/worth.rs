@@ -151,8 +151,8 @@ impl<'a> Appraiser<'a> {
             self.forecast.rate(&audience.recent_arrivals)
         });
         let starts_per_second = arrivals * self.starts_per_arrival;
-        if !part.is_gop() {
-            // Every start needs the init object.
+        if !part.is_gop() || part.rendition.holds_index(part.index) {
+            // Every start needs the init object or the index.
             return Estimate {
                 requests: starts_per_second * self.length,
                 ..Estimate::default()

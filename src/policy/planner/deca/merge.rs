@@ -1,7 +1,7 @@
 //! The order in which DECA drops one rendition's windows: first the one that loses the least
 //! satisfaction for each byte.
 
-use std::{cmp::Reverse, collections::BinaryHeap, ops::Range};
+use std::{cmp::Reverse, collections::BinaryHeap, iter, ops::Range};
 
 use crate::{
     model::{Bytes, Rendition, StartRules},
@@ -22,7 +22,7 @@ pub struct Merges<'a> {
     first_starts: Vec<u32>,
     /// The least that any start scores by waiting.
     worst_wait: f64,
-    /// Segment `s` begins at GOP `s * prefix_gops`. Merged ones are unlinked.
+    /// Merged ones are unlinked.
     segments: Vec<Segment>,
     /// A heap by cost. Costs are never negative, so their bit patterns sort in the same order.
     /// Outdated entries stay in it, and are skipped.
@@ -31,6 +31,7 @@ pub struct Merges<'a> {
 
 #[derive(Clone, Copy)]
 struct Segment {
+    first_gop: u32,
     before: Option<u32>,
     after: Option<u32>,
     /// The bits of its present cost, while it can be dropped.
@@ -45,15 +46,21 @@ impl<'a> Merges<'a> {
         for gop in rendition.gops() {
             bytes_before.push(bytes_before[gop as usize] + rendition.size(gop).bytes());
         }
-        let count = rendition.gop_count().div_ceil(rules.prefix_gops);
+        // A segment begins at the first keyframe after the prefix of the one before.
+        let next = |&first: &u32| {
+            (first + rules.prefix_gops..rendition.gop_count())
+                .find(|&gop| rendition.has_keyframe(gop))
+        };
+        let first_gops: Vec<u32> = iter::successors(rendition.gops().next(), next).collect();
+        let count = first_gops.len() as u32;
         let segment = |index: u32| Segment {
+            first_gop: first_gops[index as usize],
             before: index.checked_sub(1),
             after: Some(index + 1).filter(|&after| after < count),
             cost: None,
         };
-        let first_starts = (0..count).scan(0, |first: &mut u32, segment| {
-            let ends_before =
-                |start: &&(u32, f32)| start.0 + rules.prefix_gops <= segment * rules.prefix_gops;
+        let first_starts = first_gops.iter().scan(0, |first: &mut u32, &first_gop| {
+            let ends_before = |start: &&(u32, f32)| start.0 + rules.prefix_gops <= first_gop;
             *first += demand.starts[*first as usize..]
                 .iter()
                 .take_while(ends_before)
@@ -80,8 +87,8 @@ impl<'a> Merges<'a> {
     }
 
     fn prefix(&self, segment: u32) -> Range<u32> {
-        let length = self.rules.prefix_gops;
-        self.rendition.window(segment * length, length)
+        let first_gop = self.segments[segment as usize].first_gop;
+        self.rendition.window(first_gop, self.rules.prefix_gops)
     }
 
     fn bytes(&self, gops: &Range<u32>) -> Bytes {
@@ -98,6 +105,7 @@ impl<'a> Merges<'a> {
             before,
             after,
             cost,
+            ..
         } = self.segments[segment as usize];
         if before.is_none() && after.is_some() {
             return;
