@@ -1,6 +1,7 @@
 //! A viewing log through plain nginx and through nginx with Cuepoint, in real time and at equal disk.
 //!
-//! `cargo bench --bench nginx -- WORKLOAD_DIR [MINUTES]`. `docs/starts.md` has the method.
+//! `cargo bench --bench nginx -- WORKLOAD_DIR [MINUTES [mp4]]`. `docs/starts.md` and `docs/files.md`
+//! have the method.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run has failed")]
 
@@ -23,7 +24,7 @@ use std::{
 
 use self::{
     common::{pb, support::*},
-    log::Log,
+    log::{Log, Packaging, SHRINK},
     origin::Link,
     player::{Experience, Player},
 };
@@ -34,11 +35,13 @@ const RAMP: Duration = Duration::from_secs(30);
 const DISK_SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
 /// Less than these viewers need.
 const FULL_LINK_BPS: f64 = 250e6;
+const SLICE_BYTES: u64 = (1 << 20) / SHRINK;
 
 /// One audience on one kind of link.
 #[derive(Clone, Copy)]
 struct Trial {
     log: &'static Log,
+    packaging: Packaging,
     length: Duration,
     capacity_bps: Option<f64>,
 }
@@ -65,6 +68,7 @@ impl Trial {
             {
                 let mut player = Player {
                     edge: &edge,
+                    packaging: self.packaging,
                     agent: format!("player/{number}"),
                     closes_at,
                     experience: &mut experience,
@@ -108,7 +112,16 @@ impl Trial {
     /// nginx checks its size only every ten seconds, unless some cache has an entry about to expire.
     /// At this pace that would let it hold far more than its share, so a second cache keeps it awake.
     fn plain(self) -> u64 {
-        let sizes = self.log.videos.values().flat_map(|video| &video.sizes);
+        let sizes = self
+            .log
+            .videos
+            .values()
+            .flat_map(|video| match self.packaging {
+                Packaging::Hls => video.sizes.clone(),
+                Packaging::Mp4 => {
+                    vec![SLICE_BYTES; video.file().len().div_ceil(SLICE_BYTES as usize)]
+                }
+            });
         // nginx counts whole blocks, and a header in each file.
         let max_size = sizes
             .map(|size| (size + 600).next_multiple_of(4096))
@@ -127,6 +140,11 @@ impl Trial {
                 proxy_http_version 1.1; proxy_set_header Connection ""; proxy_cache_lock on;
                 location / {{ proxy_pass http://origin; proxy_cache media; }}
                 location ~ m3u8$ {{ proxy_pass http://origin; proxy_cache playlists; }}
+                location ~ mp4$ {{
+                    proxy_pass http://origin; proxy_cache media; slice {SLICE_BYTES};
+                    proxy_cache_key $uri$slice_range;
+                    proxy_set_header Range $slice_range; proxy_set_header Connection "";
+                }}
                 location = /clock {{ proxy_pass http://origin; proxy_cache clock; proxy_cache_valid 404 1y; }}
             }}"#,
             origin.url.trim_start_matches("http://")
@@ -147,7 +165,8 @@ impl Trial {
 
     /// `variant` is a policy, and then any flags of the sidecar.
     fn with_cuepoint(self, variant: &str, capacity: u64) {
-        let (link, words) = (self.link(), Vec::from_iter(variant.split(' ')));
+        let words = format!("{variant} --slice-size {SLICE_BYTES}");
+        let (link, words) = (self.link(), Vec::from_iter(words.split(' ')));
         // The log's months pass in minutes, so plans must come more often than each hour.
         let cache = format!(
             "policy = '{}'\ncapacity = {capacity}\nreplan_interval = '1m'",
@@ -184,8 +203,12 @@ fn main() {
     let wide = Trial {
         log: Box::leak(Box::new(Log::read(Path::new(&workload)))),
         length: Duration::from_mins(arguments.next().map_or(8, |text| text.parse().unwrap())),
+        packaging: arguments.next().map_or(Packaging::Hls, |_| Packaging::Mp4),
         capacity_bps: None,
     };
+    if wide.packaging == Packaging::Mp4 {
+        return wide.run(&["balanced", "balanced --no-speculation", "deca"]);
+    }
     let full = Trial {
         capacity_bps: Some(FULL_LINK_BPS),
         ..wide

@@ -1,4 +1,4 @@
-//! The log's videos as HLS, behind a distant link.
+//! The log's videos as HLS and as MP4 files, behind a distant link.
 
 use std::{
     convert::Infallible,
@@ -9,12 +9,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use axum::{body::Body, response::Response};
+use axum::{
+    body::{Body, to_bytes},
+    response::{IntoResponse, Response},
+};
 use futures_util::stream;
 use tokio::time::sleep;
 
 use crate::{
-    common::support::Origin,
+    common::support::{Origin, part_of},
     log::{Log, SHRINK, Video},
 };
 
@@ -48,7 +51,7 @@ impl Link {
     }
 }
 
-fn playlist(Video { gop_s, sizes }: &Video, name: &str) -> String {
+fn playlist(Video { gop_s, sizes, .. }: &Video, name: &str) -> String {
     if name == "master.m3u8" {
         let bandwidth = sizes.iter().sum::<u64>() as f64 * 8.0 / (sizes.len() as f64 * gop_s);
         return format!("#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH={bandwidth:.0}\nmedia.m3u8\n");
@@ -69,17 +72,26 @@ pub fn start(log: &'static Log, link: &Arc<Link>) -> Origin {
             let Some(video) = log.videos.get(video) else {
                 return Response::builder().status(404).body(Body::empty()).unwrap();
             };
-            let size =
-                (name.strip_suffix(".ts")).map(|gop| video.sizes[gop.parse::<usize>().unwrap()]);
-            let body = size.map_or_else(|| playlist(video, name).into(), |it| vec![0; it as usize]);
-            let real_bytes = size.map_or(body.len() as u64, |size| size * SHRINK);
-            let size = size.unwrap_or(0);
+            let reply = match name.strip_suffix(".ts") {
+                Some(gop) => {
+                    vec![0; video.sizes[gop.parse::<usize>().unwrap()] as usize].into_response()
+                }
+                None if name.ends_with(".mp4") => part_of(video.file(), &request),
+                None => playlist(video, name).into_response(),
+            };
+            let (head, body) = reply.into_parts();
+            let body = to_bytes(body, usize::MAX).await.unwrap();
+            let (size, real_bytes) = match body.len() as u64 {
+                length if name.ends_with(".m3u8") => (0, length),
+                length => (length, length * SHRINK),
+            };
             link.segment_bytes.fetch_add(size, Relaxed);
             link.segment_bytes_under_way.fetch_add(size, Relaxed);
             sleep(LATENCY).await;
-            let reply = Response::builder()
-                .header("cache-control", "max-age=86400")
-                .header("content-length", body.len());
+            let headers = [
+                ("cache-control", "max-age=86400".into()),
+                ("content-length", body.len().to_string()),
+            ];
             let transfer = tokio::spawn(async move {
                 link.carry(real_bytes as f64 * 8.0).await;
                 link.segment_bytes_under_way.fetch_sub(size, Relaxed);
@@ -88,7 +100,7 @@ pub fn start(log: &'static Log, link: &Arc<Link>) -> Origin {
                 transfer.await.unwrap();
                 Ok::<_, Infallible>(body)
             });
-            reply.body(Body::from_stream(body)).unwrap()
+            (head, headers, Body::from_stream(body)).into_response()
         }
     })
 }

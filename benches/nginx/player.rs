@@ -1,15 +1,17 @@
 //! A player that knows nothing of Cuepoint. It fetches one segment at a time, begins once it has
-//! two, buffers half a minute, and does not ask again for what it got lately.
+//! two, buffers half a minute, and does not ask again for what it got lately. In an MP4 file it
+//! first reads the index, and then asks for each GOP's range.
 
 use std::{
     collections::VecDeque,
+    ops::Range,
     thread,
     time::{Duration, Instant},
 };
 
 use crate::{
     common::support::Viewer,
-    log::{Session, Video},
+    log::{Packaging, Session, Video},
 };
 
 const WINDOW: usize = 2;
@@ -27,6 +29,7 @@ pub struct Experience {
 
 pub struct Player<'a> {
     pub edge: &'a Viewer,
+    pub packaging: Packaging,
     pub agent: String,
     /// It begins nothing new after this.
     pub closes_at: Instant,
@@ -34,17 +37,30 @@ pub struct Player<'a> {
 }
 
 impl Player<'_> {
-    pub fn watch(&mut self, session: &Session, Video { gop_s, sizes }: &Video) {
-        let (edge, agent) = (self.edge, [("user-agent", &*self.agent)]);
+    pub fn watch(&mut self, session: &Session, video: &Video) {
+        let (Video { gop_s, sizes, .. }, packaging) = (video, self.packaging);
+        let (edge, agent) = (self.edge, ("user-agent", &*self.agent));
         let get = |name: &str| {
-            let reply = edge.get(&format!("/{}/{name}", session.video), &agent);
+            let reply = edge.get(&format!("/{}/{name}", session.video), &[agent]);
             assert_eq!(reply.status, 200);
+            reply.body.len() as u64
+        };
+        let get_range = |range: Range<u64>| {
+            let header = format!("bytes={}-{}", range.start, range.end - 1);
+            let reply = edge.get(
+                &format!("/{}/a.mp4", session.video),
+                &[agent, ("range", &header)],
+            );
+            assert_eq!(reply.body.len() as u64, range.end - range.start);
             reply.body.len() as u64
         };
         let (mut kept, bytes) = (VecDeque::new(), &mut self.experience.bytes);
         let mut fetch = |gop: usize| {
             if !kept.contains(&gop) {
-                *bytes += get(&format!("{gop}.ts"));
+                *bytes += match packaging {
+                    Packaging::Hls => get(&format!("{gop}.ts")),
+                    Packaging::Mp4 => get_range(video.place_in_file(gop)),
+                };
                 kept.push_front(gop);
                 kept.truncate(KEPT_SEGMENTS);
             }
@@ -58,8 +74,10 @@ impl Player<'_> {
         };
 
         let mut asked_at = Instant::now();
-        get("master.m3u8");
-        get("media.m3u8");
+        match packaging {
+            Packaging::Hls => get("master.m3u8") + get("media.m3u8"),
+            Packaging::Mp4 => get_range(0..video.place_in_file(0).start),
+        };
         for play in &session.plays {
             let window_end = (play.start + WINDOW).min(sizes.len());
             (play.start..window_end).for_each(&mut fetch);
