@@ -174,6 +174,10 @@ impl Cache {
     }
 
     fn tell_policy_of_link(&mut self, fetched: &Object) {
+        let is_side_by_side = self.speculates() && self.speculator.mode == Speculation::On;
+        if let Some(learner) = self.storage.policy().learner() {
+            learner.observe_speculation(is_side_by_side);
+        }
         if self.speculates() {
             let parts = self.parts();
             let is_full = !parts.link.has_room(&parts.storage, fetched, 0);

@@ -73,6 +73,9 @@ pub trait Learner {
     fn observe(&mut self, gop: &Part, event: DemandEvent);
     /// Called at each fill, if the cache measures whether fetches slow each other.
     fn observe_link(&mut self, _is_full: bool) {}
+
+    /// Says whether the edge fetches the GOPs of a window side by side.
+    fn observe_speculation(&mut self, _is_side_by_side: bool) {}
     /// Forgets, for one page of its table, the renditions that `popularity` has forgotten.
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Paging;
 }

@@ -72,6 +72,8 @@ pub struct Balanced {
     /// The share of recent fills at which the origin link was full. Every miss then slows all
     /// viewers, so a start is worth no more than any other request. A checkpoint leaves it out.
     link_fullness: f64,
+    /// Whether the edge fetches the GOPs of a window side by side. A checkpoint leaves it out too.
+    is_side_by_side: bool,
     audiences: Table<Audience, 16>,
 }
 
@@ -118,8 +120,23 @@ impl Balanced {
             rewinds: Rewinds::default(),
             guard: Guard::default(),
             link_fullness: 0.0,
+            is_side_by_side: false,
             audiences: Table::default(),
         }
+    }
+
+    /// How much a start counts now, from 0 to 1. A request counts for the rest.
+    fn seek_weight(&self) -> f64 {
+        // A window that is fetched side by side takes as long as one of its GOPs, so holding it
+        // spares the viewer that much less.
+        let fetched_at_once = if self.is_side_by_side {
+            self.config.prefix_gops
+        } else {
+            1
+        };
+        let (set, lanes) = (self.config.seek_weight, f64::from(fetched_at_once));
+        let weight = set / (1.0 + (1.0 - set) * (lanes - 1.0));
+        weight * self.guard.allowance() * (1.0 - self.link_fullness)
     }
 }
 
@@ -242,10 +259,38 @@ impl Learner for Balanced {
         self.link_fullness += (f64::from(is_full) - self.link_fullness) / LINK_MEMORY;
     }
 
+    fn observe_speculation(&mut self, is_side_by_side: bool) {
+        self.is_side_by_side = is_side_by_side;
+    }
+
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Paging {
         self.audiences.retain_on(page, |audience| {
             audience.playheads.forget_gone(self.now);
             popularity.curve_of(audience.content).is_some()
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn start_counts_half_as_much_when_its_two_gops_are_fetched_at_once() {
+        let settings = PolicySettings {
+            capacity: 1,
+            prefix_gops: 2,
+            seek_weight: 0.75,
+            prefix_share: 0.0,
+            segment_gops: None,
+            sample: 1,
+            utility: Default::default(),
+        };
+        let mut policy = Balanced::new(&settings, Time::ZERO);
+        let start_over_request =
+            |policy: &Balanced| policy.seek_weight() / (1.0 - policy.seek_weight());
+        let one_by_one = start_over_request(&policy);
+        policy.observe_speculation(true);
+        assert!((one_by_one / start_over_request(&policy) - 2.0).abs() < 1e-9);
     }
 }

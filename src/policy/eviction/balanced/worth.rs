@@ -59,9 +59,7 @@ pub fn least_two(policy: &Balanced, context: &EvictionContext<'_>) -> [Option<Sl
         forecast: policy.arrivals.forecast(policy.now),
         starts_per_arrival: policy.shape.starts_per_arrival(),
         length: policy.shape.plays_per_start(),
-        seek_weight: policy.config.seek_weight
-            * policy.guard.allowance()
-            * (1.0 - policy.link_fullness),
+        seek_weight: policy.seek_weight(),
     };
     let slots: Few<Slot> = policy.ring.iter().take(CANDIDATES).collect();
     policy.ring.preload(&slots);
