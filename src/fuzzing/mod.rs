@@ -10,10 +10,7 @@ use prost::Message;
 use url::Url;
 
 use crate::{
-    engine::{
-        Cache, Overrides, PlanJob,
-        snapshot::{Restart, Snapshot},
-    },
+    engine::{Cache, Overrides, PlanJob, snapshot::Restart},
     manifest::{Document, Importer, Site, Source},
     model::{ByteRange, Bytes, SliceSize},
     sim::{
@@ -106,7 +103,7 @@ fn store(mut input: &[u8]) -> bool {
         }
         cache.tick(later);
         again
-            .add(&Record::checkpoint(&name, &Snapshot::take(&mut cache)))
+            .add(&Record::checkpoint(&name, &mut cache))
             .expect("its own checkpoint decodes");
     }
     true

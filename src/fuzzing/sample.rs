@@ -6,10 +6,7 @@ use prost::Message;
 
 use super::SEPARATOR;
 use crate::{
-    engine::{
-        Access, Cache, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Target,
-        snapshot::Snapshot,
-    },
+    engine::{Access, Cache, Event, Overrides, PlanJob, Seek, Session, StoredCopy, Target},
     model::{GopSpec, InitSpec, Key, Object, Part, RenditionSpec, Size, Time, Video, VideoSpec},
     store::{Kind, Record},
 };
@@ -92,7 +89,7 @@ pub fn records() -> Vec<Record> {
         Record::meta(true, 7),
         Record::video(video.to_spec()),
         Record::settings(Kind::Cache, "default", &overrides),
-        Record::checkpoint("default", &Snapshot::take(&mut cache)),
+        Record::checkpoint("default", &mut cache),
     ]
 }
 

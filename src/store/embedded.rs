@@ -2,19 +2,21 @@
 
 use std::{
     fs::{self, File, TryLockError},
+    io::{self, Write},
     panic::{self, AssertUnwindSafe},
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, anyhow, bail, ensure};
-use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Builder, Database, ReadableDatabase, ReadableTable, Table, TableDefinition};
 
-use super::{Contents, Loader, NewerFormat, Record, write_overlay::Overlay};
+use super::{Contents, Kind, Loader, NewerFormat, Record, write_overlay::Overlay};
 use crate::model::Time;
 
 const FILE_NAME: &str = "cuepoint.redb";
 /// By kind, name and chunk number.
 const RECORDS: TableDefinition<(i32, &str, u32), &[u8]> = TableDefinition::new("records");
+type Records<'transaction> = Table<'transaction, (i32, &'static str, u32), &'static [u8]>;
 /// redb rounds a value's room up to a power of two. This stays just under one.
 const CHUNK_BYTES: usize = (1 << 18) - 1024;
 /// The store is read only once, at start-up, so a larger page cache would only waste memory.
@@ -58,7 +60,7 @@ impl Store {
     pub fn load(&self, now: Option<Time>) -> anyhow::Result<Contents> {
         let path = self.path.display();
         let file = match File::open(&self.path) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 return Ok(Contents::default());
             }
             file => file.with_context(|| format!("cannot read {path}"))?,
@@ -76,6 +78,28 @@ impl Store {
 
     /// When this returns, all of the records are on the disk. If it fails, none or all are.
     pub fn write(&mut self, records: &[Record]) -> anyhow::Result<()> {
+        self.transact(|table| put_all(table, records))
+    }
+
+    /// Like [`Self::write`], with one more record whose value `fill` writes straight to the disk.
+    pub fn write_with_large(
+        &mut self,
+        records: &[Record],
+        (kind, name): (Kind, &str),
+        fill: impl FnOnce(&mut ValueWriter<'_, '_>) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.transact(|table| {
+            put_all(table, records)?;
+            let mut value = ValueWriter::replacing(table, kind.into(), name)?;
+            fill(&mut value)?;
+            Ok(value.finish()?)
+        })
+    }
+
+    fn transact(
+        &mut self,
+        change: impl FnOnce(&mut Records<'_>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         if self.database.is_none() && !self.path.exists() {
             self.replace(|write| write(&[Record::meta(false, 0)]))?;
         }
@@ -83,7 +107,7 @@ impl Store {
             Some(database) => database,
             None => builder().open(&self.path)?,
         };
-        commit(&database, records)?;
+        commit(&database, change)?;
         self.database = Some(database);
         Ok(())
     }
@@ -101,7 +125,7 @@ impl Store {
         let draft = tempfile::TempPath::try_from_path(self.path.with_extension("new"))?;
         File::create(&draft)?;
         let database = builder().create(&draft)?;
-        fill(&mut |records| commit(&database, records))?;
+        fill(&mut |records| commit(&database, |table| put_all(table, records)))?;
         database.close()?;
 
         self.database = None;
@@ -159,25 +183,82 @@ fn read(file: File, now: Option<Time>) -> anyhow::Result<Contents> {
     loader.finish()
 }
 
-fn commit(database: &Database, records: &[Record]) -> anyhow::Result<()> {
+fn commit(
+    database: &Database,
+    change: impl FnOnce(&mut Records<'_>) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
     let mut transaction = database.begin_write()?;
     // With a one-phase commit, damage to the last commit would look like a crash, and redb would
     // silently roll it back.
     transaction.set_two_phase_commit(true);
-    let mut table = transaction.open_table(RECORDS)?;
+    change(&mut transaction.open_table(RECORDS)?)?;
+    Ok(transaction.commit()?)
+}
+
+fn put_all(table: &mut Records<'_>, records: &[Record]) -> anyhow::Result<()> {
     for Record { kind, name, value } in records {
-        let key = |number: u32| (*kind, name.as_str(), number);
-        table.retain_in(key(0)..=key(u32::MAX), |_, _| false)?;
+        let mut writer = ValueWriter::replacing(table, *kind, name)?;
         if let Some(value) = value {
-            // Settings that are all defaults encode to nothing, and still need their entry.
-            let chunks = value
-                .chunks(CHUNK_BYTES)
-                .chain(value.is_empty().then_some(&[][..]));
-            for (number, chunk) in (0..).zip(chunks) {
-                table.insert(key(number), chunk)?;
-            }
+            writer.write_all(value)?;
+            writer.finish()?;
         }
     }
-    drop(table);
-    Ok(transaction.commit()?)
+    Ok(())
+}
+
+/// Cuts a record's value into chunks as it is written.
+pub struct ValueWriter<'a, 'transaction> {
+    table: &'a mut Records<'transaction>,
+    kind: i32,
+    name: &'a str,
+    chunks_written: u32,
+    chunk: Vec<u8>,
+}
+
+impl<'a, 'transaction> ValueWriter<'a, 'transaction> {
+    /// Deletes the record. It exists again once [`Self::finish`] is called.
+    fn replacing(
+        table: &'a mut Records<'transaction>,
+        kind: i32,
+        name: &'a str,
+    ) -> anyhow::Result<Self> {
+        table.retain_in((kind, name, 0)..=(kind, name, u32::MAX), |_, _| false)?;
+        Ok(Self {
+            table,
+            kind,
+            name,
+            chunks_written: 0,
+            chunk: Vec::new(),
+        })
+    }
+
+    /// Settings that are all defaults encode to nothing, and still need their one chunk.
+    fn finish(mut self) -> io::Result<()> {
+        self.put_chunk()
+    }
+
+    fn put_chunk(&mut self) -> io::Result<()> {
+        let key = (self.kind, self.name, self.chunks_written);
+        self.table
+            .insert(key, &self.chunk[..])
+            .map_err(io::Error::other)?;
+        self.chunks_written += 1;
+        self.chunk.clear();
+        Ok(())
+    }
+}
+
+impl Write for ValueWriter<'_, '_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.chunk.len() == CHUNK_BYTES && !bytes.is_empty() {
+            self.put_chunk()?;
+        }
+        let length = bytes.len().min(CHUNK_BYTES - self.chunk.len());
+        self.chunk.extend_from_slice(&bytes[..length]);
+        Ok(length)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }

@@ -5,7 +5,7 @@ use prost::Message;
 
 use super::{FORMAT_VERSION, checkpoint};
 use crate::{
-    engine::{Overrides, snapshot::Snapshot},
+    engine::{CacheAccess, Overrides},
     model::{Video, VideoSpec, limits},
     wire::pb,
 };
@@ -90,8 +90,8 @@ impl Record {
         Self::new(kind, cache, &pb::CacheSettings::from(settings))
     }
 
-    pub fn checkpoint(cache: &str, snapshot: &Snapshot) -> Self {
-        Self::with_bytes(Kind::Checkpoint, cache, checkpoint::encode(snapshot))
+    pub fn checkpoint(name: &str, cache: &mut impl CacheAccess) -> Self {
+        Self::with_bytes(Kind::Checkpoint, name, checkpoint::encode(cache).1)
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -4,10 +4,7 @@ use prost::Message;
 
 use super::*;
 use crate::{
-    engine::{
-        Cache, Overrides, Seek, Session, demand,
-        snapshot::{Restart, Snapshot},
-    },
+    engine::{Cache, Overrides, Seek, Session, demand, snapshot::Restart},
     fuzzing::sample,
     model::{Catalog, Part, Time, fixtures::rendition},
 };
@@ -21,7 +18,7 @@ fn load(records: &[Record], now: Option<Time>) -> Contents {
 }
 
 fn checkpoint_of(mut cache: Cache) -> Record {
-    Record::checkpoint("default", &Snapshot::take(&mut cache))
+    Record::checkpoint("default", &mut cache)
 }
 
 fn restore(mut contents: Contents) -> Cache {
@@ -198,7 +195,7 @@ fn bookings_of_one_instant_keep_their_order_and_their_shares() {
     for viewer in ["ann", "bob", "cy", "di"] {
         cache.serve(Time::ZERO, &Seek::new(gop.clone(), Session::named(viewer)));
     }
-    let bytes = checkpoint::encode(&Snapshot::take(&mut cache));
+    let (_, bytes) = checkpoint::encode(&mut cache);
     let decoded = checkpoint::decode(&bytes, &Catalog::default(), None).unwrap();
     assert_eq!(
         (decoded.bookings.len(), decoded.bookings),

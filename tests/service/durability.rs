@@ -490,3 +490,25 @@ pub fn fixtures() -> Vec<PathBuf> {
     assert!(!folders.is_empty());
     folders
 }
+
+#[tokio::test]
+async fn cache_that_is_saved_piece_by_piece_comes_back_whole() {
+    const OBJECTS: u64 = 60_000;
+    let mut server = Server::start("data_dir = 'data'");
+    server.put(video("a", 100)).await;
+    server.decisions().serve(seek("a", 7.0)).await.unwrap();
+    let client = Client::builder(server.url()).build().unwrap();
+    let held = |number| cuepoint::HeldObject::new(Key::new(format!("/b/{number}")), 0, number + 1);
+    client.reconcile((0..OBJECTS).map(held)).await.unwrap();
+    drop(client);
+
+    server.stop("TERM").await;
+    let server = Server::start_in(Arc::clone(&server.folder), "127.0.0.1:0");
+    let stats = server.stats("").await;
+    let occupancy = stats.occupancy.unwrap();
+    assert_eq!(
+        (occupancy.objects, occupancy.l1_bytes),
+        (OBJECTS, (1..=OBJECTS).sum())
+    );
+    assert_eq!(stats.top_videos[0].video, "a");
+}

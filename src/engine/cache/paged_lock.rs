@@ -4,7 +4,7 @@
 //! It takes the cache's lock for about a page of rows at a time. Any request may run in between.
 
 use super::Cache;
-use crate::{collections::Paging, policy::popularity::Curve};
+use crate::{collections::Paging, model::Fingerprint, policy::popularity::Curve};
 
 /// Access to a cache that others may be using.
 pub trait CacheAccess {
@@ -28,33 +28,52 @@ pub trait CacheAccess {
     /// Like [`Self::pages`], and then runs `finish` on the rows without the lock.
     fn pages_then<T: Send, U: Send>(
         &mut self,
+        read: impl FnMut(&mut Cache, usize) -> Option<Vec<T>>,
+        finish: impl FnOnce(Vec<T>) -> U + Send,
+    ) -> U {
+        self.sized_pages_then(0, read, finish)
+    }
+
+    /// Like [`Self::pages_then`] for about `expected` rows, which are then never moved in memory.
+    fn sized_pages_then<T: Send, U: Send>(
+        &mut self,
+        expected: usize,
         mut read: impl FnMut(&mut Cache, usize) -> Option<Vec<T>>,
         finish: impl FnOnce(Vec<T>) -> U + Send,
     ) -> U {
-        let pages = (0..).map_while(|page| self.with_lock(|cache| read(cache, page)));
-        let pages: Vec<Vec<T>> = pages.collect();
-        let count = pages.iter().map(Vec::len).sum();
-        self.unlocked(count, || {
-            let mut rows = Vec::with_capacity(count);
-            for page in pages {
-                rows.extend(page);
-            }
-            finish(rows)
-        })
+        let mut rows = Vec::with_capacity(expected + expected / 8);
+        for page in (0..).map_while(|page| self.with_lock(|cache| read(cache, page))) {
+            rows.extend(page);
+        }
+        self.unlocked(rows.len(), || finish(rows))
     }
 
-    /// Reads the popularity of every rendition, in the same order on every run. One rendition can
-    /// have many GOPs, so the lock is taken once for each.
-    fn curves<T>(&mut self, mut read: impl FnMut(&Curve) -> Option<T>) -> impl Iterator<Item = T> {
+    /// Every rendition that has a popularity curve, in the same order on every run.
+    fn renditions_in_demand(&mut self) -> Vec<Fingerprint> {
         let mut renditions = self.pages(|cache, page| {
             let curves = cache.demand.popularity.page(page)?;
             Some(curves.map(|curve| curve.rendition.content).collect())
         });
         renditions.sort_unstable();
         renditions.dedup();
+        renditions
+    }
+
+    /// Reads the popularity of these renditions. One can have many GOPs, so the lock is taken once
+    /// for each.
+    fn curves_of<T>(
+        &mut self,
+        renditions: impl IntoIterator<Item = Fingerprint>,
+        mut read: impl FnMut(&Curve) -> Option<T>,
+    ) -> impl Iterator<Item = T> {
         renditions.into_iter().filter_map(move |content| {
             self.with_lock(|cache| read(cache.demand.popularity.curve_of(content)?))
         })
+    }
+
+    fn curves<T>(&mut self, read: impl FnMut(&Curve) -> Option<T>) -> impl Iterator<Item = T> {
+        let renditions = self.renditions_in_demand();
+        self.curves_of(renditions, read)
     }
 }
 

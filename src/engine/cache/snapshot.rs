@@ -59,18 +59,27 @@ pub enum Restart {
 }
 
 impl Snapshot {
+    pub fn take(cache: &mut impl CacheAccess) -> Self {
+        let snapshot = Self::take_without_curves(cache);
+        let curves = cache.curves(|curve| Some(curve.clone())).collect();
+        Self { curves, ..snapshot }
+    }
+
+    /// The curves can be most of a cache's memory, so a checkpoint reads them a few at a time.
+    ///
     /// The snapshot is exact if no request runs while it is taken. Otherwise it has everything that
     /// did not change meanwhile. That is enough, since the edge reconciles after a crash.
-    pub fn take(cache: &mut impl CacheAccess) -> Self {
-        let plans_before = cache.with_lock(|cache| cache.settled_plans());
+    pub fn take_without_curves(cache: &mut impl CacheAccess) -> Self {
+        let (plans_before, viewer_count) =
+            cache.with_lock(|cache| (cache.settled_plans(), cache.demand.viewers.len()));
         // An object moves from the fills to the ledger to the outbox. Read in that order, none is missed.
         let fills = cache.pages_then(|cache, page| cache.storage.fills().page(page), in_order);
         let held = held_in_order(cache);
         let commands = cache.pages_then(|cache, page| cache.storage.outbox().page(page), in_order);
         let policy_memory =
             cache.pages_then(|cache, page| cache.storage.policy().save(page), in_order);
-        let viewers = cache.pages_then(|cache, page| cache.demand.viewers.page(page), in_order);
-        let curves = cache.curves(|curve| Some(curve.clone())).collect();
+        let read_viewers = |cache: &mut Cache, page| cache.demand.viewers.page(page);
+        let viewers = cache.sized_pages_then(viewer_count, read_viewers, in_order);
         let mut snapshot = cache.with_lock(|cache| Self {
             settings: cache.settings.clone(),
             now: cache.now,
@@ -81,7 +90,7 @@ impl Snapshot {
             outdated: Vec::new(),
             fills,
             commands,
-            curves,
+            curves: Vec::new(),
             drift: cache.demand.popularity.drift(),
             link: cache.link.estimate,
             plan: cache.storage.plan().cloned(),
@@ -138,7 +147,8 @@ pub(super) fn held_in_order(cache: &mut impl CacheAccess) -> Vec<(Held, u64)> {
                 .collect(),
         )
     };
-    cache.pages_then(read, |mut rows: Vec<(Held, SlotState)>| {
+    let count = cache.with_lock(|cache| cache.storage.ledger().len());
+    cache.sized_pages_then(count, read, |mut rows: Vec<(Held, SlotState)>| {
         rows.sort_unstable_by_key(|(held, slot_state)| {
             (held.level() == Level::L2, slot_state.order)
         });

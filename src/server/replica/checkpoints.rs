@@ -7,11 +7,8 @@ use tokio::runtime::Handle;
 
 use super::{PeerRequest, Replica};
 use crate::{
-    engine::{Cache, snapshot::Snapshot},
-    server::{
-        runtime::background::{self, Priority},
-        state::cache_handle::{CacheHandle, Closure},
-    },
+    engine::Cache,
+    server::state::cache_handle::{CacheHandle, Closure},
     store::{
         Kind, Record, backup, checkpoint,
         nats::{Damaged, OwnerRecord},
@@ -75,7 +72,8 @@ impl Replica {
             }
             let cache = Arc::clone(handle);
             let (next_number, bytes) =
-                tokio::task::spawn_blocking(move || encode(&cache, is_last)).await?;
+                tokio::task::spawn_blocking(move || checkpoint::encode(&mut cache.throttled()))
+                    .await?;
             let mut new = old.value.clone();
             new.next_number = next_number;
             if is_last {
@@ -194,18 +192,4 @@ impl Replica {
             }
         }
     }
-}
-
-/// Also returns the cache's next sequence number. The last checkpoint is not throttled, since edges
-/// are waiting for it.
-fn encode(handle: &CacheHandle, is_last: bool) -> (u64, Vec<u8>) {
-    let snapshot = Snapshot::take(&mut handle.throttled());
-    let next_number = snapshot.next_number;
-    let bytes = match is_last {
-        true => checkpoint::encode(&snapshot),
-        false => background::run(Priority::Low, snapshot.rows(), move || {
-            checkpoint::encode(&snapshot)
-        }),
-    };
-    (next_number, bytes)
 }

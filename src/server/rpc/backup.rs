@@ -13,7 +13,6 @@ use tonic::Status;
 
 use super::api::Api;
 use crate::{
-    engine::snapshot::Snapshot,
     server::state::{node::Node, write_state::Writer},
     store::{self, Record},
     wire::pb,
@@ -77,7 +76,7 @@ fn records(writer: &Writer, node: &Node) -> impl Iterator<Item = Record> + Send 
     );
     let checkpoints = caches
         .into_iter()
-        .map(|handle| Record::checkpoint(&handle.name, &Snapshot::take(&mut handle.throttled())));
+        .map(|handle| Record::checkpoint(&handle.name, &mut handle.throttled()));
     head.chain(checkpoints)
 }
 

@@ -12,13 +12,15 @@ use tonic::Status;
 
 use super::{cache_handle::CacheHandle, node::Node, write_state::Writer};
 use crate::{
-    engine::{Cache, snapshot::Snapshot},
+    engine::Cache,
     server::runtime::background::{self, Priority},
-    store::Record,
+    store::{Kind, Record, checkpoint},
 };
 
 /// A checkpoint is committed in pieces of this size, so that callers' writes can run in between.
 const BYTES_PER_COMMIT: usize = 16 << 20;
+/// A cache with this many objects and viewers has a commit of its own, and is never whole in memory.
+const LARGE_CACHE_ROWS: usize = 50_000;
 
 pub async fn run(node: &Arc<Node>, interval: Duration) -> Infallible {
     let mut ticks = tokio::time::interval_at(tokio::time::Instant::now() + interval, interval);
@@ -60,7 +62,7 @@ async fn checkpoint(node: &Arc<Node>) -> Result<(), Status> {
     Ok(())
 }
 
-/// Makes one commit. Returns whether everything is saved now.
+/// Makes one commit, and one more if it comes to a large cache. Returns whether everything is saved now.
 fn save_some(
     writer: &mut Writer,
     node: &Node,
@@ -70,7 +72,7 @@ fn save_some(
         return Ok(true);
     }
     let (mut records, mut revisions, mut videos) = (Vec::new(), Vec::new(), Vec::new());
-    let (mut bytes, mut rows) = (0, 0);
+    let (mut bytes, mut rows, mut large) = (0, 0, None);
     while bytes < BYTES_PER_COMMIT {
         let record = if let Some(handle) = caches.next() {
             writer
@@ -78,14 +80,18 @@ fn save_some(
                 .append(&mut handle.with(Cache::take_measured_videos));
             let saved = writer.saved_revisions.get(&handle.name).copied();
             let revision = handle.read(Cache::revision);
-            (saved != Some(revision) && !handle.closed.is_cancelled()).then(|| {
-                revisions.push((Arc::clone(&handle.name), revision));
-                let snapshot = Snapshot::take(&mut handle.throttled());
-                rows += snapshot.rows();
-                background::run(Priority::Low, snapshot.rows(), move || {
-                    Record::checkpoint(&handle.name, &snapshot)
-                })
-            })
+            if saved == Some(revision) || handle.closed.is_cancelled() {
+                continue;
+            }
+            let occupancy = handle.read(Cache::occupancy);
+            let cache_rows = occupancy.objects + occupancy.viewers;
+            if cache_rows >= LARGE_CACHE_ROWS {
+                large = Some((handle, revision));
+                break;
+            }
+            revisions.push((Arc::clone(&handle.name), revision));
+            rows += cache_rows;
+            Some(Record::checkpoint(&handle.name, &mut handle.throttled()))
         } else if let Some(id) = writer.measured_videos.pop_first() {
             let video = node.catalog.read().video(&id).cloned();
             videos.push(id);
@@ -108,5 +114,18 @@ fn save_some(
         return Err(status);
     }
     writer.saved_revisions.extend(revisions);
-    Ok(bytes < BYTES_PER_COMMIT)
+    let Some((handle, revision)) = large else {
+        return Ok(bytes < BYTES_PER_COMMIT);
+    };
+    save_large(writer, node, &handle)?;
+    (writer.saved_revisions).insert(Arc::clone(&handle.name), revision);
+    Ok(false)
+}
+
+fn save_large(writer: &mut Writer, node: &Node, handle: &CacheHandle) -> Result<(), Status> {
+    writer.commit(node, |store, overdue| {
+        store.write_with_large(&overdue, (Kind::Checkpoint, &handle.name), |out| {
+            checkpoint::write(&mut handle.throttled(), out).map(drop)
+        })
+    })
 }

@@ -13,7 +13,7 @@ use crate::{
     engine::{Cache, Overrides, Settings},
     model::{Catalog, CatalogFull, Video, limits::GROUP_CACHES},
     server::{auth::Caller, limits, rpc::parse},
-    store::{Kind, Record},
+    store::{Kind, Record, Store},
     wire::pb,
 };
 
@@ -23,15 +23,25 @@ impl Writer {
         node: &Node,
         records: impl FnOnce() -> Vec<Record>,
     ) -> Result<(), Status> {
+        self.commit(node, |store, mut all| {
+            all.extend(records());
+            store.write(&all)
+        })
+    }
+
+    /// `write` is given the overdue records, which must go into the same commit.
+    pub fn commit(
+        &mut self,
+        node: &Node,
+        write: impl FnOnce(&mut Store, Vec<Record>) -> anyhow::Result<()>,
+    ) -> Result<(), Status> {
         if self.is_closed {
             return Err(Status::unavailable("the server is stopping"));
         }
         let Some(store) = &mut self.store else {
             return Ok(());
         };
-        let mut all = self.overdue.clone();
-        all.extend(records());
-        let result = store.write(&all);
+        let result = write(store, self.overdue.clone());
         node.note_write(result.as_ref().err());
         result.map_err(|error| cannot_write(&error))?;
         self.overdue.clear();

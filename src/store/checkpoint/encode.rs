@@ -1,23 +1,78 @@
-//! From a snapshot to its messages.
+//! From a cache to its checkpoint's messages.
 
-use std::time::Duration;
+use std::{
+    io::{self, Write},
+    time::Duration,
+};
 
 use prost::Message;
 
 use super::format;
 use crate::{
     engine::{
-        Level, Overrides, Plan,
-        snapshot::{Booking, Curve, Fill, Playhead, PrefetchCursor, Purpose, Snapshot},
+        CacheAccess, Level, Overrides, Plan,
+        snapshot::{Booking, Curve, Fill, Playhead, PrefetchCursor, Purpose, Snapshot, Viewer},
     },
     model::{Bytes, Object, Time},
     wire,
 };
 
-/// Objects are encoded a few at a time, since all their keys at once would take much memory.
-pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
-    let mut bytes = without_objects(snapshot).encode_to_vec();
-    for some in snapshot.held.chunks(1024) {
+const ROWS_PER_WRITE: usize = 1024;
+/// The curves of about this many GOPs are copied at a time.
+const GOPS_PER_WRITE: usize = 250_000;
+
+/// Writes a checkpoint piece by piece, so that it takes little memory beside the cache. Returns the
+/// cache's next sequence number.
+pub fn write(cache: &mut impl CacheAccess, out: &mut (impl Write + Send)) -> io::Result<u64> {
+    let snapshot = Snapshot::take_without_curves(cache);
+    let (encoder, next_number) = (Encoder { now: snapshot.now }, snapshot.next_number);
+    cache.unlocked(snapshot.rows(), || write_snapshot(snapshot, out))?;
+
+    let mut renditions = cache.renditions_in_demand().into_iter();
+    while renditions.len() > 0 {
+        let (mut curves, mut gops) = (Vec::new(), 0);
+        for curve in cache.curves_of(&mut renditions, |curve| Some(curve.clone())) {
+            gops += curve.plays.len();
+            curves.push(curve);
+            if gops >= GOPS_PER_WRITE {
+                break;
+            }
+        }
+        cache.unlocked(gops, || {
+            let curves = curves.iter().map(|curve| encoder.curve(curve)).collect();
+            out.write_all(
+                &format::Rows {
+                    curves,
+                    ..Default::default()
+                }
+                .encode_to_vec(),
+            )
+        })?;
+    }
+    Ok(next_number)
+}
+
+/// The same, in memory.
+pub fn encode(cache: &mut impl CacheAccess) -> (u64, Vec<u8>) {
+    let mut bytes = Vec::new();
+    let next_number = write(cache, &mut bytes).expect("a Vec has room");
+    (next_number, bytes)
+}
+
+fn write_snapshot(snapshot: Snapshot, out: &mut impl Write) -> io::Result<()> {
+    out.write_all(&without_rows(&snapshot).encode_to_vec())?;
+    let encoder = Encoder { now: snapshot.now };
+    for some in snapshot.viewers.chunks(ROWS_PER_WRITE) {
+        let viewers = some.iter().map(|viewer| encoder.viewer(viewer)).collect();
+        out.write_all(
+            &format::Rows {
+                viewers,
+                ..Default::default()
+            }
+            .encode_to_vec(),
+        )?;
+    }
+    for some in snapshot.held.chunks(ROWS_PER_WRITE) {
         let level = |level| {
             let held = some.iter().filter(move |(held, _)| held.level() == level);
             let stored = held.map(|(held, mark)| format::Object {
@@ -26,16 +81,17 @@ pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
             });
             stored.collect()
         };
-        let objects = format::Objects {
+        let objects = format::Rows {
             l1: level(Level::L1),
             l2: level(Level::L2),
+            ..Default::default()
         };
-        bytes.extend_from_slice(&objects.encode_to_vec());
+        out.write_all(&objects.encode_to_vec())?;
     }
-    bytes
+    Ok(())
 }
 
-fn without_objects(snapshot: &Snapshot) -> format::Checkpoint {
+fn without_rows(snapshot: &Snapshot) -> format::Checkpoint {
     let Snapshot {
         now,
         schedule,
@@ -44,15 +100,6 @@ fn without_objects(snapshot: &Snapshot) -> format::Checkpoint {
         ..
     } = snapshot;
     let encoder = Encoder { now: *now };
-    let viewers = snapshot.viewers.iter().map(|viewer| format::Viewer {
-        session: viewer.session.0,
-        age: encoder.age(viewer.seen_at),
-        playheads: viewer
-            .playheads
-            .iter()
-            .map(|playhead| encoder.playhead(playhead))
-            .collect(),
-    });
     format::Checkpoint {
         settings: (&Overrides::from(&snapshot.settings)).into(),
         now: now.0,
@@ -66,11 +113,7 @@ fn without_objects(snapshot: &Snapshot) -> format::Checkpoint {
             .map(|fill| encoder.fill(fill))
             .collect(),
         commands: wire::commands(snapshot.commands.clone()),
-        curves: snapshot
-            .curves
-            .iter()
-            .map(|curve| encoder.curve(curve))
-            .collect(),
+        curves: Vec::new(),
         schedule: format::Schedule {
             next_round_in: micros(schedule.next_round.since(*now)),
             plan_is_stale: schedule.plan_is_stale,
@@ -85,7 +128,7 @@ fn without_objects(snapshot: &Snapshot) -> format::Checkpoint {
             unplanned_starts: drift.unplanned,
         },
         plan: snapshot.plan.as_ref().map(|plan| encoder.plan(plan)),
-        viewers: viewers.collect(),
+        viewers: Vec::new(),
         bookings: snapshot
             .bookings
             .iter()
@@ -164,6 +207,15 @@ impl Encoder {
             added_bytes: plan.summary.added_bytes,
             removed_bytes: plan.summary.removed_bytes,
             missing_bytes: plan.summary.missing_bytes,
+        }
+    }
+
+    fn viewer(&self, viewer: &Viewer) -> format::Viewer {
+        let playheads = viewer.playheads.iter();
+        format::Viewer {
+            session: viewer.session.0,
+            age: self.age(viewer.seen_at),
+            playheads: playheads.map(|playhead| self.playhead(playhead)).collect(),
         }
     }
 

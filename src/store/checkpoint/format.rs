@@ -82,13 +82,17 @@ pub struct Share {
     pub rate_bps: u64,
 }
 
-/// Some of a checkpoint's objects. Appended to an encoded checkpoint, they become part of it.
+/// Some rows of a checkpoint's long lists. Appended to an encoded checkpoint, they become part of it.
 #[derive(Message)]
-pub struct Objects {
+pub struct Rows {
     #[prost(message, repeated, tag = "5")]
     pub l1: Vec<Object>,
     #[prost(message, repeated, tag = "6")]
     pub l2: Vec<Object>,
+    #[prost(message, repeated, tag = "9")]
+    pub curves: Vec<Curve>,
+    #[prost(message, repeated, tag = "12")]
+    pub viewers: Vec<Viewer>,
 }
 
 /// Sums over the fetches so far, in which older ones weigh less.

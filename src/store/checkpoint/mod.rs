@@ -5,4 +5,4 @@ mod encode;
 mod format;
 
 pub use decode::decode;
-pub use encode::encode;
+pub use encode::{encode, write};
