@@ -13,6 +13,7 @@ mod durability;
 mod edges;
 mod import;
 mod limits;
+mod metrics;
 mod other_tools;
 mod policies;
 mod replicas;

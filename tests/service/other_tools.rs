@@ -130,4 +130,6 @@ async fn metrics_pass_promtool() {
         .await
         .unwrap();
     assert_promtool_accepts(&server.metrics());
+    let brief = crate::metrics::busy_server("cache_metrics = 'brief'").await;
+    assert_promtool_accepts(&brief.metrics());
 }

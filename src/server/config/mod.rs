@@ -37,6 +37,7 @@ pub struct Config {
     pub clock: ClockSource,
     pub log_level: LogLevel,
     pub log_format: LogFormat,
+    pub cache_metrics: CacheMetrics,
     #[serde(deserialize_with = "cache::tables")]
     pub caches: BTreeMap<String, Overrides>,
 }
@@ -81,6 +82,14 @@ pub enum LogFormat {
     Json,
 }
 
+/// How many series each cache has on the metrics page.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CacheMetrics {
+    Full,
+    Brief,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogLevel {
@@ -107,6 +116,7 @@ impl Default for Config {
             clock: ClockSource::System,
             log_level: LogLevel::Info,
             log_format: LogFormat::Auto,
+            cache_metrics: CacheMetrics::Full,
             caches: BTreeMap::from([(DEFAULT_CACHE.into(), Overrides::default())]),
         }
     }

@@ -7,7 +7,7 @@ use metrics_exporter_prometheus::{BuildError, Matcher, PrometheusBuilder, Promet
 use metrics_util::MetricKindMask;
 
 use super::metadata::METADATA;
-use crate::model::Start;
+use crate::{model::Start, server::config::CacheMetrics};
 
 /// The exporter cannot delete a series, only drop one that is idle. A deleted cache's series go
 /// that way.
@@ -48,6 +48,16 @@ pub fn recorder() -> Result<PrometheusRecorder, BuildError> {
     Ok(recorder)
 }
 
+/// A histogram without its buckets is a summary, which still gives the mean.
+pub fn without_buckets(page: &str) -> String {
+    let kept = page.lines().filter(|line| !line.contains("_bucket{"));
+    let as_summary = |line: &str| match line.strip_suffix(" histogram") {
+        Some(rest) if line.starts_with("# TYPE") => format!("{rest} summary\n"),
+        _ => format!("{line}\n"),
+    };
+    kept.map(as_summary).collect()
+}
+
 /// Keeps metric keys and not handles, since a handle stops working once its idle series is dropped.
 pub struct CacheHistograms {
     recorder: Arc<PrometheusRecorder>,
@@ -55,10 +65,15 @@ pub struct CacheHistograms {
     wait: Key,
     shift: Key,
     plan_duration: Key,
+    is_brief: bool,
 }
 
 impl CacheHistograms {
-    pub(super) fn new(recorder: Arc<PrometheusRecorder>, cache: &Arc<str>) -> Self {
+    pub(super) fn new(
+        recorder: Arc<PrometheusRecorder>,
+        cache: &Arc<str>,
+        detail: CacheMetrics,
+    ) -> Self {
         let key =
             |(name, _, _)| Key::from_parts(name, vec![Label::new("cache", Arc::clone(cache))]);
         let [satisfaction, wait, shift, plan_duration] = HISTOGRAMS.map(key);
@@ -68,17 +83,22 @@ impl CacheHistograms {
             wait,
             shift,
             plan_duration,
+            is_brief: detail == CacheMetrics::Brief,
         }
     }
 
     pub fn record_start(&self, start: &Start) {
         self.record(&self.satisfaction, start.score);
-        self.record(&self.wait, start.wait_s);
-        self.record(&self.shift, start.shift_s);
+        if !self.is_brief {
+            self.record(&self.wait, start.wait_s);
+            self.record(&self.shift, start.shift_s);
+        }
     }
 
     pub fn record_plan(&self, duration: Duration) {
-        self.record(&self.plan_duration, duration.as_secs_f64());
+        if !self.is_brief {
+            self.record(&self.plan_duration, duration.as_secs_f64());
+        }
     }
 
     fn record(&self, key: &Key, value: f64) {

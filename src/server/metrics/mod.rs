@@ -17,17 +17,20 @@ use metrics_exporter_prometheus::PrometheusRecorder;
 use tonic::Code;
 
 use self::calls::{Calls, CallsLayer};
+use super::config::CacheMetrics;
 
 pub struct Metrics {
     calls: Arc<Calls>,
     histograms: Arc<PrometheusRecorder>,
+    for_each_cache: CacheMetrics,
 }
 
 impl Metrics {
-    pub fn new() -> anyhow::Result<Self> {
+    pub fn new(for_each_cache: CacheMetrics) -> anyhow::Result<Self> {
         Ok(Self {
             calls: Arc::new(Calls::new()?),
             histograms: Arc::new(histograms::recorder()?),
+            for_each_cache,
         })
     }
 
@@ -40,7 +43,7 @@ impl Metrics {
     }
 
     pub fn cache_histograms(&self, cache: &Arc<str>) -> CacheHistograms {
-        CacheHistograms::new(Arc::clone(&self.histograms), cache)
+        CacheHistograms::new(Arc::clone(&self.histograms), cache, self.for_each_cache)
     }
 
     /// Folds recorded samples into their buckets. Without this they would pile up between scrapes.

@@ -9,6 +9,7 @@ use super::metadata::METADATA;
 use crate::{
     engine::{self, ByLevel, Cache, GuessKind, GuessStats, Stats, top_videos},
     server::{
+        config::CacheMetrics,
         limits,
         replica::Replica,
         rpc::api::Api,
@@ -46,8 +47,14 @@ pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {
     for handle in node.caches() {
         let page = page.with("cache", &handle.name);
         let stats = handle.read(|cache| cache.stats().clone());
+        let is_brief = node.metrics.for_each_cache == CacheMetrics::Brief;
+        starts_and_bytes(&page, &stats);
+        origin_bytes(&page, &stats, is_brief);
+        occupancy(&page, &handle);
+        if is_brief {
+            continue;
+        }
         decisions(&page, &stats);
-        traffic(&page, &stats);
         upkeep(&page, &stats);
         state(&page, &handle);
         if let Some(stats) = handle.read(Cache::guess_stats) {
@@ -160,14 +167,7 @@ fn shadow(page: &Page<'_>, stats: &Stats, is_on: bool) {
     }
 }
 
-fn decisions(page: &Page<'_>, stats: &Stats) {
-    let kinds = [
-        ("serve", stats.serve_calls),
-        ("store", stats.stored),
-        ("pass", stats.passed),
-        ("evict", stats.evict_calls),
-    ];
-    page.counters("decisions_total", "Requests answered.", "kind", kinds);
+fn starts_and_bytes(page: &Page<'_>, stats: &Stats) {
     let modes = [
         ("immediate", stats.immediate_starts),
         ("early_start", stats.early_starts),
@@ -179,6 +179,48 @@ fn decisions(page: &Page<'_>, stats: &Stats) {
         "mode",
         modes,
     );
+    let help = "Bytes that early starts play before the wanted GOP.";
+    page.counter("lead_in_bytes_total", help, stats.lead_in_bytes);
+    page.by_level(
+        "hit_bytes_total",
+        "Bytes served from the cache.",
+        stats.hit_bytes,
+    );
+    page.counter(
+        "miss_bytes_total",
+        "Bytes of the requests that missed.",
+        stats.miss_bytes,
+    );
+}
+
+fn origin_bytes(page: &Page<'_>, stats: &Stats, is_brief: bool) {
+    let (name, help) = (
+        "origin_bytes_total",
+        "Bytes fetched from the origin, by where they went.",
+    );
+    let (filled, prefetched) = (stats.filled_bytes, stats.prefetched_bytes);
+    if is_brief {
+        let causes = [
+            ("miss", filled.l1 + filled.l2 + stats.passed_bytes),
+            ("prefetch", prefetched.l1 + prefetched.l2),
+        ];
+        return page.counters(name, help, "cause", causes);
+    }
+    let misses = page.with("cause", "miss");
+    misses.by_level(name, help, filled);
+    misses.counters(name, help, "level", [("none", stats.passed_bytes)]);
+    page.with("cause", "prefetch")
+        .by_level(name, help, prefetched);
+}
+
+fn decisions(page: &Page<'_>, stats: &Stats) {
+    let kinds = [
+        ("serve", stats.serve_calls),
+        ("store", stats.stored),
+        ("pass", stats.passed),
+        ("evict", stats.evict_calls),
+    ];
+    page.counters("decisions_total", "Requests answered.", "kind", kinds);
     let answers = [
         ("lower_quality", stats.lowered_starts),
         ("queued", stats.queued_starts),
@@ -190,37 +232,12 @@ fn decisions(page: &Page<'_>, stats: &Stats) {
         "answer",
         answers,
     );
-    let help = "Bytes that early starts play before the wanted GOP.";
-    page.counter("lead_in_bytes_total", help, stats.lead_in_bytes);
-}
-
-fn traffic(page: &Page<'_>, stats: &Stats) {
     page.by_level("hits_total", "Requests served from the cache.", stats.hits);
-    page.by_level(
-        "hit_bytes_total",
-        "Bytes served from the cache.",
-        stats.hit_bytes,
-    );
     page.counter(
         "misses_total",
         "Requests that missed.",
         stats.stored + stats.passed,
     );
-    page.counter(
-        "miss_bytes_total",
-        "Bytes of the requests that missed.",
-        stats.miss_bytes,
-    );
-
-    let (name, help) = (
-        "origin_bytes_total",
-        "Bytes fetched from the origin, by where they went.",
-    );
-    let misses = page.with("cause", "miss");
-    misses.by_level(name, help, stats.filled_bytes);
-    misses.counters(name, help, "level", [("none", stats.passed_bytes)]);
-    page.with("cause", "prefetch")
-        .by_level(name, help, stats.prefetched_bytes);
 }
 
 fn guesses(page: &Page<'_>, stats: &GuessStats) {
@@ -293,14 +310,8 @@ fn upkeep(page: &Page<'_>, stats: &Stats) {
     );
 }
 
-fn state(page: &Page<'_>, handle: &CacheHandle) {
-    let (now, occupancy, plan) = handle.read(|cache| {
-        (
-            cache.now(),
-            cache.occupancy(),
-            cache.plan().map(|plan| plan.summary),
-        )
-    });
+fn occupancy(page: &Page<'_>, handle: &CacheHandle) {
+    let occupancy = handle.read(Cache::occupancy);
     page.gauge(
         "capacity_bytes",
         "The room for objects.",
@@ -335,6 +346,10 @@ fn state(page: &Page<'_>, handle: &CacheHandle) {
         "1 while a Watch is open.",
         handle.is_watched().into(),
     );
+}
+
+fn state(page: &Page<'_>, handle: &CacheHandle) {
+    let (now, plan) = handle.read(|cache| (cache.now(), cache.plan().map(|plan| plan.summary)));
     let (queued, running): (Vec<_>, Vec<_>) = handle
         .read(Cache::bookings)
         .into_iter()

@@ -70,7 +70,7 @@ impl Node {
             credentials: Arc::new(Credentials::load(config)?),
             store_health: Mutex::default(),
             clock: Clock::new(config.clock),
-            metrics: Metrics::new()?,
+            metrics: Metrics::new(config.cache_metrics)?,
             stopping: CancellationToken::new(),
         })
     }
