@@ -22,7 +22,7 @@ use crate::model::{
 
 /// Sound and some intermediate codecs have a keyframe in each sample. Past this many, they are
 /// thinned out.
-const MAX_KEYFRAMES: usize = limits::GOPS_PER_VIDEO;
+const MAX_KEYFRAMES: usize = 100_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Container {

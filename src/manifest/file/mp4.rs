@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use mp4_atom::{Elst, Hdlr, Mdhd, Mvhd};
 
 use super::{
-    FileIndex, Keyframe, RangedFile,
+    FileIndex, Keyframe, MAX_KEYFRAMES, RangedFile,
     boxes::{Parent, TopBox},
     sample_table::SampleTable,
     sidx, time_from_seconds,
@@ -83,11 +83,13 @@ fn in_samples(moov: Parent<'_>, track: Parent<'_>) -> anyhow::Result<Marks> {
     let timeline = Timeline::new(moov, track, &table)?;
 
     let mut keyframes: Vec<Keyframe> = Vec::new();
+    let (step, mut count) = (table.keyframe_count().div_ceil(MAX_KEYFRAMES).max(1), 0);
     let (mut end_ticks, mut end_offset) = (0, 0);
     for sample in table.samples() {
         end_ticks = end_ticks.max(sample.shown_at + i64::from(sample.duration));
         end_offset = end_offset.max(sample.range.end());
-        if sample.is_keyframe {
+        count += usize::from(sample.is_keyframe);
+        if sample.is_keyframe && (count - 1) % step == 0 {
             let (time, offset) = (timeline.time_of(sample.shown_at), sample.range.offset);
             // Of the keyframes that an edit has cut away, a player decodes only from the last.
             if time.is_zero() {

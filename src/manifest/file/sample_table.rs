@@ -63,6 +63,10 @@ impl SampleTable {
         Ok(table)
     }
 
+    pub fn keyframe_count(&self) -> usize {
+        (self.keyframes.as_ref()).map_or(self.count, |listed| listed.entries.len())
+    }
+
     /// In the order of decoding.
     pub fn samples(&self) -> impl Iterator<Item = Sample> {
         let durations = (self.durations.entries.iter())
