@@ -43,13 +43,8 @@ fn cpu_microseconds(process: &Daemon) -> f64 {
 
 fn redis_cost(duration: Duration) -> f64 {
     const ROUND: usize = 500_000;
-    let (folder, [address]) = (tempfile::tempdir().unwrap(), free_addresses());
-    let port = address.rsplit_once(':').unwrap().1;
-    let mut server = tool("redis-server", ["--bind", "127.0.0.1", "--port", port]);
-    server.args(["--save", ""]).current_dir(folder.path());
-    let mut server = Daemon::spawn(&mut server, "KILL");
-    server.until(|_| std::net::TcpStream::connect(&address).ok());
-
+    let redis = Redis::start();
+    let (server, port) = (&redis.process, redis.address.rsplit_once(':').unwrap().1);
     let load = format!(
         "-h 127.0.0.1 -p {port} -c 1 -P {IN_FLIGHT} -n {ROUND} -r 100000 -q \
          ZINCRBY popularity 1 segment-__rand_int__"
@@ -57,12 +52,12 @@ fn redis_cost(duration: Duration) -> f64 {
     let round = || tool("redis-benchmark", load.split(' ')).succeeds();
     // The first round only fills the set.
     round();
-    let (before, began, mut calls) = (cpu_microseconds(&server), Instant::now(), 0);
+    let (before, began, mut calls) = (cpu_microseconds(server), Instant::now(), 0);
     while began.elapsed() < duration {
         round();
         calls += ROUND;
     }
-    (cpu_microseconds(&server) - before) / calls as f64
+    (cpu_microseconds(server) - before) / calls as f64
 }
 
 struct Idle;

@@ -206,7 +206,14 @@ async fn main() {
 
     server.write("cuepoint.toml", &config("20s"));
     restart(&mut server, "TERM").await;
+    show(
+        "peak of a restart",
+        usage::memory_bytes(server.id(), "VmHWM"),
+    );
     load.line = Transport::stream(&connect(&server)).await.unwrap();
+    load.run(Pace::Closed, Until::Elapsed(PAUSE)).await.unwrap();
+    show("after the restart", memory(&server));
+    usage::reset_peak_memory(server.id());
     compare("a checkpoint", &mut load, half, async || {
         next_checkpoint(&server).await
     })

@@ -16,6 +16,28 @@ pub fn connect(server: &support::Server) -> client::Connection {
     client::Connection::new(&server.url(), &Default::default()).unwrap()
 }
 
+pub struct Redis {
+    pub process: support::Daemon,
+    pub address: String,
+    _folder: tempfile::TempDir,
+}
+
+impl Redis {
+    pub fn start() -> Self {
+        let (folder, [address]) = (tempfile::tempdir().unwrap(), support::free_addresses());
+        let port = address.rsplit_once(':').unwrap().1;
+        let mut command = support::tool("redis-server", ["--bind", "127.0.0.1", "--port", port]);
+        command.args(["--save", ""]).current_dir(folder.path());
+        let mut process = support::Daemon::spawn(&mut command, "KILL");
+        process.until(|_| std::net::TcpStream::connect(&address).ok());
+        Self {
+            process,
+            address,
+            _folder: folder,
+        }
+    }
+}
+
 /// The least, the median and the greatest.
 pub fn spread(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
     let mut values: Vec<f64> = values.into_iter().collect();

@@ -284,7 +284,8 @@ impl Shared {
         let client = client.credentials(self.server.credentials.load()?);
 
         start_logging(self.log_level, LogFormat::Auto);
-        let runtime = tokio::runtime::Runtime::new()?;
+        // With one thread, a miss goes from the edge to the service and back with no hand-over.
+        let runtime = super::client_runtime()?;
         let result = runtime.block_on(async {
             edge::run(Arc::new(edge), client.build()?, options, stop_on_signal()?).await
         });

@@ -28,9 +28,8 @@ pub trait Edge: Send + Sync + 'static {
     /// Looks for a copy, and fetches nothing.
     fn find(&self, locator: &Locator) -> anyhow::Result<Option<StoredCopy>>;
 
-    /// Removes every copy under an edge key, and succeeds if there is none. `known` has the copies
-    /// that the inventory lists.
-    fn evict(&self, edge_key: &str, known: &[StoredCopy]) -> anyhow::Result<()>;
+    /// Removes every copy under each edge key. One that has no copy succeeds.
+    fn evict(&self, evictions: &[Eviction]) -> Vec<anyhow::Result<()>>;
 
     /// Whether the edge can list its own contents. If not, `list` must be given candidates.
     fn can_list(&self) -> bool;
@@ -61,6 +60,12 @@ pub trait Edge: Send + Sync + 'static {
 
     /// What keeps the sidecar from doing its work, each with its remedy.
     fn obstacles(&self) -> Vec<String>;
+}
+
+pub struct Eviction {
+    pub edge_key: String,
+    /// Those of the copies that the inventory lists.
+    pub slots: Vec<u128>,
 }
 
 /// Where an edge that cannot list may have copies.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use hashlink::{LinkedHashMap, LruCache};
 
 use super::stored_copy::Locator;
-use crate::model::Key;
+use crate::model::{Key, Set};
 
 /// An admission that nothing has settled by then is forgotten. The service's own timeout is shorter.
 const MAX_AGE: Duration = Duration::from_mins(15);
@@ -26,7 +26,7 @@ pub struct Pending {
 pub struct Admissions {
     /// Oldest first.
     pending: LinkedHashMap<Key, Pending>,
-    evicting: Option<Key>,
+    evicting: Set<Key>,
     /// A hit can be logged after its object was evicted, and must not bring the object back.
     recently_evicted: LruCache<Key, Instant>,
 }
@@ -35,7 +35,7 @@ impl Default for Admissions {
     fn default() -> Self {
         Self {
             pending: LinkedHashMap::new(),
-            evicting: None,
+            evicting: Set::default(),
             recently_evicted: LruCache::new(REMEMBERED_EVICTIONS),
         }
     }
@@ -45,7 +45,7 @@ impl Admissions {
     /// Notes a verdict to store. Returns false while the object is being evicted, since the new
     /// copy could be removed with the old one.
     pub fn expect(&mut self, key: &Key, generation: u64, locator: Option<Locator>) -> bool {
-        if self.evicting.as_ref() == Some(key) {
+        if self.evicting.contains(key) {
             return false;
         }
         if self.pending.len() >= MAX_PENDING {
@@ -82,13 +82,12 @@ impl Admissions {
     }
 
     pub fn begin_eviction(&mut self, key: &Key) {
-        self.evicting = Some(key.clone());
+        self.evicting.insert(key.clone());
     }
 
-    pub fn end_eviction(&mut self) {
-        if let Some(key) = self.evicting.take() {
-            self.recently_evicted.insert(key, Instant::now());
-        }
+    pub fn end_eviction(&mut self, key: Key) {
+        self.evicting.remove(&key);
+        self.recently_evicted.insert(key, Instant::now());
     }
 
     /// Whether a hit that is logged now was probably served before an eviction.

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use hashlink::LruCache;
 use http::{Method, Response, Uri};
 use parking_lot::Mutex;
@@ -21,7 +21,10 @@ use ureq::{
     },
 };
 
-use super::route::Listener;
+use super::{
+    order_pool::{self, OrderPool},
+    route::Listener,
+};
 
 const ORDER_TIMEOUT: Duration = Duration::from_secs(2);
 const REMEMBERED_LISTENERS: usize = 64;
@@ -58,11 +61,17 @@ impl Fetch {
         self.headers.push((name.into(), value.into()));
         self
     }
+
+    fn sent_headers(&self) -> impl Iterator<Item = (&str, &str)> {
+        let given = self.headers.iter().filter(|(_, value)| !value.is_empty());
+        given.map(|(name, value)| (name.as_str(), value.as_str()))
+    }
 }
 
 pub struct ControlClient {
     private_listener: SocketAddr,
     agents: Mutex<LruCache<SocketAddr, Agent>>,
+    order_pool: Mutex<OrderPool>,
 }
 
 impl ControlClient {
@@ -70,6 +79,7 @@ impl ControlClient {
         Arc::new(Self {
             private_listener,
             agents: Mutex::new(LruCache::new(REMEMBERED_LISTENERS)),
+            order_pool: Mutex::new(OrderPool::new(private_listener)),
         })
     }
 
@@ -82,7 +92,7 @@ impl ControlClient {
             .method(fetch.method.clone())
             .uri(format!("{scheme}://{}{}", fetch.host, fetch.uri))
             .header(http::header::HOST, &fetch.host);
-        for (name, value) in fetch.headers.iter().filter(|(_, value)| !value.is_empty()) {
+        for (name, value) in fetch.sent_headers() {
             request = request.header(name, value);
         }
         let agent = self.agent_for(address)?;
@@ -101,6 +111,30 @@ impl ControlClient {
         let (head, mut body) = self.send(fetch)?.into_parts();
         std::io::copy(&mut body, &mut std::io::sink())?;
         Ok(Response::from_parts(head, ()))
+    }
+
+    /// Sends orders side by side. Each must be safe to repeat: one that fails, as when the edge has
+    /// closed an idle connection, is sent again by itself. If that fails too, the rest are given up.
+    pub fn order_all(&self, orders: &[Fetch]) -> Vec<anyhow::Result<Response<()>>> {
+        let (mut pool, mut replies) = (self.order_pool.lock(), Vec::with_capacity(orders.len()));
+        for wave in orders.chunks(order_pool::WIDTH) {
+            let send = |order: &Fetch| {
+                let headers = order.sent_headers().chain([("host", order.host.as_str())]);
+                pool.send(&order.method, &order.uri, headers)
+            };
+            let sent = Vec::from_iter(wave.iter().map(send));
+            for (order, sent) in wave.iter().zip(sent) {
+                let reply = sent.and_then(|sent| pool.receive(sent));
+                match reply.or_else(|_| self.order(order)) {
+                    Err(error) if error.is::<ureq::Error>() => {
+                        replies.resize_with(orders.len(), || Err(anyhow!("{error:#}")));
+                        return replies;
+                    }
+                    reply => replies.push(reply),
+                }
+            }
+        }
+        replies
     }
 
     fn agent_for(&self, address: SocketAddr) -> anyhow::Result<Agent> {

@@ -173,7 +173,10 @@ pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
 
     let viewer = sidecar.sessions.in_log(&entry.request);
     let mut route = None;
-    if entry.is_served {
+    // Hits all teach the same of a site, so on a busy edge a sample of them is enough.
+    let has_hints = !(entry.link.is_empty() && viewer.cmcd.next.is_empty());
+    let is_routine = entry.demand == Demand::Hit && entry.kind == Kind::Media && !has_hints;
+    if entry.is_served && (!is_routine || sidecar.routes.lock().takes_sample()) {
         sidecar.facts.learn_kind(&key, entry.kind);
         route = (entry.kind != Kind::Other)
             .then(|| learn_route(sidecar, &entry.request, &locator.edge_key));
@@ -184,6 +187,10 @@ pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
     if let Some(reply) = &entry.slice {
         sight_slice(sidecar, &key, &entry, reply, route.as_ref());
     }
+    let plays_on = entry.kind == Kind::Media
+        && entry.demand != Demand::Nothing
+        && sidecar.playheads.lock().advance(&viewer.session, &key)
+        && !viewer.cmcd.is_starting;
     let fill = Fill {
         key,
         locator,
@@ -210,7 +217,11 @@ pub fn take(sidecar: &Arc<Sidecar>, entry: LogEntry) {
             }
         }
         _ if entry.kind != Kind::Media => {}
-        Demand::Hit => take_hit(sidecar, fill, &viewer, entry.size),
+        Demand::Hit => match hit_event(sidecar, fill, &viewer, entry.size) {
+            Some(hit) if plays_on => sidecar.reporter.gather(hit),
+            Some(hit) => sidecar.reporter.note(hit),
+            None => {}
+        },
         Demand::Miss => admit_stored(sidecar, fill, &viewer, entry.size),
         Demand::Nothing => {
             if entry.storing != Storing::No {
@@ -254,7 +265,7 @@ fn sight_manifest(
     });
 }
 
-/// `route` is given if the slice was served.
+/// `route` is given if the slice was served, unless a busy edge's hit was left out of the sample.
 fn sight_slice(
     sidecar: &Sidecar,
     key: &Key,
@@ -266,14 +277,17 @@ fn sight_slice(
         // The edge was reloaded with another slice size, which a greeting will tell.
         sidecar.reconcile_soon();
     }
-    sidecar.slices.observe(key, reply);
-    let Some(route) = route.filter(|_| reply.content_range.is_some()) else {
-        return;
-    };
-    // A slice that is stored shows its version when its fill is recorded.
+    // A login page that one viewer is sent says nothing of the file.
+    let is_of_file = entry.kind == Kind::Media || !entry.is_served;
+    if is_of_file && sidecar.slices.observe(key, reply) && !reply.is_fetched {
+        sidecar.submit(Task::CompareSlices(key.clone()));
+    }
     if let (Some(version), Storing::No) = (reply.fetched_version(), entry.storing) {
         sidecar.submit(Task::Passed(key.clone(), version));
     }
+    let Some(route) = route.filter(|_| reply.content_range.is_some()) else {
+        return;
+    };
     if !sidecar.facts.is_in_manifest(key) {
         let (request, name) = (&entry.request, sidecar.facts.unsigned(key.path()));
         (sidecar.facts).learn_alias(&request.host, &request.uri, &name);
@@ -287,31 +301,27 @@ fn sight_slice(
     }
 }
 
-fn take_hit(sidecar: &Sidecar, hit: Fill, viewer: &Viewer, logged_size: Bytes) {
+/// `None` if the service is not to hear of the hit.
+fn hit_event(sidecar: &Sidecar, hit: Fill, viewer: &Viewer, logged_size: Bytes) -> Option<Event> {
     sidecar.metrics.hits.increment(1);
-    let (is_pending, was_evicted) = {
-        let admissions = sidecar.admissions.lock();
-        (
-            admissions.get(&hit.key).is_some(),
-            admissions.was_just_evicted(&hit.key),
-        )
-    };
-    let inventory = sidecar.inventory.lock();
-    let held = inventory.get(&hit.key);
+    let admissions = sidecar.admissions.lock();
+    let held = sidecar.inventory.lock().get(&hit.key);
     let size = match held {
         Some(held) if !held.is_expired => held.size,
-        None if was_evicted => return,
-        _ if is_pending => logged_size,
+        None if admissions.was_just_evicted(&hit.key) => return None,
+        _ if admissions.get(&hit.key).is_some() => logged_size,
         // The service would take a hit for proof of a fresh copy, so the worker first looks for the
         // copy on the edge.
-        Some(_) => return sidecar.submit(Task::Adopt(hit.key, hit.locator, hit.logged)),
+        Some(_) => {
+            sidecar.submit(Task::Adopt(hit.key, hit.locator, hit.logged));
+            return None;
+        }
         None => {
             sidecar.submit(Task::Adopt(hit.key.clone(), hit.locator, hit.logged));
             logged_size
         }
     };
-    let event = Event::hit(hit.key, size, &viewer.session);
-    sidecar.reporter.note(event.with_player(viewer.player()));
+    Some(Event::hit(hit.key, size, &viewer.session).with_player(viewer.player()))
 }
 
 /// An edge that does not ask has stored the object already. If the service would have passed it,

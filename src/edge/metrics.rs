@@ -18,6 +18,7 @@ pub struct Metrics {
     pub prefetches: Outcomes,
     pub reconciles: Outcomes,
     pub manifests: Outcomes,
+    pub passed_for_backlog: Counter,
     pub dropped: Counter,
     pub unreadable: Counter,
     pub lost_lines: Counter,
@@ -76,6 +77,11 @@ impl Metrics {
             prefetches: outcomes("prefetches_total", "Prefetches carried out."),
             reconciles: outcomes("reconciles_total", "Reconciles with the service."),
             manifests: outcomes("manifests_total", "Manifests read for the catalogue."),
+            passed_for_backlog: counter(
+                "backlog_passes_total",
+                "Misses that were passed unasked, since evictions had fallen behind.",
+                None,
+            ),
             dropped: counter(
                 "dropped_events_total",
                 "Events lost to a full queue or a failed report.",

@@ -5,7 +5,8 @@
 //!
 //! - `log_intake` reads the edge's log, and `verdict` answers an edge that asks before it stores.
 //! - `reporter` tells the service of both, in order.
-//! - `worker` evicts and records fills in the `inventory`, and `prefetch` fetches ahead of viewers.
+//! - `worker` records fills in the `inventory` and passes evictions to the `evictor`.
+//! - `prefetch` fetches ahead of viewers.
 //! - `hints` reads what players and the origin say will come next, and `player` answers players.
 //! - `reconcile` corrects the ledger from what the edge really holds.
 //! - `catalog` follows manifests and the indexes of files, and `slices` says which files are sliced.
@@ -17,6 +18,7 @@ mod cache_busting;
 mod catalog;
 pub mod check;
 mod edge_client;
+mod evictor;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod hints;
@@ -26,7 +28,9 @@ mod log_intake;
 mod media;
 mod metrics;
 pub mod nginx;
+mod order_pool;
 mod player;
+mod playheads;
 mod prefetch;
 mod query;
 mod reconcile;
@@ -72,9 +76,11 @@ use self::{
     admissions::Admissions,
     catalog::{Catalog, Facts, FileCatalog, Sighting, SliceSighting},
     check::Traces,
+    evictor::Backlog,
     inventory::Inventory,
     key::Names,
     metrics::Metrics,
+    playheads::Playheads,
     prefetch::Prefetches,
     reporter::Reporter,
     route::Routes,
@@ -122,11 +128,13 @@ pub struct Sidecar {
     inventory: Mutex<Inventory>,
     prefetches: Prefetches,
     sessions: Sessions,
+    playheads: Mutex<Playheads>,
     traces: Traces,
     metrics: Metrics,
 
     reporter: Reporter,
     tasks: mpsc::Sender<Task>,
+    backlog: Backlog,
     sightings: mpsc::Sender<Sighting>,
     slice_sightings: mpsc::Sender<SliceSighting>,
     /// Something was missed, which only a reconcile can make good.
@@ -179,6 +187,8 @@ impl Sidecar {
             inventory: Mutex::default(),
             prefetches: Prefetches::default(),
             sessions: Sessions::new(),
+            playheads: Mutex::default(),
+            backlog: Backlog::default(),
             traces: Traces::default(),
             metrics: Metrics::new(),
             tasks: task_sender,
@@ -210,7 +220,10 @@ impl Sidecar {
 
     /// Never waits: the worker must not be able to hold up the edge.
     fn submit(&self, task: Task) {
+        let commands = task.command_count();
+        self.backlog.add(commands);
         if self.tasks.try_send(task).is_err() {
+            self.backlog.remove(commands);
             self.metrics.dropped.increment(1);
             self.reconcile_soon();
         }

@@ -3,7 +3,7 @@
 //! The service infers a seek from a gap in a viewer's requests. A miss must therefore never
 //! overtake the same viewer's earlier hits.
 
-use std::{convert::Infallible, mem};
+use std::{convert::Infallible, mem, time::Duration};
 
 use futures_util::future::{BoxFuture, FutureExt, join_all};
 use parking_lot::Mutex;
@@ -17,6 +17,9 @@ use crate::{
     wire::{self, pb},
 };
 
+/// The service pays far more for a report than for an event in it.
+const GATHER_FOR: Duration = Duration::from_millis(100);
+
 /// A report that is on its way, and how many events it has.
 type SentReport = (BoxFuture<'static, Result<Vec<Command>, Error>>, usize);
 
@@ -24,6 +27,7 @@ pub struct Reporter {
     client: Client,
     state: Mutex<State>,
     has_work: Notify,
+    has_gathered: Notify,
 }
 
 #[derive(Default)]
@@ -39,16 +43,25 @@ impl Reporter {
             client,
             state: Mutex::default(),
             has_work: Notify::new(),
+            has_gathered: Notify::new(),
         }
     }
 
     pub fn note(&self, event: Event) {
+        self.gather(event);
+        self.has_work.notify_one();
+    }
+
+    /// For an event that calls for no action. It is sent with the next one that does, or else after
+    /// [`GATHER_FOR`].
+    pub fn gather(&self, event: Event) {
         let mut state = self.state.lock();
         state.unsent.push(event);
-        if state.unsent.len() >= wire::BATCH_ITEMS {
-            self.send_unsent(&mut state);
+        match state.unsent.len() {
+            1 => self.has_gathered.notify_one(),
+            wire::BATCH_ITEMS.. => self.send_unsent(&mut state),
+            _ => {}
         }
-        self.has_work.notify_one();
     }
 
     /// Tells the ledger that an object which was `before` is now `after`.
@@ -110,7 +123,15 @@ impl Reporter {
     pub async fn run(&self, sidecar: &Sidecar) -> Infallible {
         let mut failures = FailureLog::new("report");
         loop {
-            self.has_work.notified().await;
+            let gathering = async {
+                self.has_gathered.notified().await;
+                tokio::time::sleep(GATHER_FOR).await;
+            };
+            tokio::select! {
+                biased;
+                () = self.has_work.notified() => {}
+                () = gathering => {}
+            }
             let (answers, counts): (Vec<_>, Vec<_>) = {
                 let mut state = self.state.lock();
                 self.send_unsent(&mut state);

@@ -3,7 +3,11 @@
 //! The operator's config may rewrite a URL, and may check a token before it drops it from the key.
 //! The sidecar cannot read that config. It compares each logged URL with its cache key instead.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use hashlink::LruCache;
 
@@ -23,6 +27,7 @@ const SERVED_AUDIENCES: usize = 4;
 const MIN_AUDIENCE_PERCENT: u32 = 5;
 /// Counts are halved at this total, so that old audiences fade.
 const AUDIENCE_MEMORY: u32 = 2000;
+const SAMPLES_PER_SECOND: u32 = 200;
 
 /// Where the edge takes a request.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -140,6 +145,8 @@ pub struct Routes {
     sites: LruCache<String, Site>,
     /// A token is often good for one title only, so each folder keeps its own latest route.
     folders: LruCache<String, Arc<Route>>,
+    /// How many samples were taken since the given time.
+    samples: (u32, Instant),
 }
 
 impl Default for Routes {
@@ -147,11 +154,22 @@ impl Default for Routes {
         Self {
             sites: LruCache::new(REMEMBERED_SITES),
             folders: LruCache::new(REMEMBERED_FOLDERS),
+            samples: (0, Instant::now()),
         }
     }
 }
 
 impl Routes {
+    /// Whether to learn from a request that could be skipped.
+    pub fn takes_sample(&mut self) -> bool {
+        let (count, since) = &mut self.samples;
+        if since.elapsed() >= Duration::from_secs(1) {
+            (*count, *since) = (0, Instant::now());
+        }
+        *count = count.saturating_add(1);
+        *count <= SAMPLES_PER_SECOND
+    }
+
     /// Learns from a request that succeeded. `edge_url` is its edge key, without any range.
     pub fn learn(&mut self, names: &Names, request: &Request, edge_url: &str) -> Arc<Route> {
         let (name, uri) = (names.plain_name(edge_url), names.plain_name(&request.uri));

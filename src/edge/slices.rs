@@ -4,6 +4,7 @@
 //! each of which is admitted and evicted like a segment.
 
 use std::{
+    mem,
     sync::LazyLock,
     time::{Duration, Instant},
 };
@@ -82,21 +83,23 @@ impl SliceReply {
     }
 }
 
+/// What the slices under one key have shown.
 #[derive(Debug, Clone, Copy, Default)]
 struct File {
-    /// It is certainly no segment: it is large, has an index, or a manifest lists ranges of it.
-    is_read_by_range: bool,
-    /// Of its latest fetch.
-    validator: Validator,
+    last_fetched: Validator,
+    last_served: Validator,
     instability: u8,
     unsliced_until: Option<Instant>,
 }
 
-/// Both tables are keyed by the digest of a path without its query.
+/// Each table is keyed by the digest of a name.
 pub struct Slices {
     /// `None` unless the edge has said that it slices.
     size: Mutex<Option<SliceSize>>,
     files: Mutex<LruCache<u64, File>>,
+    /// Paths that are certainly no segments: they are large, have an index, or a manifest lists
+    /// ranges of them.
+    read_by_range: Mutex<LruCache<u64, ()>>,
     /// The folders that have a manifest, or segments that one lists.
     stream_folders: Mutex<LruCache<u64, ()>>,
 }
@@ -106,6 +109,7 @@ impl Default for Slices {
         Self {
             size: Mutex::default(),
             files: Mutex::new(LruCache::new(REMEMBERED)),
+            read_by_range: Mutex::new(LruCache::new(REMEMBERED)),
             stream_folders: Mutex::new(LruCache::new(REMEMBERED)),
         }
     }
@@ -129,7 +133,7 @@ impl Slices {
             return Layout::Uncached;
         }
         let (path, _) = query::split(key.path());
-        let file = self.files.lock().get(&hash(path)).copied();
+        let file = self.files.lock().get(&hash(key.path())).copied();
         let file = file.unwrap_or_default();
         let wants_all = matches!(range, "" | "bytes=0-");
         // nginx cannot pass on a request that has no host, and it gets slices by passing it on.
@@ -143,7 +147,7 @@ impl Slices {
 
         // Browsers ask for a file with `bytes=0-`, and players for a segment with no range at all.
         let is_in_stream = || self.stream_folders.lock().get(&folder_of(key)).is_some();
-        let is_segment = if !wants_all || file.is_read_by_range {
+        let is_segment = if !wants_all || self.read_by_range.lock().get(&hash(path)).is_some() {
             false
         } else if segment_path.is_match(path) {
             true
@@ -165,44 +169,53 @@ impl Slices {
     }
 
     pub fn learn_read_by_range(&self, key: &Key) {
-        self.update(key, |file| file.is_read_by_range = true);
+        let (path, _) = query::split(key.path());
+        self.read_by_range.lock().insert(hash(path), ());
     }
 
     /// Stops slicing a file whose slices could not be put together: its origin ignores ranges, or
-    /// its validator differs from one fetch to the next.
-    pub fn observe(&self, key: &Key, reply: &SliceReply) {
-        let Some(slice) = key.range.filter(|_| reply.is_fetched) else {
-            return;
+    /// its validator differs from one fetch to the next. Returns whether the reply is of another
+    /// version than the one before.
+    pub fn observe(&self, key: &Key, reply: &SliceReply) -> bool {
+        let Some(slice) = key.range else {
+            return false;
         };
         let file_size = reply.content_range.map_or(0, |sent| sent.file_size);
-        self.update(key, |file| {
-            file.is_read_by_range |= file_size > media::LARGE_FILE_BYTES;
-            if file_size > slice.length {
-                let has_changed = file.validator.contradicts(reply.validator);
-                file.validator = reply.validator;
-                file.instability = if has_changed {
-                    file.instability + INSTABILITY_OF_A_CHANGE
-                } else {
-                    file.instability.saturating_sub(1)
-                };
-            }
-            let cause = if reply.defies(slice) {
-                "its origin does not serve the ranges that it is asked for"
-            } else if file.instability >= MAX_INSTABILITY {
-                "its ETag or Last-Modified keeps changing"
-            } else {
-                return;
-            };
+        if file_size > media::LARGE_FILE_BYTES {
+            self.learn_read_by_range(key);
+        }
+        let (name, mut files) = (hash(key.path()), self.files.lock());
+        let mut file = files.get(&name).copied().unwrap_or_default();
+        let has_several_slices = file_size > slice.length;
+        let differs = has_several_slices && file.note_version(reply);
+        let cause = if reply.defies(slice) {
+            Some("its origin does not serve the ranges that it is asked for")
+        } else {
+            (file.instability >= MAX_INSTABILITY)
+                .then_some("its ETag or Last-Modified keeps changing")
+        };
+        if let Some(cause) = cause {
             tracing::info!(file = key.path(), cause, "a file is not sliced for an hour");
             (file.instability, file.unsliced_until) = (0, Some(Instant::now() + UNSLICED_FOR));
-        });
-    }
-
-    fn update(&self, key: &Key, change: impl FnOnce(&mut File)) {
-        let (name, mut files) = (hash(query::split(key.path()).0), self.files.lock());
-        let mut file = files.get(&name).copied().unwrap_or_default();
-        change(&mut file);
+        }
         files.insert(name, file);
+        differs
+    }
+}
+
+impl File {
+    /// Returns whether the version differs from the one that was served before.
+    fn note_version(&mut self, reply: &SliceReply) -> bool {
+        let version = reply.validator;
+        if reply.is_fetched {
+            self.instability = if mem::replace(&mut self.last_fetched, version).contradicts(version)
+            {
+                self.instability + INSTABILITY_OF_A_CHANGE
+            } else {
+                self.instability.saturating_sub(1)
+            };
+        }
+        mem::replace(&mut self.last_served, version).contradicts(version)
     }
 }
 

@@ -7,7 +7,10 @@ use std::{
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::{content_range::ContentRange, model::Bytes};
+use crate::{
+    content_range::ContentRange,
+    model::{Bytes, Fingerprint},
+};
 
 /// The request headers by which replies to video players usually vary. Empty means absent.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
@@ -145,8 +148,9 @@ pub struct Validator {
     pub digest: Option<u64>,
     /// A compressed copy has an `ETag` of its own, so only copies with one encoding compare.
     encoding: u64,
-    /// Known if the reply was a part of its file.
-    file_size: Option<Bytes>,
+    /// Only for a part of a file. nginx joins two slices only if their headers agree exactly, so this
+    /// stands for those headers and the file's size.
+    slice_tag: Option<u64>,
 }
 
 impl Validator {
@@ -154,14 +158,14 @@ impl Validator {
         // A generated reply often gives the present time, which says nothing of its content.
         let modified = Some(header(headers, "last-modified"))
             .filter(|modified| *modified != header(headers, "date"));
-        let etag = header(headers, "etag").trim_start_matches("W/");
-        let text = [etag, modified.unwrap_or_default()]
+        let exact = [header(headers, "etag"), modified.unwrap_or_default()]
             .into_iter()
             .find(|text| !text.is_empty());
+        let digest = |text: &str| Fingerprint::of(&[text.trim_start_matches("W/").as_bytes()]).0;
         Self {
-            digest: text.map(|text| crate::model::Fingerprint::of(&[text.as_bytes()]).0),
+            digest: exact.map(digest),
             encoding: hash(header(headers, "content-encoding")),
-            file_size: ContentRange::of_reply(headers).map(|part| part.file_size),
+            slice_tag: ContentRange::of_reply(headers).map(|part| hash((exact, part.file_size))),
         }
     }
 
@@ -170,7 +174,7 @@ impl Validator {
         let differ =
             |own: Option<u64>, other| own.zip(other).is_some_and(|(a, b): (_, u64)| a != b);
         self.encoding == other.encoding
-            && (differ(self.digest, other.digest) || differ(self.file_size, other.file_size))
+            && (differ(self.digest, other.digest) || differ(self.slice_tag, other.slice_tag))
     }
 }
 

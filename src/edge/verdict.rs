@@ -203,6 +203,10 @@ async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, viewer: &
     sidecar.edge.catch_up(sidecar);
     let has_stale_copy = {
         let (inventory, now) = (sidecar.inventory.lock(), SystemTime::now());
+        if sidecar.backlog.is_too_long(inventory.len()) && inventory.get(&key).is_none() {
+            sidecar.metrics.passed_for_backlog.increment(1);
+            return Answer::PASS;
+        }
         let copies = inventory.copies(&key);
         !copies.is_empty() && copies.iter().all(|copy| copy.may_serve_on_error(now))
     };

@@ -60,6 +60,10 @@ async fn dispatch(sidecar: &Arc<Sidecar>, commands: Vec<Command>, stop: &Cancell
         prefetch::begin(sidecar, command);
     }
     if !others.is_empty() {
-        _ = sidecar.tasks.send(Task::Commands(others)).await;
+        // Waiting here slows the service down, where a full queue would drop its commands.
+        if let Ok(place) = sidecar.tasks.reserve().await {
+            sidecar.backlog.add(others.len());
+            place.send(Task::Commands(others));
+        }
     }
 }

@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Sidecar,
     cache_busting::Advisor,
+    evictor::{Evictor, Removal},
     inventory::{Due, Inventory},
     key,
     log_intake::Timing,
@@ -24,13 +25,15 @@ use super::{
 };
 use crate::{
     client::{Action, Command, Event},
-    failure_log::FailureLog,
     model::Key,
     wire::pb::evict_request::Target,
 };
 
 const TICK: Duration = Duration::from_millis(100);
-const TASKS_PER_TICK: usize = 256;
+const TASKS_PER_BATCH: usize = 256;
+/// Under load the worker rests this long between batches, so that each has many tasks to share the
+/// cost of waking a thread.
+const BATCH_INTERVAL: Duration = Duration::from_millis(4);
 /// The edge logs a fill only when the viewer's download ends. One that takes longer than this is
 /// looked for, lest a slow viewer outlast the service's timeout.
 const SLOW_FILL: Duration = Duration::from_secs(1);
@@ -48,7 +51,9 @@ pub enum Task {
     /// The same, for a file that is too large to be fetched whole for each viewer.
     RefuseLarge(Key, Locator),
     Prefetched(Prefetched),
-    /// The edge passed a slice of this version.
+    /// Held slices of this file may be of two versions, as when it was replaced with the sidecar away.
+    CompareSlices(Key),
+    /// The edge passed a slice of this version. That of a stored one is seen with its fill.
     Passed(Key, Validator),
     /// The edge dropped the copy with this id of its own accord.
     Dropped(u64),
@@ -56,6 +61,29 @@ pub enum Task {
     Commands(Vec<Command>),
     /// These objects must go, whatever the service thinks of them.
     Discard(Vec<Key>),
+}
+
+impl Task {
+    /// Where to look for a copy that the log has not described. nginx's log does not say whether it
+    /// kept what it fetched, so its disk is asked.
+    fn place_to_look(&self) -> Option<&Locator> {
+        match self {
+            Self::Fill(Fill {
+                locator,
+                logged: None,
+                ..
+            })
+            | Self::Adopt(_, locator, None) => Some(locator),
+            _ => None,
+        }
+    }
+
+    pub fn command_count(&self) -> usize {
+        match self {
+            Self::Commands(commands) => commands.len(),
+            _ => 0,
+        }
+    }
 }
 
 pub struct Fill {
@@ -76,19 +104,19 @@ pub struct Worker {
     /// Varnish drops an expired copy as it stores the next, which must still be compared with it.
     dropped_validators: LruCache<Key, (Validator, Instant)>,
     polled_at: Instant,
-    evictions: FailureLog,
+    evictor: Evictor,
     stop: CancellationToken,
 }
 
 impl Worker {
     pub fn new(sidecar: Arc<Sidecar>, stop: CancellationToken) -> Self {
         Self {
+            evictor: Evictor::new(Arc::clone(&sidecar)),
             sidecar,
             advisor: Advisor::default(),
             early_drops: LruCache::new(REMEMBERED_DROPS),
             dropped_validators: LruCache::new(REMEMBERED_DROPS),
             polled_at: Instant::now(),
-            evictions: FailureLog::new("evict"),
             stop,
         }
     }
@@ -97,70 +125,89 @@ impl Worker {
     pub async fn run(mut self, mut queue: mpsc::Receiver<Task>) {
         let mut tasks = Vec::new();
         while !(self.stop.is_cancelled() && queue.is_empty() && self.sidecar.prefetches.is_idle()) {
-            _ = tokio::time::timeout(TICK, queue.recv_many(&mut tasks, TASKS_PER_TICK)).await;
-            for task in tasks.drain(..) {
-                self.handle(task).await;
+            _ = tokio::time::timeout(TICK, queue.recv_many(&mut tasks, TASKS_PER_BATCH)).await;
+            let (began, commands) = (Instant::now(), tasks.iter().map(Task::command_count).sum());
+            let found = self.look_for_copies(&tasks).await;
+            for (task, found) in tasks.drain(..).zip(found) {
+                self.handle(task, found);
             }
-            self.run_timers().await;
+            self.run_timers();
             if self.polled_at.elapsed() >= SLOW_FILL {
                 self.look_for_slow_fills().await;
                 self.polled_at = Instant::now();
+            }
+            self.evictor.flush().await;
+            self.sidecar.backlog.remove(commands);
+            if queue.len() < TASKS_PER_BATCH {
+                tokio::time::sleep_until((began + BATCH_INTERVAL).into()).await;
             }
         }
         _ = self.sidecar.reporter.flush().await;
     }
 
-    async fn handle(&mut self, task: Task) {
+    /// For each task, the copy at its [place to look](Task::place_to_look).
+    async fn look_for_copies(&self, tasks: &[Task]) -> Vec<Option<StoredCopy>> {
+        let places = Vec::from_iter(tasks.iter().map(|task| task.place_to_look().cloned()));
+        let nothing = || vec![None; tasks.len()];
+        if places.iter().all(Option::is_none) {
+            return nothing();
+        }
+        let sidecar = Arc::clone(&self.sidecar);
+        let found = self.sidecar.on_edge(move |edge| {
+            let find = |place: Option<Locator>| {
+                edge.find(&place?)
+                    .inspect_err(|_| sidecar.reconcile_soon())
+                    .ok()?
+            };
+            Ok(places.into_iter().map(find).collect())
+        });
+        found.await.unwrap_or_else(|_| nothing())
+    }
+
+    fn handle(&mut self, task: Task, found: Option<StoredCopy>) {
         match task {
             Task::Fill(fill) => {
-                let copy = self.locate(&fill.locator, fill.logged).await;
+                let copy = self.unless_dropped(fill.logged).or(found);
                 if copy.is_none() {
                     self.forget_copy_at(&fill.key, &fill.locator);
                     if let Some(version) = fill.slice_version {
                         self.evict_if_encoded_again(&fill.key, version);
                     }
                 }
-                self.finish_fill(&fill.key, copy, fill.timing).await;
+                self.finish_fill(&fill.key, copy, fill.timing);
             }
-            Task::Adopt(key, locator, logged) => self.adopt(&key, &locator, logged).await,
-            Task::Refuse(key, locator) => self.refuse(&key, locator).await,
+            Task::Adopt(key, _, logged) => self.adopt(&key, self.unless_dropped(logged).or(found)),
+            Task::Refuse(key, locator) => self.refuse(key, locator),
             Task::RefuseLarge(key, locator) => {
-                self.discard(&key, Some(locator.clone())).await;
-                self.forbid_storing(locator).await;
+                self.evictor.discard(key, Some(locator.clone()));
+                self.evictor.forbid_storing(locator);
             }
-            Task::Prefetched(prefetched) => self.finish_prefetch(prefetched).await,
+            Task::Prefetched(prefetched) => self.finish_prefetch(prefetched),
             Task::Passed(key, validator) => self.evict_if_encoded_again(&key, validator),
+            Task::CompareSlices(key) => self.discard_mixed_slices(&key),
             Task::Dropped(id) => self.forget_copy_with_id(id),
             Task::Commands(commands) => {
                 for command in commands {
-                    self.obey(command).await;
+                    self.obey(command);
                 }
             }
             Task::Discard(keys) => {
                 for key in keys {
-                    self.discard(&key, None).await;
+                    self.evictor.discard(key, None);
                 }
             }
         }
     }
 
-    /// nginx's log does not say whether it kept what it fetched, so its disk is asked.
-    async fn locate(
-        &mut self,
-        locator: &Locator,
-        logged: Option<StoredCopy>,
-    ) -> Option<StoredCopy> {
-        if let Some(copy) = logged {
-            let is_gone = copy.id.is_some_and(|id| self.early_drops.contains_key(&id));
-            return (!is_gone).then_some(copy);
-        }
-        let locator = locator.clone();
-        let found = self.sidecar.on_edge(move |edge| edge.find(&locator)).await;
-        found.inspect_err(|_| self.sidecar.reconcile_soon()).ok()?
+    fn unless_dropped(&self, logged: Option<StoredCopy>) -> Option<StoredCopy> {
+        logged.filter(|copy| {
+            copy.id
+                .is_none_or(|id| self.early_drops.peek(&id).is_none())
+        })
     }
 
     /// Ends the object's admission, if it has one, and tells the service what the edge now holds.
-    async fn finish_fill(&mut self, key: &Key, copy: Option<StoredCopy>, timing: Option<Timing>) {
+    fn finish_fill(&mut self, key: &Key, copy: Option<StoredCopy>, timing: Option<Timing>) {
         let (sidecar, now) = (Arc::clone(&self.sidecar), SystemTime::now());
         let pending = sidecar.admissions.lock().settle(key);
         let generation = pending.as_ref().map_or(0, |pending| pending.generation);
@@ -169,7 +216,7 @@ impl Worker {
                 sidecar
                     .reporter
                     .note(Event::fill_failed(key.clone(), generation));
-                return self.refuse(key, copy.locator.clone()).await;
+                return self.refuse(key.clone(), copy.locator.clone());
             }
             self.advisor.observe(&sidecar, key, copy);
             self.evict_if_encoded_again(key, copy.validator);
@@ -234,6 +281,20 @@ impl Worker {
         }
     }
 
+    /// Nothing says which version is the newer, so all go.
+    fn discard_mixed_slices(&self, key: &Key) {
+        let inventory = self.sidecar.inventory.lock();
+        let slices: Vec<Key> = inventory.ranges_of_file(key).cloned().collect();
+        let copies = slices.iter().flat_map(|slice| inventory.copies(slice));
+        let mut versions = copies.map(|copy| copy.validator);
+        if versions
+            .next()
+            .is_some_and(|first| versions.any(|other| other.contradicts(first)))
+        {
+            self.sidecar.submit(Task::Discard(slices));
+        }
+    }
+
     /// No byte is held twice. A whole copy serves every range while it is fresh, and after that the
     /// slices take over.
     fn discard_overlap(&self, inventory: &Inventory, key: &Key) {
@@ -248,8 +309,7 @@ impl Worker {
         }
     }
 
-    async fn adopt(&mut self, key: &Key, locator: &Locator, logged: Option<StoredCopy>) {
-        let copy = self.locate(locator, logged).await;
+    fn adopt(&mut self, key: &Key, copy: Option<StoredCopy>) {
         let is_pending = self.sidecar.admissions.lock().get(key).is_some();
         match copy {
             // The end of the fill will report it.
@@ -257,7 +317,7 @@ impl Worker {
                 let now = SystemTime::now();
                 self.sidecar.inventory.lock().insert(key, copy, 0, now);
             }
-            Some(copy) => self.finish_fill(key, Some(copy), None).await,
+            Some(copy) => self.finish_fill(key, Some(copy), None),
             // The service has taken the hit for proof of a copy.
             None if self.sidecar.inventory.lock().get(key).is_none() => {
                 self.sidecar.reporter.note(Event::lost(key.clone(), 0));
@@ -266,7 +326,7 @@ impl Worker {
         }
     }
 
-    async fn finish_prefetch(&mut self, Prefetched { command, result }: Prefetched) {
+    fn finish_prefetch(&mut self, Prefetched { command, result }: Prefetched) {
         self.sidecar.prefetches.end(&command);
         if !result.as_ref().is_ok_and(Vec::is_empty) {
             self.sidecar.metrics.prefetches.count(&result);
@@ -277,10 +337,10 @@ impl Worker {
             Vec::new()
         });
         if fills.is_empty() {
-            self.finish_fill(&command.key, None, None).await;
+            self.finish_fill(&command.key, None, None);
         }
         for (copy, timing) in fills {
-            self.finish_fill(&command.key, Some(copy), timing).await;
+            self.finish_fill(&command.key, Some(copy), timing);
         }
     }
 
@@ -309,7 +369,7 @@ impl Worker {
         }
     }
 
-    async fn run_timers(&mut self) {
+    fn run_timers(&mut self) {
         let mut removals = Vec::new();
         {
             let (mut inventory, now) = (self.sidecar.inventory.lock(), SystemTime::now());
@@ -328,7 +388,7 @@ impl Worker {
         }
         for key in removals {
             if !self.sidecar.is_shadow() {
-                self.discard(&key, None).await;
+                self.evictor.discard(key, None);
             }
         }
     }
@@ -344,20 +404,26 @@ impl Worker {
         });
         for (key, copy) in found.await.unwrap_or_default() {
             if copy.is_fresh(SystemTime::now()) {
-                self.finish_fill(&key, Some(copy), None).await;
+                self.finish_fill(&key, Some(copy), None);
             }
         }
     }
 
-    async fn obey(&mut self, command: Command) {
-        if command.action != Action::Evict || self.obey_eviction(&command).await {
-            self.sidecar.reporter.note(Event::acknowledged(&command));
+    fn obey(&mut self, command: Command) {
+        let key = (command.action == Action::Evict).then(|| self.begin_eviction(&command));
+        match key.flatten() {
+            Some(key) => self.evictor.add(Removal {
+                key,
+                locator: None,
+                command: Some(command),
+            }),
+            None => self.sidecar.reporter.note(Event::acknowledged(&command)),
         }
     }
 
-    /// Returns false if the edge failed. The command then comes again.
-    async fn obey_eviction(&mut self, command: &Command) -> bool {
-        let sidecar = Arc::clone(&self.sidecar);
+    /// Returns the object to evict, or `None` if the command is out of date.
+    fn begin_eviction(&self, command: &Command) -> Option<Key> {
+        let sidecar = &self.sidecar;
         let expired = key::from_expired(&command.key);
         let named = expired.as_ref().unwrap_or(&command.key);
         // An operator's own Evict call may have the URL as it is, with its credentials.
@@ -365,81 +431,33 @@ impl Worker {
             path: sidecar.names.redactor.redact(named.path()),
             range: named.range,
         };
-        {
-            let mut admissions = sidecar.admissions.lock();
-            let (inventory, pending) = (sidecar.inventory.lock(), admissions.get(&key));
-            let is_current = if expired.is_some() {
-                pending.is_none() && inventory.get(&key).is_some_and(|held| held.is_expired)
-            } else {
-                let admitted = pending.map_or(0, |pending| pending.generation);
-                command.outranks(admitted.max(inventory.generation(&key)))
-            };
-            if !is_current {
-                return true;
-            }
-            admissions.begin_eviction(&key);
-            // An operator who evicts a file means its slices too.
-            if key.range.is_none() && expired.is_none() {
-                let slices: Vec<Key> = inventory.ranges_of_file(&key).cloned().collect();
-                if !slices.is_empty() {
-                    sidecar.submit(Task::Discard(slices));
-                }
+        let mut admissions = sidecar.admissions.lock();
+        let (inventory, pending) = (sidecar.inventory.lock(), admissions.get(&key));
+        let is_current = if expired.is_some() {
+            pending.is_none() && inventory.get(&key).is_some_and(|held| held.is_expired)
+        } else {
+            let admitted = pending.map_or(0, |pending| pending.generation);
+            command.outranks(admitted.max(inventory.generation(&key)))
+        };
+        if !is_current {
+            return None;
+        }
+        admissions.begin_eviction(&key);
+        // An operator who evicts a file means its slices too.
+        if key.range.is_none() && expired.is_none() {
+            let slices: Vec<Key> = inventory.ranges_of_file(&key).cloned().collect();
+            if !slices.is_empty() {
+                sidecar.submit(Task::Discard(slices));
             }
         }
-        self.remove_from_edge(&key, None).await
+        Some(key)
     }
 
     /// Evicts what the edge stored unasked. It is also kept from storing a secret again, if it can be.
-    async fn refuse(&mut self, key: &Key, locator: Locator) {
-        self.discard(key, Some(locator.clone())).await;
-        if self.sidecar.facts.is_secret(key) {
-            self.forbid_storing(locator).await;
+    fn refuse(&mut self, key: Key, locator: Locator) {
+        if self.sidecar.facts.is_secret(&key) {
+            self.evictor.forbid_storing(locator.clone());
         }
-    }
-
-    async fn forbid_storing(&mut self, locator: Locator) {
-        let forbid = (self.sidecar).on_edge(move |edge| edge.forbid_storing(&locator.edge_key));
-        self.evictions.note(&forbid.await);
-    }
-
-    async fn discard(&mut self, key: &Key, locator: Option<Locator>) {
-        self.sidecar.admissions.lock().begin_eviction(key);
-        if !self.remove_from_edge(key, locator).await {
-            self.sidecar.reconcile_soon();
-        }
-    }
-
-    /// Ends an eviction that has been begun. Returns whether it succeeded.
-    async fn remove_from_edge(&mut self, key: &Key, locator: Option<Locator>) -> bool {
-        let sidecar = &self.sidecar;
-        let copies = sidecar.inventory.lock().copies(key).to_vec();
-        let known = copies
-            .iter()
-            .map(|copy| copy.locator.clone())
-            .chain(locator);
-        let mut edge_keys: Vec<String> = known.map(|locator| locator.edge_key).collect();
-        if edge_keys.is_empty() {
-            edge_keys.extend(sidecar.guess_locator(key).map(|guess| guess.edge_key));
-        }
-        edge_keys.sort();
-        edge_keys.dedup();
-        let evict_all = sidecar.on_edge(move |edge| {
-            let mut edge_keys = edge_keys.iter();
-            edge_keys.try_for_each(|edge_key| edge.evict(edge_key, &copies))
-        });
-        let result = evict_all.await;
-        sidecar.metrics.evictions.count(&result);
-        self.evictions.note(&result);
-        if result.is_ok() {
-            let mut inventory = sidecar.inventory.lock();
-            let before = inventory.get(key);
-            inventory.remove(key);
-            let expired = before.filter(|before| before.is_expired);
-            sidecar.reporter.note_change(key, expired, None);
-            // A late hit may have put the object back into the ledger since the command was issued.
-            sidecar.reporter.note(Event::lost(key.clone(), 0));
-        }
-        sidecar.admissions.lock().end_eviction();
-        result.is_ok()
+        self.evictor.discard(key, Some(locator));
     }
 }

@@ -331,7 +331,9 @@ fn query_steps(unkeyed: &ParameterNames) -> String {
         text += &step(&last, &next, "%unkeyed%");
         last = next;
     }
-    text + &format!("map {last} $cuepoint_query {{ default \"\"; \"~^&(.+)$\" ?$1; }}")
+    text += &format!("map {last} $cuepoint_rest {{ default \"\"; \"~^&(.+)$\" ?$1; }}\n");
+    // Most requests have no query, and then none of the steps runs.
+    text + "map $args $cuepoint_query { default $cuepoint_rest; \"\" \"\"; }"
 }
 
 /// The lines of a map that give 1 for `AGE MAX_AGE` if the first number is not the smaller.

@@ -108,14 +108,14 @@ impl CacheFolder {
             .map_or(Ok(None), |path| read_with_head(&path))
     }
 
-    pub fn delete(&self, name: u128) -> anyhow::Result<()> {
+    /// Returns whether there was such a file.
+    pub fn delete(&self, name: u128) -> anyhow::Result<bool> {
         let Some(path) = self.path(name) else {
-            return Ok(());
+            return Ok(false);
         };
-        let deleted = or_absent(fs::remove_file(&path));
-        deleted
+        let deleted = or_absent(fs::remove_file(&path))
             .with_context(|| format!("cannot delete {}; run as nginx's user", path.display()))?;
-        Ok(())
+        Ok(deleted.is_some())
     }
 
     /// Calls `visit` for each cache file until it returns false. With `since`, it skips the
@@ -200,7 +200,10 @@ fn read_with_head(path: &Path) -> anyhow::Result<Option<(CacheFile, Vec<u8>)>> {
     let name = path.file_name().and_then(|name| name.to_str());
     let name = name.and_then(|name| u128::from_str_radix(name, 16).ok());
     let read = || {
-        let (file, mut head) = (File::open(path)?, Vec::new());
+        let (file, mut head) = (
+            File::open(path)?,
+            Vec::with_capacity(USUAL_HEAD_BYTES as usize + 1),
+        );
         let length = file.metadata()?.len();
         for more in [USUAL_HEAD_BYTES, HEAD_BYTES - USUAL_HEAD_BYTES] {
             (&file).take(more).read_to_end(&mut head)?;

@@ -66,8 +66,10 @@ impl SyslogLine {
     /// Takes a syslog message, which has a header of its own before the JSON.
     pub fn parse(message: &[u8]) -> Option<Self> {
         let start = message.iter().position(|&byte| byte == b'{')?;
-        // A header of the viewer's may have any bytes in it.
-        serde_json::from_str(&String::from_utf8_lossy(&message[start..])).ok()
+        // A header of the viewer's may have any bytes in it. The lossy reading is slow, so it comes second.
+        let json = &message[start..];
+        let text = str::from_utf8(json).map_or_else(|_| String::from_utf8_lossy(json), Into::into);
+        serde_json::from_str(&text).ok()
     }
 
     pub fn setup(&self) -> Setup {

@@ -35,6 +35,11 @@ impl Log {
         let (own, nginx, sidecar) = shared();
         tokio::spawn(async move {
             let lines = own.syslog.follow(|line| own.take(&nginx, &sidecar, line));
+            let lines = async {
+                if let Err(error) = lines.await {
+                    tracing::error!(%error, "cannot read nginx's log any more");
+                }
+            };
             tokio::join!(lines, own.watch_for_losses(&sidecar));
         });
         let ((own, nginx, sidecar), runtime) = (shared(), tokio::runtime::Handle::current());
@@ -46,7 +51,7 @@ impl Log {
     }
 
     pub fn catch_up(&self, nginx: &Nginx, sidecar: &Arc<Sidecar>) {
-        _ = self.syslog.drain(|line| self.take(nginx, sidecar, line));
+        self.syslog.drain(|line| self.take(nginx, sidecar, line));
     }
 
     fn take(&self, nginx: &Nginx, sidecar: &Arc<Sidecar>, message: &[u8]) {

@@ -6,27 +6,24 @@ mod keys;
 pub(super) mod line;
 mod log;
 mod syslog;
+mod tombstone;
 
 use std::{
     net::SocketAddr,
     path::Path,
     sync::{Arc, OnceLock},
-    thread,
-    time::{Duration, SystemTime},
+    time::SystemTime,
 };
 
-use anyhow::{bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 pub use config::{CompleteSite, Printer};
 use http::Method;
 use parking_lot::Mutex;
 
-use self::{
-    files::{CacheFolder, name_of},
-    log::Log,
-};
+use self::{files::CacheFolder, log::Log};
 use super::{
     Sidecar,
-    adapter::{Candidates, Edge, Greeting, Setup},
+    adapter::{Candidates, Edge, Eviction, Greeting, Setup},
     edge_client::{ControlClient, Fetch, Reply},
     key,
     media::Kind,
@@ -70,41 +67,10 @@ impl Nginx {
         )
     }
 
-    fn store_tombstone(&self, edge_key: &str) -> anyhow::Result<()> {
-        let order = Fetch::order(Method::GET, "/.cuepoint/evict").with("x-cuepoint-key", edge_key);
-        let status = self.control.order(&order)?.status();
-        ensure!(status.is_success(), "nginx answered {status}");
-        Ok(())
-    }
-
     /// Shows whether the zone that evictions go to is the one in this folder.
     fn try_eviction(&self, folder: &CacheFolder) -> anyhow::Result<()> {
-        const KEY: &str = "cuepoint-check";
-        self.store_tombstone(KEY)?;
-        thread::sleep(Duration::from_millis(100));
-        ensure!(
-            folder.has(KEY),
-            "cannot evict, since --zone is not the zone in {}; check --cache-dir and --zone",
-            folder.root.display()
-        );
-        folder.delete(name_of(KEY))
-    }
-
-    /// Deleting the file alone would leave its bytes counted, and nginx would evict others for
-    /// them. So a tiny, expired reply takes its place first.
-    fn overwrite(&self, path: &Path, edge_key: &str) -> anyhow::Result<()> {
-        self.store_tombstone(edge_key)?;
-        // nginx may answer before it has stored the reply.
-        for _ in 0..200 {
-            if files::read(path)?.is_none() {
-                return Ok(());
-            }
-            thread::sleep(Duration::from_millis(1));
-        }
-        bail!(
-            "nginx did not overwrite {}; check --cache-dir and --zone, and print the config again",
-            path.display()
-        )
+        let outcomes = tombstone::store_and_delete(&self.control, folder, &["cuepoint-check"]);
+        outcomes.into_iter().collect()
     }
 }
 
@@ -142,22 +108,11 @@ impl Edge for Nginx {
         Ok(file.filter(|file| file.is_success).map(|file| file.copy))
     }
 
-    fn evict(&self, edge_key: &str, known: &[StoredCopy]) -> anyhow::Result<()> {
-        let (folder, main) = (self.folder()?, name_of(edge_key));
-        if let Some(path) = folder.path(main)
-            && path.try_exists()?
-        {
-            // A key that no header can carry is only deleted, as further variants are.
-            if edge_key.bytes().all(|byte| !byte.is_ascii_control()) {
-                self.overwrite(&path, edge_key)?;
-            }
-            // A tombstone that stayed would defeat the cache lock.
-            folder.delete(main)?;
+    fn evict(&self, evictions: &[Eviction]) -> Vec<anyhow::Result<()>> {
+        match self.folder() {
+            Ok(folder) => tombstone::evict(&self.control, folder, evictions),
+            Err(error) => Vec::from_iter(evictions.iter().map(|_| Err(anyhow!("{error:#}")))),
         }
-        let mut variants = known
-            .iter()
-            .filter(|copy| copy.locator.edge_key == edge_key);
-        variants.try_for_each(|copy| folder.delete(copy.slot))
     }
 
     fn can_list(&self) -> bool {
@@ -184,7 +139,11 @@ impl Edge for Nginx {
 
     /// An nginx site of the operator's own cannot be told to pass a URL, so its copy is only evicted.
     fn forbid_storing(&self, edge_key: &str) -> anyhow::Result<()> {
-        self.evict(edge_key, &[])
+        let eviction = Eviction {
+            edge_key: edge_key.into(),
+            slots: Vec::new(),
+        };
+        self.evict(&[eviction]).into_iter().collect()
     }
 
     /// nginx's cache lock covers only a missing entry. So an expired manifest that may not be

@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 use crate::{
     edge::{
         Edge, Sidecar,
-        adapter::{Candidates, Greeting, Setup},
+        adapter::{Candidates, Eviction, Greeting, Setup},
         edge_client::{Fetch, Reply},
         log_intake::{self, LogEntry},
         stored_copy::{self, Audience, Caching, Locator, StoredCopy, Validator, tests::headers},
@@ -34,8 +34,9 @@ pub struct FakeEdge {
     pub unread_log: Mutex<Vec<LogEntry>>,
     /// A test holds this to keep a listing from ending.
     pub listing_gate: RwLock<()>,
-    /// The same for a fetch.
+    /// The same for a fetch, and for evictions.
     pub fetch_gate: Arc<tokio::sync::RwLock<()>>,
+    pub eviction_gate: tokio::sync::RwLock<()>,
     pub is_listing: AtomicBool,
     pub refuses_evictions: AtomicBool,
     pub keys_have_viewer_port: AtomicBool,
@@ -143,12 +144,14 @@ impl Edge for FakeEdge {
             .cloned())
     }
 
-    fn evict(&self, edge_key: &str, _: &[StoredCopy]) -> anyhow::Result<()> {
-        anyhow::ensure!(!self.refuses_evictions.load(Relaxed), "the edge is down");
-        self.copies
-            .lock()
-            .retain(|it| it.locator.edge_key != edge_key);
-        Ok(())
+    fn evict(&self, evictions: &[Eviction]) -> Vec<anyhow::Result<()>> {
+        drop(self.eviction_gate.blocking_read());
+        let evict = |Eviction { edge_key, .. }: &Eviction| {
+            anyhow::ensure!(!self.refuses_evictions.load(Relaxed), "the edge is down");
+            (self.copies.lock()).retain(|it| it.locator.edge_key != *edge_key);
+            Ok(())
+        };
+        evictions.iter().map(evict).collect()
     }
 
     fn can_list(&self) -> bool {

@@ -23,6 +23,24 @@ async fn full_cache_evicts_and_a_failed_eviction_is_repeated() {
 }
 
 #[tokio::test]
+async fn misses_are_passed_while_evictions_are_far_behind() {
+    let scene = Scene::start("capacity = 200\npolicy = 'lru'").await;
+    let slow_edge = scene.edge.eviction_gate.write().await;
+    let evict = |number| Command {
+        sequence: 1,
+        action: Action::Evict,
+        key: Key::new(format!("h/old{number}.ts")),
+        size_bytes: 100,
+    };
+    scene.sidecar.submit_commands((0..100).map(evict).collect());
+    assert_eq!(scene.ask("h/0.ts").await.decision, Some(Decision::Pass));
+
+    drop(slow_edge);
+    let is_stored = async || scene.ask("h/0.ts").await.decision == Some(Decision::Store);
+    eventually("misses are stored again", is_stored).await;
+}
+
+#[tokio::test]
 async fn fill_is_reported_before_a_slow_viewer_has_finished() {
     let scene = Scene::start("").await;
     scene.ask("h/0.ts").await;

@@ -18,8 +18,13 @@ backend cuepoint_sidecar {
 %probe%
 }
 
-# The sidecar's orders come on the private listener: hello, find, evict, or forbid.
 sub vcl_recv {
+    # This file's vcl_deliver has restarted the request, and your vcl_recv has had it already.
+    if (req.restarts > 0 && req.http.X-Cuepoint-Pass) {
+        return (pass);
+    }
+    unset req.http.X-Cuepoint-Pass;
+    # The sidecar's orders come on the private listener: hello, find, evict, or forbid.
     if (local.socket == "cuepoint" && req.http.X-Cuepoint-Order) {
         return (hash);
     }
@@ -31,6 +36,11 @@ sub vcl_recv {
 
 # This runs after every vcl_recv, so it sees the URL as your rewrites have left it.
 sub vcl_hash {
+    # If this file comes last, your vcl_recv has rewritten a restarted request's URL a second time.
+    if (req.restarts > 0 && req.http.X-Cuepoint-Pass) {
+        set req.url = req.http.X-Cuepoint-Pass;
+    }
+    unset req.http.X-Cuepoint-Pass;
     unset req.http.X-Cuepoint-Key;
     unset req.http.X-Cuepoint-Url;
     unset req.http.X-Cuepoint-Failure;
@@ -330,7 +340,7 @@ sub vcl_deliver {
     # is passed with its range.
     if (obj.uncacheable && resp.http.X-Cuepoint-Kind == "media" && req.http.Range && req.restarts == 0
         && %is_media_request% && std.integer(resp.http.Content-Length, 0) > %large_bytes%) {
-        std.rollback(req);
+        set req.http.X-Cuepoint-Pass = req.url;
         return (restart);
     }
     if (resp.http.ETag == {"W/"cuepoint""}) {

@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use self::log::Log;
 use super::{
     Sidecar,
-    adapter::{Candidates, Edge, Greeting, Setup},
+    adapter::{Candidates, Edge, Eviction, Greeting, Setup},
     edge_client::{ControlClient, Fetch, Reply},
     key, log_intake,
     media::Kind,
@@ -60,23 +60,8 @@ impl Varnish {
         Ok(setup == Setup::Outdated)
     }
 
-    /// The current VCL reads the order and the object from headers that no rewrite touches. An
-    /// outdated one takes any HEAD with a key for a look-up.
     fn order(&self, order: &str, locator: &Locator) -> anyhow::Result<Response<()>> {
-        let (host, path) = key::split_host(&locator.edge_key);
-        let mut fetch = Fetch::order(Method::HEAD, "/")
-            .with("x-cuepoint-order", order)
-            .with("x-cuepoint-host", host)
-            .with("x-cuepoint-path", path)
-            .with("x-cuepoint-key", &locator.edge_key)
-            .with("origin", &locator.audience.origin)
-            // The copy's size is that of its stored form, which may be zipped.
-            .with("accept-encoding", "gzip");
-        // The operator's vcl_recv may refuse a host that it does not know.
-        if host.parse::<http::uri::Authority>().is_ok() {
-            fetch.host = host.into();
-        }
-        self.control.order(&fetch)
+        self.control.order(&order_for(order, locator))
     }
 
     fn delete_in_outdated(&self, path: &str, edge_key: &str) -> anyhow::Result<()> {
@@ -120,6 +105,25 @@ impl Varnish {
         })?;
         Ok(copies.into_values().collect())
     }
+}
+
+/// The current VCL reads the order and the object from headers that no rewrite touches. An outdated
+/// one takes any HEAD with a key for a look-up.
+fn order_for(order: &str, locator: &Locator) -> Fetch {
+    let (host, path) = key::split_host(&locator.edge_key);
+    let mut fetch = Fetch::order(Method::HEAD, "/")
+        .with("x-cuepoint-order", order)
+        .with("x-cuepoint-host", host)
+        .with("x-cuepoint-path", path)
+        .with("x-cuepoint-key", &locator.edge_key)
+        .with("origin", &locator.audience.origin)
+        // The copy's size is that of its stored form, which may be zipped.
+        .with("accept-encoding", "gzip");
+    // The operator's vcl_recv may refuse a host that it does not know.
+    if host.parse::<http::uri::Authority>().is_ok() {
+        fetch.host = host.into();
+    }
+    fetch
 }
 
 impl Edge for Varnish {
@@ -174,15 +178,23 @@ impl Edge for Varnish {
         }))
     }
 
-    fn evict(&self, edge_key: &str, _: &[StoredCopy]) -> anyhow::Result<()> {
-        if self.is_outdated()? {
-            return self.delete_in_outdated("/", edge_key);
+    fn evict(&self, evictions: &[Eviction]) -> Vec<anyhow::Result<()>> {
+        let edge_keys = evictions.iter().map(|eviction| &eviction.edge_key);
+        if self.is_outdated().unwrap_or(false) {
+            return Vec::from_iter(
+                edge_keys.map(|edge_key| self.delete_in_outdated("/", edge_key)),
+            );
         }
-        let reply = self.order("evict", &Locator::new(edge_key))?;
-        Greeting::from_reply(reply.headers()).with_context(|| {
-            format!("Varnish answered {} without Cuepoint's VCL", reply.status())
-        })?;
-        Ok(())
+        let orders = edge_keys.map(|edge_key| order_for("evict", &Locator::new(edge_key)));
+        let check = |reply: anyhow::Result<Response<()>>| {
+            let reply = reply?;
+            Greeting::from_reply(reply.headers()).with_context(|| {
+                format!("Varnish answered {} without Cuepoint's VCL", reply.status())
+            })?;
+            Ok(())
+        };
+        let replies = self.control.order_all(&Vec::from_iter(orders));
+        replies.into_iter().map(check).collect()
     }
 
     fn can_list(&self) -> bool {

@@ -142,6 +142,9 @@ async fn replaced_file_is_never_joined_to_its_old_slices() {
         (&[("etag", "\"1\"")][..], &[("etag", "\"2\"")][..], 30_000),
         (&[MONDAY], &[TUESDAY], 30_000),
         (&[], &[], 30_001),
+        (&[("etag", "W/\"1\"")], &[("etag", "W/\"1\"")], 30_001),
+        (&[("etag", "\"1\"")], &[("etag", "W/\"1\"")], 30_000),
+        (&[], &[("etag", "\"1\"")], 30_000),
         (&[MONDAY], &[TUESDAY, NOT_KEPT], 30_000),
     ] {
         let (rig, file) = sliced(vec![1; 30_000], before).await;
@@ -162,6 +165,50 @@ async fn replaced_file_is_never_joined_to_its_old_slices() {
         };
         eventually(&format!("the new file, with {after:?}"), is_new).await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn file_that_was_replaced_while_the_sidecar_was_away_heals() {
+    let (mut rig, file) = sliced(vec![1; 30_000], &[("etag", "\"1\"")]).await;
+    range(&rig, "bytes=0-9");
+    rig.sidecar = None;
+    file.publish(vec![2; 30_000], &[("etag", "\"2\"")]);
+    range(&rig, "bytes=10000-");
+    rig.start_sidecar().await;
+    let is_new = async || (rig.viewer.try_get("/a.mp4", &[])?.body == [2; 30_000]).then_some(());
+    eventually("the new file", is_new).await;
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn login_pages_other_queries_and_preconditions_do_not_disturb_a_file() {
+    let origin = Origin::scripted(|request| {
+        if !header(request, "if-match").is_empty() {
+            return http::StatusCode::PRECONDITION_FAILED.into_response();
+        }
+        if !header(request, "cookie").is_empty() {
+            return axum::response::Html("log in").into_response();
+        }
+        let etag = format!("\"{}\"", request.uri().query().unwrap());
+        ([("etag", etag)], part_of(&counting(25_000), request)).into_response()
+    });
+    let rig = Rig::start(EdgeKind::Nginx, origin, "", SLICES_OF_10_KB).await;
+    assert_eq!(
+        rig.viewer.get("/a.mp4?v=0", &[("cookie", "a")]).text(),
+        "log in"
+    );
+    for is_hit in [false, true] {
+        for number in 0..9 {
+            let reply = rig
+                .viewer
+                .get(&format!("/a.mp4?v={number}"), &[("range", "bytes=5-9")]);
+            assert_eq!(reply.is_hit(), is_hit, "{number}");
+        }
+        rig.wait_until_held(9).await;
+    }
+    let resumed = [("range", "bytes=15000-"), ("if-match", "\"old\"")];
+    assert_eq!(rig.viewer.get("/a.mp4?v=0", &resumed).status, 412);
 }
 
 #[tokio::test]

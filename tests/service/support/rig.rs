@@ -30,8 +30,12 @@ pub const NGINX_SITE: &str = "
         location ~ [.](m3u8|mpd)$ { proxy_pass @ORIGIN@; proxy_cache_valid 200 1s; }
     }";
 
-/// Optimising the compiled VCL would take most of a test's time.
-const QUICK_VCL_BUILD: &str = "cc_command=exec cc -fpic -shared -o %o %s";
+/// Optimising the compiled VCL would take most of a test's time. Benchmarks do without this.
+const QUICK_VCL_BUILD: &[&str] = if cfg!(debug_assertions) {
+    &["-p", "cc_command=exec cc -fpic -shared -o %o %s"]
+} else {
+    &[]
+};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum EdgeKind {
@@ -273,7 +277,7 @@ impl Rig {
                      -a {public} -a cuepoint={control} -p vsl_reclen=4084 -p vsl_mask=+ExpKill"
                 );
                 let mut varnish = Daemon::spawn(
-                    tool("varnishd", flags.split_whitespace()).args(["-p", QUICK_VCL_BUILD]),
+                    tool("varnishd", flags.split_whitespace()).args(QUICK_VCL_BUILD),
                     "TERM",
                 );
                 varnish.until(|log| log.contains("Child starts").then_some(()));
