@@ -17,9 +17,11 @@ use crate::{pb, support::*};
 
 const SLICES_OF_10_KB: &[&str] = &["--slice-size", "10kB"];
 
+type Headers = Vec<(&'static str, &'static str)>;
+
 /// An origin that serves one file under every path, and whose file and headers can be changed.
 #[derive(Clone, Default)]
-struct OneFile(Arc<Mutex<(Arc<Vec<u8>>, Vec<(&'static str, &'static str)>)>>);
+struct OneFile(Arc<Mutex<(Arc<Vec<u8>>, Headers)>>);
 
 impl OneFile {
     fn publish(&self, bytes: Vec<u8>, headers: &[(&'static str, &'static str)]) {

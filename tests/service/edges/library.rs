@@ -150,6 +150,7 @@ impl Library {
             for play in 0..plays {
                 let rendition = &renditions[random.usize(..renditions.len())];
                 let first = [0, 0, 7, random.usize(..15)][random.usize(..4)];
+                let first = first.min(rendition.len() - 5);
                 for segment in &rendition[first..first + random.usize(2..6)] {
                     bytes += self
                         .fetch(viewer, segment, &format!("{seed}-{play}"))
