@@ -59,7 +59,7 @@ pub fn write_workload(folder: &Path, count: u32) {
 }
 
 /// Works out a replay's figures from the server's own counters.
-pub fn assert_metrics_agree(server: &Server, figures: &Value) {
+fn assert_metrics_agree(server: &Server, figures: &Value) {
     let cache = format!("replay-{}", figures["policy"].as_str().unwrap());
     let (metrics, cache) = (server.metrics(), ("cache", &*cache));
     let sum = |name| metrics.sum(name, &[cache]);
@@ -158,11 +158,13 @@ pub async fn replay_with_a_restart(mut replay: Command, starts: f64) -> Value {
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let is_half_done = async || {
-        let metrics = server.metrics();
-        (metrics.sum("starts_total", &[]) >= starts).then_some(())
-    };
-    eventually("the middle of the replay", is_half_done).await;
+    // A long replay may outlast one wait, so each wait is only for some progress.
+    let mut counted = 0.0;
+    while counted < starts {
+        let more =
+            async || Some(server.metrics().sum("starts_total", &[])).filter(|&n| n > counted);
+        counted = eventually("the replay goes on", more).await;
+    }
     assert!(server.stop("TERM").await.success());
     let server = Server::start_in(server.folder.clone(), &server.address);
 

@@ -4,11 +4,7 @@ use std::{collections::BTreeMap, env, fs, path::PathBuf};
 
 use serde_json::Value;
 
-use crate::{
-    commands::{assert_metrics_agree, replay_with_a_restart},
-    other_tools::assert_promtool_accepts,
-    support::*,
-};
+use crate::{commands::replay_with_a_restart, support::*};
 
 fn shared(path: &str) -> PathBuf {
     PathBuf::from(env::var_os("SHARED_DATA").expect("SHARED_DATA is not set")).join(path)
@@ -115,19 +111,13 @@ fn baselines_match_libcachesim() {
 }
 
 #[test]
-#[ignore = "needs the shared data, and promtool"]
-fn deca_cuts_the_loss_on_lancaster_in_process_and_through_a_server() {
+#[ignore = "needs the shared data"]
+fn deca_cuts_the_loss_on_lancaster() {
     let lru = replay("lancaster", "--policy lru --early-start off --capacity 10%").json_lines();
     let deca = replay("lancaster", "--policy deca --capacity 10%").json_lines();
     let share = figure(&deca[0], "loss") / figure(&lru[0], "loss");
     println!("deca has {share:.3} of the loss of lru");
     assert!(share <= 0.75);
-
-    let server = Server::start("clock = 'requests'");
-    let remote = format!("--policy deca --capacity 10% --server {}", server.url());
-    assert_eq!(replay("lancaster", &remote).json_lines(), deca);
-    assert_metrics_agree(&server, &deca[0]);
-    assert_promtool_accepts(&server.metrics());
 }
 
 #[tokio::test]

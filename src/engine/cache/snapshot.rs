@@ -59,6 +59,7 @@ pub enum Restart {
 }
 
 impl Snapshot {
+    #[cfg(any(test, feature = "internals"))]
     pub fn take(cache: &mut impl CacheAccess) -> Self {
         let snapshot = Self::take_without_curves(cache);
         let curves = cache.curves(|curve| Some(curve.clone())).collect();
