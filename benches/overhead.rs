@@ -139,25 +139,24 @@ impl Site {
 
     fn misses(&mut self) -> Cost {
         self.runs += 1;
-        let show_disk = || {
+        let is_ours = self.rig.sidecar.is_some();
+        let passed = || is_ours.then(|| self.rig.metrics().sum("edge_backlog_passes_total", &[]));
+        let (passed_before, mut disk_bytes) = (passed(), 0);
+        let weigh_disk = || {
             let files = files_in(&self.rig.cache_folder());
-            let bytes: u64 = files
-                .iter()
-                .filter_map(|file| Some(file.metadata().ok()?.len()))
-                .sum();
-            if bytes > 0 && self.rig.sidecar.is_some() {
-                let passed = self.rig.metrics().sum("edge_backlog_passes_total", &[]);
-                println!(
-                    "    the disk had {:.2} of the capacity; {passed} misses were passed so far",
-                    bytes as f64 / CAPACITY as f64
-                );
-            }
+            let sizes = files.iter().filter_map(|file| file.metadata().ok());
+            disk_bytes = sizes.map(|data| data.len()).sum();
         };
-        self.flood(
-            &format!(r#""/cold{}/" .. n .. ".ts""#, self.runs),
-            show_disk,
-        )
-        .0
+        let path = format!(r#""/cold{}/" .. n .. ".ts""#, self.runs);
+        let (cost, sent) = self.flood(&path, weigh_disk);
+        if let Some((before, after)) = passed_before.zip(passed()).filter(|_| disk_bytes > 0) {
+            println!(
+                "    the disk had {:.2} of the capacity, and {:.0}% of {sent} misses were passed",
+                disk_bytes as f64 / CAPACITY as f64,
+                (after - before) * 100.0 / sent
+            );
+        }
+        cost
     }
 
     /// The median and the 99th percentile, in milliseconds.

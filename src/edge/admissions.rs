@@ -60,6 +60,19 @@ impl Admissions {
         true
     }
 
+    /// Notes a fill that begins before the service has answered. Returns false if anything else is
+    /// under way for the object.
+    pub fn presume(&mut self, key: &Key, locator: &Locator) -> bool {
+        !self.pending.contains_key(key) && self.expect(key, 0, Some(locator.clone()))
+    }
+
+    /// Gives a presumed fill its generation, unless it is over already.
+    pub fn confirm(&mut self, key: &Key, generation: u64) {
+        if let Some(pending) = self.pending.get_mut(key) {
+            pending.generation = pending.generation.max(generation);
+        }
+    }
+
     pub fn get(&self, key: &Key) -> Option<&Pending> {
         self.pending.get(key)
     }

@@ -22,7 +22,7 @@ use ureq::{
 };
 
 use super::{
-    order_pool::{self, OrderPool},
+    order_pool::{Order, OrderPool, Spread},
     route::Listener,
 };
 
@@ -60,6 +60,11 @@ impl Fetch {
     pub fn with(mut self, name: &str, value: impl Into<String>) -> Self {
         self.headers.push((name.into(), value.into()));
         self
+    }
+
+    fn to_order(&self) -> anyhow::Result<Order> {
+        let headers = self.sent_headers().chain([("host", self.host.as_str())]);
+        Order::new(&self.method, &self.uri, headers)
     }
 
     fn sent_headers(&self) -> impl Iterator<Item = (&str, &str)> {
@@ -113,25 +118,19 @@ impl ControlClient {
         Ok(Response::from_parts(head, ()))
     }
 
-    /// Sends orders side by side. Each must be safe to repeat: one that fails, as when the edge has
+    /// Sends orders together. Each must be safe to repeat: one that fails, as when the edge has
     /// closed an idle connection, is sent again by itself. If that fails too, the rest are given up.
-    pub fn order_all(&self, orders: &[Fetch]) -> Vec<anyhow::Result<Response<()>>> {
+    pub fn order_all(&self, orders: &[Fetch], spread: Spread) -> Vec<anyhow::Result<Response<()>>> {
         let (mut pool, mut replies) = (self.order_pool.lock(), Vec::with_capacity(orders.len()));
-        for wave in orders.chunks(order_pool::WIDTH) {
-            let send = |order: &Fetch| {
-                let headers = order.sent_headers().chain([("host", order.host.as_str())]);
-                pool.send(&order.method, &order.uri, headers)
-            };
-            let sent = Vec::from_iter(wave.iter().map(send));
-            for (order, sent) in wave.iter().zip(sent) {
-                let reply = sent.and_then(|sent| pool.receive(sent));
-                match reply.or_else(|_| self.order(order)) {
-                    Err(error) if error.is::<ureq::Error>() => {
-                        replies.resize_with(orders.len(), || Err(anyhow!("{error:#}")));
-                        return replies;
-                    }
-                    reply => replies.push(reply),
+        while replies.len() < orders.len() {
+            let rest = orders[replies.len()..].iter();
+            let rest = Vec::from_iter(rest.map_while(|fetch| fetch.to_order().ok()));
+            replies.extend(pool.send(&rest, spread).into_iter().map(Ok));
+            match orders.get(replies.len()).map(|failed| self.order(failed)) {
+                Some(Err(error)) if error.is::<ureq::Error>() => {
+                    replies.resize_with(orders.len(), || Err(anyhow!("{error:#}")));
                 }
+                reply => replies.extend(reply),
             }
         }
         replies

@@ -19,6 +19,7 @@ pub struct Metrics {
     pub reconciles: Outcomes,
     pub manifests: Outcomes,
     pub passed_for_backlog: Counter,
+    pub presumed: Counter,
     pub dropped: Counter,
     pub unreadable: Counter,
     pub lost_lines: Counter,
@@ -80,6 +81,11 @@ impl Metrics {
             passed_for_backlog: counter(
                 "backlog_passes_total",
                 "Misses that were passed unasked, since evictions had fallen behind.",
+                None,
+            ),
+            presumed: counter(
+                "presumed_stores_total",
+                "Misses that a busy edge was told to store before the service had answered.",
                 None,
             ),
             dropped: counter(

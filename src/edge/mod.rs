@@ -40,6 +40,7 @@ mod route;
 mod session;
 mod settings;
 mod slices;
+mod store_streak;
 mod stored_copy;
 #[cfg(test)]
 mod tests;
@@ -86,6 +87,7 @@ use self::{
     route::Routes,
     session::Sessions,
     slices::Slices,
+    store_streak::StoreStreak,
     worker::{Task, Worker},
 };
 use crate::{client::Client, model::SliceSize, wire::pb::evict_request::Target};
@@ -125,6 +127,7 @@ pub struct Sidecar {
     facts: Facts,
     slices: Slices,
     admissions: Mutex<Admissions>,
+    store_streak: Mutex<StoreStreak>,
     inventory: Mutex<Inventory>,
     prefetches: Prefetches,
     sessions: Sessions,
@@ -184,6 +187,7 @@ impl Sidecar {
             routes: Mutex::default(),
             slices: Slices::default(),
             admissions: Mutex::default(),
+            store_streak: Mutex::default(),
             inventory: Mutex::default(),
             prefetches: Prefetches::default(),
             sessions: Sessions::new(),

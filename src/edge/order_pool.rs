@@ -1,8 +1,5 @@
-//! Sends many orders to the edge side by side, from one thread.
-//!
-//! A busy edge takes a turn of its event loop for each step of an order, so orders that waited for
-//! each other could not keep up with a flood of misses. Here each has a connection of its own, all
-//! are written, and then all replies are read.
+//! Sends many orders to the edge at once, from one thread. Orders that waited for each other could
+//! not keep up with a flood of misses, so all are written, and then all replies are read.
 
 use std::{
     io::{Read, Write},
@@ -16,16 +13,44 @@ use http::{HeaderMap, HeaderValue, Method, Response, header};
 use super::stored_copy;
 
 /// The most orders that are under way at once.
-pub const WIDTH: usize = 32;
+const WIDTH: usize = 32;
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// A reply to an order is a few headers, and at most a short error page.
 const REPLY_BYTES: usize = 8192;
 const REPLY_HEADERS: usize = 48;
 
-/// An order whose reply has yet to be read.
-pub struct SentOrder {
-    connection: TcpStream,
+/// How orders share connections.
+#[derive(Debug, Clone, Copy)]
+pub enum Spread {
+    /// For an edge that takes a turn of its event loop for each step of an order.
+    SideBySide,
+    /// For an edge that wakes a thread for each connection.
+    Pipelined,
+}
+
+pub struct Order {
+    request: String,
     has_reply_body: bool,
+}
+
+impl Order {
+    /// `headers` must include `Host`. Fails if one of them could end its line.
+    pub fn new<'a>(
+        method: &Method,
+        uri: &str,
+        headers: impl Iterator<Item = (&'a str, &'a str)>,
+    ) -> anyhow::Result<Self> {
+        let mut request = format!("{method} {uri} HTTP/1.1\r\n");
+        for (name, value) in headers {
+            HeaderValue::from_str(value)?;
+            request.extend([name, ": ", value, "\r\n"]);
+        }
+        request.push_str("\r\n");
+        Ok(Self {
+            request,
+            has_reply_body: method != Method::HEAD,
+        })
+    }
 }
 
 pub struct OrderPool {
@@ -41,54 +66,84 @@ impl OrderPool {
         }
     }
 
-    /// `headers` must include `Host`.
-    pub fn send<'a>(
-        &mut self,
-        method: &Method,
-        uri: &str,
-        headers: impl Iterator<Item = (&'a str, &'a str)>,
-    ) -> anyhow::Result<SentOrder> {
-        let mut request = format!("{method} {uri} HTTP/1.1\r\n");
-        for (name, value) in headers {
-            HeaderValue::from_str(value)?;
-            request.extend([name, ": ", value, "\r\n"]);
-        }
-        request.push_str("\r\n");
-        let mut connection = self.idle.pop().map_or_else(|| self.connect(), Ok)?;
-        connection.write_all(request.as_bytes())?;
-        Ok(SentOrder {
-            connection,
-            has_reply_body: method != Method::HEAD,
-        })
-    }
-
-    pub fn receive(&mut self, mut order: SentOrder) -> anyhow::Result<Response<()>> {
-        let (mut buffer, mut filled) = ([0; REPLY_BYTES], 0);
-        loop {
-            let length = order.connection.read(&mut buffer[filled..])?;
-            ensure!(length > 0, "the reply is cut short, or too long");
-            filled += length;
-            let Some((reply, head_bytes)) = parse_head(&buffer[..filled])? else {
-                continue;
-            };
-            let body_bytes = match stored_copy::header(reply.headers(), "content-length") {
-                _ if !order.has_reply_body => 0,
-                length => length.parse().context("the reply has no length")?,
-            };
-            if filled - head_bytes >= body_bytes {
-                if stored_copy::header(reply.headers(), header::CONNECTION.as_str()) != "close" {
-                    self.idle.push(order.connection);
-                }
-                return Ok(reply);
+    /// Returns the replies in order, up to the first order that got none.
+    pub fn send(&mut self, orders: &[Order], spread: Spread) -> Vec<Response<()>> {
+        let per_connection = match spread {
+            Spread::SideBySide => 1,
+            Spread::Pipelined => WIDTH,
+        };
+        let mut replies = Vec::with_capacity(orders.len());
+        for wave in orders.chunks(WIDTH) {
+            if self.send_wave(wave, per_connection, &mut replies).is_err() {
+                // An edge that closes one idle connection has probably closed them all.
+                self.idle.clear();
+                break;
             }
         }
+        replies
+    }
+
+    fn send_wave(
+        &mut self,
+        wave: &[Order],
+        per_connection: usize,
+        replies: &mut Vec<Response<()>>,
+    ) -> anyhow::Result<()> {
+        let written = wave.chunks(per_connection).map(|some| self.write(some));
+        let connections = written.collect::<anyhow::Result<Vec<_>>>()?;
+        for (mut connection, orders) in connections.into_iter().zip(wave.chunks(per_connection)) {
+            let mut unread = Vec::new();
+            for order in orders {
+                replies.push(read_reply(&mut connection, &mut unread, order)?);
+            }
+            let closes = |reply: &Response<()>| {
+                stored_copy::header(reply.headers(), header::CONNECTION.as_str()) == "close"
+            };
+            if unread.is_empty() && !replies.last().is_some_and(closes) {
+                self.idle.push(connection);
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, orders: &[Order]) -> anyhow::Result<TcpStream> {
+        let requests = String::from_iter(orders.iter().map(|order| order.request.as_str()));
+        let mut connection = self.idle.pop().map_or_else(|| self.connect(), Ok)?;
+        connection.write_all(requests.as_bytes())?;
+        Ok(connection)
     }
 
     fn connect(&self) -> anyhow::Result<TcpStream> {
         let connection = TcpStream::connect_timeout(&self.address, TIMEOUT)?;
         connection.set_read_timeout(Some(TIMEOUT))?;
         connection.set_write_timeout(Some(TIMEOUT))?;
+        connection.set_nodelay(true)?;
         Ok(connection)
+    }
+}
+
+/// `unread` has what was received beyond the last reply.
+fn read_reply(
+    connection: &mut impl Read,
+    unread: &mut Vec<u8>,
+    order: &Order,
+) -> anyhow::Result<Response<()>> {
+    loop {
+        if let Some((reply, head_bytes)) = parse_head(unread)? {
+            let body_bytes: usize = match stored_copy::header(reply.headers(), "content-length") {
+                _ if !order.has_reply_body => 0,
+                length => length.parse().context("the reply has no length")?,
+            };
+            if unread.len() - head_bytes >= body_bytes {
+                unread.drain(..head_bytes + body_bytes);
+                return Ok(reply);
+            }
+        }
+        ensure!(unread.len() < REPLY_BYTES, "the reply is too long");
+        let mut buffer = [0; REPLY_BYTES];
+        let length = connection.read(&mut buffer)?;
+        ensure!(length > 0, "the reply is cut short");
+        unread.extend_from_slice(&buffer[..length]);
     }
 }
 
@@ -111,4 +166,31 @@ fn parse_head(bytes: &[u8]) -> anyhow::Result<Option<(Response<()>, usize)>> {
         .body(())?;
     *reply.headers_mut() = headers;
     Ok(Some((reply, length)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pipelined_replies_are_told_apart_wherever_a_read_ends() {
+        let replies = b"HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\nabc\
+            HTTP/1.1 404 Not Found\r\nContent-Length: 9\r\n\r\n\
+            HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\na";
+        for cut in 0..replies.len() {
+            let (mut connection, mut unread) = (replies[..cut].chain(&replies[cut..]), Vec::new());
+            let statuses = [Method::GET, Method::HEAD, Method::GET].map(|method| {
+                let order = Order::new(&method, "/", [].into_iter()).unwrap();
+                let reply = read_reply(&mut connection, &mut unread, &order);
+                reply.ok().map(|reply| reply.status().as_u16())
+            });
+            assert_eq!(statuses, [Some(200), Some(404), None]);
+        }
+    }
+
+    #[test]
+    fn header_cannot_begin_another_order() {
+        let headers = [("key", "a\r\n\r\nGET / HTTP/1.1")];
+        assert!(Order::new(&Method::GET, "/", headers.into_iter()).is_err());
+    }
 }

@@ -7,34 +7,51 @@ use std::{convert::Infallible, mem, time::Duration};
 
 use futures_util::future::{BoxFuture, FutureExt, join_all};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::Instant};
 
 use super::{Sidecar, inventory::Held, session::Viewer, worker::Task};
 use crate::{
-    client::{Admission, Batch, Client, Command, Error, Event},
+    client::{Admission, Batch, Client, Command, Error, Event, Verdict},
     failure_log::FailureLog,
     model::{Bytes, Key},
     wire::{self, pb},
 };
 
-/// The service pays far more for a report than for an event in it.
-const GATHER_FOR: Duration = Duration::from_millis(100);
-
-/// A report that is on its way, and how many events it has.
-type SentReport = (BoxFuture<'static, Result<Vec<Command>, Error>>, usize);
+/// The service pays far more for a message than for an event in it.
+const GATHER_EVENTS_FOR: Duration = Duration::from_millis(100);
+/// A miss may be a start, and its evictions make room for it, so it waits far less.
+const GATHER_MISSES_FOR: Duration = Duration::from_millis(4);
+const MAX_GATHERED_MISSES: usize = 256;
 
 pub struct Reporter {
     client: Client,
     state: Mutex<State>,
-    has_work: Notify,
-    has_gathered: Notify,
+    is_due_sooner: Notify,
 }
 
 #[derive(Default)]
 struct State {
-    unsent: Vec<Event>,
+    gathered_misses: Vec<GatheredMiss>,
+    /// These came after the last of those misses.
+    events: Vec<Event>,
+    /// When the above must be sent, and the answers to the below must be read.
+    due: Option<Instant>,
     /// Bounded by the client, which refuses at once when too many requests are unanswered.
-    sent: Vec<SentReport>,
+    sent: Vec<BoxFuture<'static, Outcome>>,
+}
+
+struct GatheredMiss {
+    earlier_events: Vec<Event>,
+    key: Key,
+    request: pb::AdmitRequest,
+}
+
+enum Outcome {
+    Report {
+        events: usize,
+        evictions: Result<Vec<Command>, Error>,
+    },
+    Miss(Key, Admission),
 }
 
 impl Reporter {
@@ -42,26 +59,18 @@ impl Reporter {
         Self {
             client,
             state: Mutex::default(),
-            has_work: Notify::new(),
-            has_gathered: Notify::new(),
+            is_due_sooner: Notify::new(),
         }
     }
 
     pub fn note(&self, event: Event) {
-        self.gather(event);
-        self.has_work.notify_one();
+        self.add_event(event, Duration::ZERO);
     }
 
     /// For an event that calls for no action. It is sent with the next one that does, or else after
-    /// [`GATHER_FOR`].
+    /// [`GATHER_EVENTS_FOR`].
     pub fn gather(&self, event: Event) {
-        let mut state = self.state.lock();
-        state.unsent.push(event);
-        match state.unsent.len() {
-            1 => self.has_gathered.notify_one(),
-            wire::BATCH_ITEMS.. => self.send_unsent(&mut state),
-            _ => {}
-        }
+        self.add_event(event, GATHER_EVENTS_FOR);
     }
 
     /// Tells the ledger that an object which was `before` is now `after`.
@@ -87,33 +96,30 @@ impl Reporter {
         viewer: &Viewer,
         served_size: Option<Bytes>,
     ) -> impl Future<Output = Admission> + use<> {
-        let miss = pb::AdmitRequest {
-            object: Some(key.clone().into()),
-            session: viewer.session.clone(),
-            player: viewer.player(),
-            size_bytes: served_size.unwrap_or(0),
-            already_served: served_size.is_some(),
-            ..Default::default()
-        };
         let mut state = self.state.lock();
-        self.send_unsent(&mut state);
-        self.client.enqueue_admit(miss)
+        self.send_gathered(&mut state);
+        self.client.enqueue_admit(miss(key, viewer, served_size))
+    }
+
+    /// Like [`admit`](Self::admit), for a miss that does not wait for the answer.
+    pub fn admit_soon(&self, key: Key, viewer: &Viewer) {
+        let mut state = self.state.lock();
+        let earlier_events = mem::take(&mut state.events);
+        state.gathered_misses.push(GatheredMiss {
+            earlier_events,
+            request: miss(&key, viewer, None),
+            key,
+        });
+        self.wake_within(&mut state, GATHER_MISSES_FOR);
+        if state.gathered_misses.len() >= MAX_GATHERED_MISSES {
+            self.send_gathered(&mut state);
+        }
     }
 
     /// Returns once the service has taken all that was noted before.
     pub async fn flush(&self) -> Result<Vec<Command>, Error> {
-        self.send_unsent(&mut self.state.lock());
+        self.send_gathered(&mut self.state.lock());
         self.client.report(&Batch::new([])).await
-    }
-
-    fn send_unsent(&self, state: &mut State) {
-        let count = state.unsent.len();
-        if count > 0 {
-            let batch = Batch::new(state.unsent.drain(..));
-            let answer = self.client.enqueue_report(&batch);
-            state.sent.push((answer.boxed(), count));
-            self.has_work.notify_one();
-        }
     }
 
     /// Events gather while earlier reports are unanswered, so batches grow with the load.
@@ -123,29 +129,97 @@ impl Reporter {
     pub async fn run(&self, sidecar: &Sidecar) -> Infallible {
         let mut failures = FailureLog::new("report");
         loop {
-            let gathering = async {
-                self.has_gathered.notified().await;
-                tokio::time::sleep(GATHER_FOR).await;
-            };
-            tokio::select! {
-                biased;
-                () = self.has_work.notified() => {}
-                () = gathering => {}
-            }
-            let (answers, counts): (Vec<_>, Vec<_>) = {
+            self.until_due().await;
+            let sent = {
                 let mut state = self.state.lock();
-                self.send_unsent(&mut state);
-                mem::take(&mut state.sent).into_iter().unzip()
+                self.send_gathered(&mut state);
+                state.due = None;
+                mem::take(&mut state.sent)
             };
-            for (answer, count) in join_all(answers).await.into_iter().zip(counts) {
-                let answer = answer.map_err(anyhow::Error::from);
-                failures.note(&answer);
-                match answer {
-                    Ok(evictions) => sidecar.submit_commands(evictions),
-                    Err(_) => {
-                        sidecar.metrics.dropped.increment(count as u64);
-                        sidecar.reconcile_soon();
-                    }
+            for outcome in join_all(sent).await {
+                take_outcome(sidecar, outcome, &mut failures);
+            }
+        }
+    }
+
+    async fn until_due(&self) {
+        loop {
+            let (due, sooner) = (self.state.lock().due, self.is_due_sooner.notified());
+            match due {
+                Some(due) if due <= Instant::now() => return,
+                Some(due) => _ = tokio::time::timeout_at(due, sooner).await,
+                None => sooner.await,
+            }
+        }
+    }
+
+    fn add_event(&self, event: Event, longest_wait: Duration) {
+        let mut state = self.state.lock();
+        state.events.push(event);
+        self.wake_within(&mut state, longest_wait);
+        if state.events.len() >= wire::BATCH_ITEMS {
+            self.send_gathered(&mut state);
+        }
+    }
+
+    fn wake_within(&self, state: &mut State, longest_wait: Duration) {
+        let wanted = Instant::now() + longest_wait;
+        if state.due.is_none_or(|due| wanted < due) {
+            state.due = Some(wanted);
+            self.is_due_sooner.notify_one();
+        }
+    }
+
+    fn send_gathered(&self, state: &mut State) {
+        for miss in state.gathered_misses.drain(..) {
+            state.sent.extend(self.send_report(miss.earlier_events));
+            let admission = self.client.enqueue_admit(miss.request);
+            let outcome = admission.map(|admission| Outcome::Miss(miss.key, admission));
+            state.sent.push(outcome.boxed());
+        }
+        (state.sent).extend(self.send_report(mem::take(&mut state.events)));
+        if !state.sent.is_empty() {
+            self.wake_within(state, Duration::ZERO);
+        }
+    }
+
+    fn send_report(&self, events: Vec<Event>) -> Option<BoxFuture<'static, Outcome>> {
+        let count = Some(events.len()).filter(|&count| count > 0)?;
+        let answer = self.client.enqueue_report(&Batch::new(events));
+        let outcome = move |evictions| Outcome::Report {
+            events: count,
+            evictions,
+        };
+        Some(answer.map(outcome).boxed())
+    }
+}
+
+fn miss(key: &Key, viewer: &Viewer, served_size: Option<Bytes>) -> pb::AdmitRequest {
+    pb::AdmitRequest {
+        object: Some(key.clone().into()),
+        session: viewer.session.clone(),
+        player: viewer.player(),
+        size_bytes: served_size.unwrap_or(0),
+        already_served: served_size.is_some(),
+        ..Default::default()
+    }
+}
+
+fn take_outcome(sidecar: &Sidecar, outcome: Outcome, failures: &mut FailureLog) {
+    match outcome {
+        Outcome::Miss(key, admission) => {
+            if let Verdict::Store { generation } = sidecar.take_admission(admission) {
+                sidecar.admissions.lock().confirm(&key, generation);
+            }
+        }
+        Outcome::Report { events, evictions } => {
+            let evictions = evictions.map_err(anyhow::Error::from);
+            failures.note(&evictions);
+            match evictions {
+                Ok(evictions) => sidecar.submit_commands(evictions),
+                Err(_) => {
+                    sidecar.metrics.dropped.increment(events as u64);
+                    sidecar.reconcile_soon();
                 }
             }
         }

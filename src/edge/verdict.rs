@@ -3,7 +3,7 @@
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use axum::{
@@ -14,7 +14,7 @@ use http::{HeaderMap, StatusCode};
 use tokio::sync::oneshot;
 
 use super::{
-    Sidecar, hints,
+    Sidecar, Undecided, hints,
     log_intake::Decision,
     media::{self, Kind},
     session::Viewer,
@@ -69,6 +69,11 @@ impl Answer {
     const PASS: Self = Self {
         handler: Handler::Pass,
         decision: Some(Decision::Pass),
+        generation: 0,
+    };
+    pub const PRESUMED_STORE: Self = Self {
+        handler: Handler::Store,
+        decision: Some(Decision::Store),
         generation: 0,
     };
 }
@@ -210,6 +215,11 @@ async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, viewer: &
         let copies = inventory.copies(&key);
         !copies.is_empty() && copies.iter().all(|copy| copy.may_serve_on_error(now))
     };
+    if presume_store(sidecar, &key, &locator) {
+        sidecar.metrics.presumed.increment(1);
+        sidecar.reporter.admit_soon(key, viewer);
+        return Answer::PRESUMED_STORE;
+    }
     let admission = sidecar.reporter.admit(&key, viewer, None);
     let (sender, receiver) = oneshot::channel();
     let waiting = await_admission(Arc::clone(sidecar), key, locator, admission, sender);
@@ -231,6 +241,15 @@ async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, viewer: &
         decision: Some(decision),
         generation,
     }
+}
+
+/// Whether to say "store" before the service does. If the service then refuses, the copy is treated
+/// like one that was stored undecided.
+fn presume_store(sidecar: &Sidecar, key: &Key, locator: &Locator) -> bool {
+    let is_likely = sidecar.settings.undecided == Undecided::Store
+        && sidecar.store_streak.lock().holds(Instant::now());
+    let is_new = || sidecar.inventory.lock().get(key).is_none();
+    is_likely && is_new() && sidecar.admissions.lock().presume(key, locator)
 }
 
 /// Goes on when the edge has stopped waiting, since a late answer's evictions are still due.
@@ -267,6 +286,7 @@ impl Sidecar {
             let is_shadow = admission.verdict == Verdict::Undecided;
             self.is_shadow.store(is_shadow, Relaxed);
         }
+        (self.store_streak.lock()).observe(admission.verdict, Instant::now());
         self.submit_commands(admission.evictions);
         admission.verdict
     }

@@ -16,6 +16,7 @@ use super::files::{CacheFolder, name_of};
 use crate::edge::{
     adapter::Eviction,
     edge_client::{ControlClient, Fetch},
+    order_pool::Spread,
 };
 
 /// nginx may answer before it has stored its reply.
@@ -56,7 +57,8 @@ pub fn store_and_delete(
     let order = |&edge_key: &&str| {
         Fetch::order(Method::GET, "/.cuepoint/evict").with("x-cuepoint-key", edge_key)
     };
-    let replies = control.order_all(&Vec::from_iter(edge_keys.iter().map(order)));
+    let orders = Vec::from_iter(edge_keys.iter().map(order));
+    let replies = control.order_all(&orders, Spread::SideBySide);
     let answered_at = Instant::now();
     let delete = |(edge_key, reply): (&&str, anyhow::Result<http::Response<()>>)| {
         let status = reply?.status();

@@ -1,5 +1,8 @@
 use super::*;
-use crate::edge::verdict::Handler;
+use crate::{
+    client::Verdict,
+    edge::{store_streak, verdict::Handler},
+};
 
 #[tokio::test]
 async fn each_kind_of_request_gets_its_handler() {
@@ -82,4 +85,46 @@ async fn shadow_mode_gives_no_advice() {
         (answer.decision, answer.handler),
         (Some(Decision::Undecided), Handler::Store)
     );
+}
+
+/// As if the service had just admitted many misses. The time ahead keeps the streak from lapsing.
+fn begin_streak(scene: &Scene) {
+    let later = std::time::Instant::now() + Duration::from_hours(1);
+    for generation in 0..store_streak::ADMISSIONS.into() {
+        (scene.sidecar.store_streak.lock()).observe(Verdict::Store { generation }, later);
+    }
+}
+
+#[tokio::test]
+async fn busy_edge_stores_before_the_answer_and_the_books_stay_right() {
+    let scene = Scene::start("capacity = 300\npolicy = 'lru'").await;
+    scene.miss("h/0.ts").await;
+    begin_streak(&scene);
+    // The origin has no `gone.ts`. Each fill is logged before the service has heard of its miss.
+    for url in ["h/gone.ts", "h/1.ts", "h/2.ts"] {
+        assert_eq!(scene.ask(url).await, Answer::PRESUMED_STORE, "{url}");
+        scene.fill(url);
+    }
+    eventually("all misses are counted and settled", async || {
+        let stats = scene.stats().await;
+        stats.traffic.unwrap().misses == 4 && stats.occupancy.unwrap().reserved_bytes == 0
+    })
+    .await;
+    for url in ["h/3.ts", "h/4.ts", "h/5.ts"] {
+        scene.miss(url).await;
+    }
+    scene.settles_on(&["h/3.ts", "h/4.ts", "h/5.ts"]).await;
+}
+
+#[tokio::test]
+async fn copy_that_was_wrongly_presumed_is_evicted_and_the_next_miss_waits() {
+    let scene = Scene::start("capacity = 50").await;
+    let slice = "h/0.ts bytes=0-99";
+    scene.edge.publish(slice, "", [0; 100]);
+    begin_streak(&scene);
+    assert_eq!(scene.ask(slice).await, Answer::PRESUMED_STORE);
+    scene.fill(slice);
+    assert_eq!(scene.edge.held(), [slice]);
+    scene.settles_on(&[]).await;
+    assert_eq!(scene.ask(slice).await.handler, Handler::Pass);
 }

@@ -1,6 +1,7 @@
 //! Runs `varnishlog`, and feeds what it prints to the sidecar.
 
 use std::{
+    borrow::Cow,
     io::BufRead,
     process::Stdio,
     sync::{
@@ -12,7 +13,7 @@ use std::{
 
 use anyhow::Context;
 use tokio::{
-    io::{AsyncBufReadExt, BufReader},
+    io::{AsyncBufReadExt, AsyncReadExt, BufReader},
     process::{Child, Command},
 };
 
@@ -27,6 +28,8 @@ use crate::{
 };
 
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
+/// What a pipe holds on Linux.
+const READ_BYTES: usize = 64 << 10;
 
 pub struct Log {
     /// varnishd's `-n`.
@@ -127,13 +130,14 @@ impl Log {
         mut child: Child,
         take: &mut impl FnMut(&Arc<Sidecar>, &str),
     ) -> anyhow::Result<()> {
-        let mut lines = BufReader::new(child.stdout.take().context("no output")?).split(b'\n');
+        let (mut output, mut unread) = (child.stdout.take().context("no output")?, Vec::new());
         let mut notices = BufReader::new(child.stderr.take().context("no output")?).lines();
         loop {
+            unread.reserve(READ_BYTES);
             tokio::select! {
-                line = lines.next_segment() => match line? {
-                    Some(line) => take(sidecar, &String::from_utf8_lossy(&line)),
-                    None => return Ok(()),
+                length = output.read_buf(&mut unread) => match length? {
+                    0 => return Ok(()),
+                    _ => take_whole_lines(&mut unread, |line| take(sidecar, line)),
                 },
                 // "Log abandoned", "Log reacquired" or "Log overrun".
                 Ok(Some(notice)) = notices.next_line() => {
@@ -155,6 +159,16 @@ impl Log {
     }
 }
 
+/// Leaves a line that has not ended in `unread`.
+fn take_whole_lines(unread: &mut Vec<u8>, take: impl FnMut(&str)) {
+    let whole = memchr::memrchr(b'\n', unread).map_or(0, |last| last + 1);
+    // The lossy conversion is far slower, even for text that needs none.
+    let text = str::from_utf8(&unread[..whole])
+        .map_or_else(|_| String::from_utf8_lossy(&unread[..whole]), Cow::Borrowed);
+    text.lines().for_each(take);
+    unread.drain(..whole);
+}
+
 /// For a line that reports an eviction or an expiry, such as `0 ExpKill - LRU x=32771`, returns the
 /// id of the fetch that stored the copy.
 fn dropped_id(line: &str) -> Option<u64> {
@@ -162,4 +176,23 @@ fn dropped_id(line: &str) -> Option<u64> {
     words.find(|word| matches!(*word, "LRU" | "EXP_Expired" | "EXP_Removed"))?;
     let id = words.find_map(|word| word.strip_prefix("x=").or(word.strip_prefix("xid=")));
     id?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_are_the_same_wherever_a_read_ends() {
+        let output = ["- ReqURL /é\n\n- ReqURL /".as_bytes(), b"\xff\n- Req"].concat();
+        for cut in 0..output.len() {
+            let (mut unread, mut lines) = (Vec::new(), Vec::new());
+            for part in [&output[..cut], &output[cut..]] {
+                unread.extend(part);
+                take_whole_lines(&mut unread, |line| lines.push(line.to_owned()));
+            }
+            assert_eq!(lines, ["- ReqURL /é", "", "- ReqURL /\u{fffd}"]);
+            assert_eq!(unread, b"- Req");
+        }
+    }
 }

@@ -26,6 +26,7 @@ use super::{
     edge_client::{ControlClient, Fetch, Reply},
     key, log_intake,
     media::Kind,
+    order_pool::Spread,
     stored_copy::{Locator, StoredCopy, header},
 };
 use crate::model::Map;
@@ -193,7 +194,9 @@ impl Edge for Varnish {
             })?;
             Ok(())
         };
-        let replies = self.control.order_all(&Vec::from_iter(orders));
+        let replies = self
+            .control
+            .order_all(&Vec::from_iter(orders), Spread::Pipelined);
         replies.into_iter().map(check).collect()
     }
 

@@ -1,6 +1,9 @@
 //! One request or fetch, as `varnishlog` prints it: a line for each record, and a blank line after.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    ops::Range,
+    time::{Duration, SystemTime},
+};
 
 use http::HeaderMap;
 
@@ -33,6 +36,7 @@ pub const SELECTION: [&str; 13] = [
 ];
 /// No transaction of ours comes near this.
 const MAX_RECORDS: usize = 512;
+const USUAL_TEXT_BYTES: usize = 1024;
 /// The validator that the VCL gives a reply which has none.
 const MADE_UP_ETAG: &str = "W/\"cuepoint\"";
 
@@ -40,8 +44,10 @@ const MADE_UP_ETAG: &str = "W/\"cuepoint\"";
 pub struct Transaction {
     is_fetch: bool,
     id: Option<u64>,
-    /// Each record's tag and text.
-    records: Vec<(String, String)>,
+    /// The records, one after the other.
+    text: String,
+    /// Where each record's tag and value are in the text.
+    records: Vec<[Range<usize>; 2]>,
 }
 
 impl Transaction {
@@ -49,16 +55,23 @@ impl Transaction {
     pub fn take_line(&mut self, line: &str) -> Option<Self> {
         if let Some(title) = line.strip_prefix('*') {
             self.is_fetch = title.contains("BeReq");
-            self.id = title.split_whitespace().last()?.parse().ok();
+            self.id = title.split_ascii_whitespace().next_back()?.parse().ok();
+            self.text.reserve(USUAL_TEXT_BYTES);
         } else if let Some(record) = line.strip_prefix('-') {
-            let (tag, text) = record.trim_start().split_once(' ')?;
+            let (tag, value) = record.trim_ascii_start().split_once(' ')?;
             if self.records.len() < MAX_RECORDS {
-                self.records.push((tag.into(), text.trim().into()));
+                let places = [tag, value.trim_ascii()].map(|part| self.append(part));
+                self.records.push(places);
             }
         } else if !self.records.is_empty() {
             return Some(std::mem::take(self));
         }
         None
+    }
+
+    fn append(&mut self, part: &str) -> Range<usize> {
+        self.text.push_str(part);
+        self.text.len() - part.len()..self.text.len()
     }
 
     /// Whether this is the sidecar's own greeting, which proves that the log is being read.
@@ -231,8 +244,10 @@ impl Transaction {
     }
 
     fn all<'a>(&'a self, tag: &'static str) -> impl Iterator<Item = &'a str> {
-        let records = self.records.iter().filter(move |(own, _)| own == tag);
-        records.map(|(_, text)| text.as_str())
+        let has_tag =
+            move |own: &Range<usize>| own.len() == tag.len() && self.text[own.clone()] == *tag;
+        let records = self.records.iter().filter(move |[own, _]| has_tag(own));
+        records.map(|[_, value]| &self.text[value.clone()])
     }
 
     fn first(&self, tag: &'static str) -> Option<&str> {
