@@ -15,9 +15,18 @@ const LOG_DELAY: Duration = Duration::from_secs(30);
 const MAX_PENDING: usize = 100_000;
 const REMEMBERED_EVICTIONS: usize = 4096;
 
+/// What the service has said of a fill. A presumed one begins before it has said anything.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Approval {
+    Given,
+    Awaited,
+    Refused,
+}
+
 #[derive(Debug, Clone)]
 pub struct Pending {
     pub generation: u64,
+    pub approval: Approval,
     /// Where the copy will appear. `None` for a prefetch, whose end the worker hears of directly.
     pub locator: Option<Locator>,
     since: Instant,
@@ -45,6 +54,16 @@ impl Admissions {
     /// Notes a verdict to store. Returns false while the object is being evicted, since the new
     /// copy could be removed with the old one.
     pub fn expect(&mut self, key: &Key, generation: u64, locator: Option<Locator>) -> bool {
+        self.insert(key, generation, Approval::Given, locator)
+    }
+
+    fn insert(
+        &mut self,
+        key: &Key,
+        generation: u64,
+        approval: Approval,
+        locator: Option<Locator>,
+    ) -> bool {
         if self.evicting.contains(key) {
             return false;
         }
@@ -53,6 +72,7 @@ impl Admissions {
         }
         let pending = Pending {
             generation,
+            approval,
             locator,
             since: Instant::now(),
         };
@@ -63,14 +83,19 @@ impl Admissions {
     /// Notes a fill that begins before the service has answered. Returns false if anything else is
     /// under way for the object.
     pub fn presume(&mut self, key: &Key, locator: &Locator) -> bool {
-        !self.pending.contains_key(key) && self.expect(key, 0, Some(locator.clone()))
+        !self.pending.contains_key(key)
+            && self.insert(key, 0, Approval::Awaited, Some(locator.clone()))
     }
 
-    /// Gives a presumed fill its generation, unless it is over already.
-    pub fn confirm(&mut self, key: &Key, generation: u64) {
-        if let Some(pending) = self.pending.get_mut(key) {
-            pending.generation = pending.generation.max(generation);
+    /// Notes the service's answer for a presumed fill. Returns false if the fill is over already.
+    pub fn answer(&mut self, key: &Key, approval: Approval, generation: u64) -> bool {
+        let Some(pending) = self.pending.get_mut(key) else {
+            return false;
+        };
+        if pending.approval == Approval::Awaited {
+            (pending.approval, pending.generation) = (approval, generation);
         }
+        true
     }
 
     pub fn get(&self, key: &Key) -> Option<&Pending> {

@@ -22,9 +22,10 @@ const REPLY_HEADERS: usize = 48;
 /// How orders share connections.
 #[derive(Debug, Clone, Copy)]
 pub enum Spread {
-    /// For an edge that takes a turn of its event loop for each step of an order.
+    /// Each order has its own connection. This suits an edge that takes a turn of its event loop
+    /// for each step of an order.
     SideBySide,
-    /// For an edge that wakes a thread for each connection.
+    /// The orders share one connection. This suits an edge that wakes a thread for each connection.
     Pipelined,
 }
 

@@ -15,6 +15,7 @@ use tokio::sync::watch;
 use super::{
     Sidecar,
     adapter::Setup,
+    admissions::Approval,
     edge_client::Fetch,
     log_intake::Timing,
     route::Route,
@@ -88,8 +89,8 @@ pub fn begin(sidecar: &Arc<Sidecar>, command: Command) {
     {
         let (mut admissions, generation) = (sidecar.admissions.lock(), command.sequence);
         // The command is a repeat, or a viewer's miss has overtaken it.
-        let is_filling =
-            (admissions.get(&command.key)).is_some_and(|it| it.generation == generation);
+        let is_filling = (admissions.get(&command.key))
+            .is_some_and(|it| it.generation == generation || it.approval == Approval::Awaited);
         let mut under_way = sidecar.prefetches.0.lock();
         if is_filling || under_way.contains_key(&generation) {
             return;
@@ -135,8 +136,9 @@ fn prefetch(
     );
     let name = (redactor.restore(key.path()))
         .context("its URL has a credential that no viewer has shown since the sidecar started")?;
-    // Until a viewer has come, the operator's listener or the port in its keys is unknown. The next
-    // plan orders the object again.
+    // In an operator's own site, a prefetch must go through the operator's listener, and some edges
+    // put the viewer's port in their keys. Both are learned from a viewer's request, so until one
+    // has come the prefetch is skipped. The next plan orders the object again.
     let needs_route = setup == Setup::Guest || sidecar.edge.keys_have_viewer_port();
     if needs_route && sidecar.routes.lock().learned(&name).is_none() {
         return Ok(Vec::new());

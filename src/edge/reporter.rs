@@ -9,7 +9,10 @@ use futures_util::future::{BoxFuture, FutureExt, join_all};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
 
-use super::{Sidecar, inventory::Held, session::Viewer, worker::Task};
+use super::{
+    Sidecar, admissions::Approval, inventory::Held, session::Viewer, stored_copy::Locator,
+    worker::Task,
+};
 use crate::{
     client::{Admission, Batch, Client, Command, Error, Event, Verdict},
     failure_log::FailureLog,
@@ -19,7 +22,8 @@ use crate::{
 
 /// The service pays far more for a message than for an event in it.
 const GATHER_EVENTS_FOR: Duration = Duration::from_millis(100);
-/// A miss may be a start, and its evictions make room for it, so it waits far less.
+/// A miss waits far less than other events, since it may begin a playback, and its answer carries
+/// the evictions that make room for the object.
 const GATHER_MISSES_FOR: Duration = Duration::from_millis(4);
 const MAX_GATHERED_MISSES: usize = 256;
 
@@ -34,15 +38,16 @@ struct State {
     gathered_misses: Vec<GatheredMiss>,
     /// These came after the last of those misses.
     events: Vec<Event>,
-    /// When the above must be sent, and the answers to the below must be read.
+    /// When [`Reporter::run`] must next send what has gathered, and read the answers in `sent`.
     due: Option<Instant>,
-    /// Bounded by the client, which refuses at once when too many requests are unanswered.
+    /// Emptied in each round of [`Reporter::run`], which the client's deadline keeps short.
     sent: Vec<BoxFuture<'static, Outcome>>,
 }
 
 struct GatheredMiss {
     earlier_events: Vec<Event>,
     key: Key,
+    locator: Locator,
     request: pb::AdmitRequest,
 }
 
@@ -51,7 +56,7 @@ enum Outcome {
         events: usize,
         evictions: Result<Vec<Command>, Error>,
     },
-    Miss(Key, Admission),
+    Miss(Key, Locator, Admission),
 }
 
 impl Reporter {
@@ -102,13 +107,14 @@ impl Reporter {
     }
 
     /// Like [`admit`](Self::admit), for a miss that does not wait for the answer.
-    pub fn admit_soon(&self, key: Key, viewer: &Viewer) {
+    pub fn admit_soon(&self, key: Key, locator: Locator, viewer: &Viewer) {
         let mut state = self.state.lock();
         let earlier_events = mem::take(&mut state.events);
         state.gathered_misses.push(GatheredMiss {
             earlier_events,
             request: miss(&key, viewer, None),
             key,
+            locator,
         });
         self.wake_within(&mut state, GATHER_MISSES_FOR);
         if state.gathered_misses.len() >= MAX_GATHERED_MISSES {
@@ -174,7 +180,8 @@ impl Reporter {
         for miss in state.gathered_misses.drain(..) {
             state.sent.extend(self.send_report(miss.earlier_events));
             let admission = self.client.enqueue_admit(miss.request);
-            let outcome = admission.map(|admission| Outcome::Miss(miss.key, admission));
+            let outcome =
+                admission.map(|admission| Outcome::Miss(miss.key, miss.locator, admission));
             state.sent.push(outcome.boxed());
         }
         (state.sent).extend(self.send_report(mem::take(&mut state.events)));
@@ -207,9 +214,16 @@ fn miss(key: &Key, viewer: &Viewer, served_size: Option<Bytes>) -> pb::AdmitRequ
 
 fn take_outcome(sidecar: &Sidecar, outcome: Outcome, failures: &mut FailureLog) {
     match outcome {
-        Outcome::Miss(key, admission) => {
-            if let Verdict::Store { generation } = sidecar.take_admission(admission) {
-                sidecar.admissions.lock().confirm(&key, generation);
+        Outcome::Miss(key, locator, admission) => {
+            let (approval, generation) = match sidecar.take_admission(admission) {
+                Verdict::Store { generation } => (Approval::Given, generation),
+                Verdict::Pass => (Approval::Refused, 0),
+                // The copy stays, as any does that is stored with no verdict.
+                Verdict::Undecided => (Approval::Given, 0),
+            };
+            let is_filling = sidecar.admissions.lock().answer(&key, approval, generation);
+            if approval == Approval::Refused && !is_filling {
+                sidecar.submit(Task::Refuse(key, locator));
             }
         }
         Outcome::Report { events, evictions } => {

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use crate::client::Verdict;
 
-/// With fewer misses than this in a [`PERIOD`], a batch would seldom have more than one.
+/// This many admissions in a row within a [`PERIOD`] begin a streak. At a lower rate, a batch would
+/// seldom have more than one miss.
 pub const ADMISSIONS: u32 = 250;
 const PERIOD: Duration = Duration::from_secs(1);
 

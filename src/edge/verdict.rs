@@ -30,7 +30,7 @@ use crate::{
 /// edge's own limit for [`await_prefetch`] is a second longer than this.
 const LONGEST_AWAIT: Duration = Duration::from_secs(8);
 
-/// What the edge is to do with a miss. The numbers are those of `nginx/site.conf`.
+/// What the edge is to do with a miss. The numbers are those of `nginx/templates/site.conf`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Handler {
     Pass = 410,
@@ -217,7 +217,7 @@ async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, viewer: &
     };
     if presume_store(sidecar, &key, &locator) {
         sidecar.metrics.presumed.increment(1);
-        sidecar.reporter.admit_soon(key, viewer);
+        sidecar.reporter.admit_soon(key, locator, viewer);
         return Answer::PRESUMED_STORE;
     }
     let admission = sidecar.reporter.admit(&key, viewer, None);
@@ -243,8 +243,7 @@ async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, viewer: &
     }
 }
 
-/// Whether to say "store" before the service does. If the service then refuses, the copy is treated
-/// like one that was stored undecided.
+/// Whether to say "store" before the service does. If the service then refuses, the copy is evicted.
 fn presume_store(sidecar: &Sidecar, key: &Key, locator: &Locator) -> bool {
     let is_likely = sidecar.settings.undecided == Undecided::Store
         && sidecar.store_streak.lock().holds(Instant::now());

@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Sidecar,
+    admissions::Approval,
     cache_busting::Advisor,
     evictor::{Evictor, Removal},
     inventory::{Due, Inventory},
@@ -211,8 +212,9 @@ impl Worker {
         let (sidecar, now) = (Arc::clone(&self.sidecar), SystemTime::now());
         let pending = sidecar.admissions.lock().settle(key);
         let generation = pending.as_ref().map_or(0, |pending| pending.generation);
+        let is_refused = (pending.as_ref()).is_some_and(|it| it.approval == Approval::Refused);
         if let Some(copy) = &copy {
-            if sidecar.facts.is_secret(key) || copy.size == media::KEY_BYTES {
+            if is_refused || sidecar.facts.is_secret(key) || copy.size == media::KEY_BYTES {
                 sidecar
                     .reporter
                     .note(Event::fill_failed(key.clone(), generation));

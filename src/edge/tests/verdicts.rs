@@ -1,7 +1,10 @@
+use std::time::Instant;
+
 use super::*;
 use crate::{
-    client::Verdict,
-    edge::{store_streak, verdict::Handler},
+    client::{Action, Command, Verdict},
+    edge::{prefetch, store_streak, verdict::Handler},
+    model::Key,
 };
 
 #[tokio::test]
@@ -89,7 +92,7 @@ async fn shadow_mode_gives_no_advice() {
 
 /// As if the service had just admitted many misses. The time ahead keeps the streak from lapsing.
 fn begin_streak(scene: &Scene) {
-    let later = std::time::Instant::now() + Duration::from_hours(1);
+    let later = Instant::now() + Duration::from_hours(1);
     for generation in 0..store_streak::ADMISSIONS.into() {
         (scene.sidecar.store_streak.lock()).observe(Verdict::Store { generation }, later);
     }
@@ -118,13 +121,37 @@ async fn busy_edge_stores_before_the_answer_and_the_books_stay_right() {
 
 #[tokio::test]
 async fn copy_that_was_wrongly_presumed_is_evicted_and_the_next_miss_waits() {
-    let scene = Scene::start("capacity = 50").await;
-    let slice = "h/0.ts bytes=0-99";
-    scene.edge.publish(slice, "", [0; 100]);
+    for is_refused_before_the_fill in [false, true] {
+        // The whole slice would not fit. The file ends early, so the copy would.
+        let scene = Scene::start("capacity = 150").await;
+        let slice = "h/0.ts bytes=0-999";
+        scene.edge.publish(slice, "", [0; 100]);
+        begin_streak(&scene);
+        assert_eq!(scene.ask(slice).await, Answer::PRESUMED_STORE);
+        if is_refused_before_the_fill {
+            let is_over = async || !scene.sidecar.store_streak.lock().holds(Instant::now());
+            eventually("the refusal ends the streak", is_over).await;
+        }
+        scene.fill(slice);
+        assert_eq!(scene.edge.held(), [slice]);
+        scene.settles_on(&[]).await;
+        assert_ne!(scene.ask(slice).await, Answer::PRESUMED_STORE);
+    }
+}
+
+#[tokio::test]
+async fn prefetch_leaves_an_object_to_the_presumed_miss_that_overtook_it() {
+    let scene = Scene::start("").await;
     begin_streak(&scene);
-    assert_eq!(scene.ask(slice).await, Answer::PRESUMED_STORE);
-    scene.fill(slice);
-    assert_eq!(scene.edge.held(), [slice]);
-    scene.settles_on(&[]).await;
-    assert_eq!(scene.ask(slice).await.handler, Handler::Pass);
+    assert_eq!(scene.ask("h/0.ts").await, Answer::PRESUMED_STORE);
+    let command = Command {
+        sequence: 7,
+        action: Action::Prefetch,
+        key: Key::new("h/0.ts"),
+        size_bytes: 100,
+    };
+    prefetch::begin(&scene.sidecar, command);
+    assert!(!scene.sidecar.prefetches.has(7));
+    scene.fill("h/0.ts");
+    scene.settles_on(&["h/0.ts"]).await;
 }

@@ -92,7 +92,8 @@ impl Varnish {
         )
     }
 
-    /// The media in what is left of the log from before the sidecar was listening.
+    /// Reads what Varnish still has of its log from before the sidecar started. Returns the copies
+    /// of media that it mentions, and learns routes from its viewers' requests.
     fn copies_in_past_log(&self, sidecar: &Sidecar) -> anyhow::Result<Vec<StoredCopy>> {
         self.await_log()?;
         let mut copies = Map::default();

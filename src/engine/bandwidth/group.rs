@@ -123,7 +123,8 @@ impl Member {
             .peer
     }
 
-    /// Frees whatever the stream had reserved. A viewer who seeks keeps its place in the queue.
+    /// Begins a request for bandwidth, and frees whatever the stream had reserved. A stream that had
+    /// a booking keeps its place in the queue, as when its viewer seeks. Any other goes to the back.
     pub fn ticket(&self, now: Time, stream: StreamId) -> Ticket {
         let bookings = &mut self.group.0.lock().bookings;
         bookings.expire(now);

@@ -1,4 +1,5 @@
 //! The Serve call: in which quality, from which source and from which GOP playback should begin.
+//! `model/start.rs` chooses between starting at once, early, or after a wait.
 
 use std::time::Duration;
 

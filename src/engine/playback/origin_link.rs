@@ -63,7 +63,8 @@ impl OriginLink {
         self.contention.observe(now, fetch.size, fetch.duration);
     }
 
-    /// The link to go by: the settings, and the estimate wherever they leave a value open.
+    /// The link's rate and latency. Each is the measured one if the settings say to learn it and
+    /// there is an estimate, and otherwise the value in the settings.
     pub fn in_force(&self, settings: &Settings) -> Link {
         let given = settings.rules.link;
         let rate_bps = self.estimate.rate_bps().filter(|_| settings.learns_rate);

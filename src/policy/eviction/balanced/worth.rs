@@ -35,8 +35,8 @@ struct Appraiser<'a> {
 #[derive(Default)]
 struct Estimate<'a> {
     requests: f64,
-    /// The hits that a viewer would wait for, scaled so that all starts together weigh as much as
-    /// all requests.
+    /// The hits that come from starts, when a viewer is waiting. A start waits for only its window
+    /// but plays much more, so this is scaled by that ratio to be comparable with `requests`.
     awaited: f64,
     seek_weight: f64,
     /// Viewers who may be on their way to it or come back to it, and would add to both rates.
