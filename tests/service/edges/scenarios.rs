@@ -429,7 +429,14 @@ pub async fn outdated_config_keeps_working_and_is_called_unsafe(kind: EdgeKind) 
             rig.viewer
                 .get(&format!("/{number}.ts?token={token}&v=1"), &[])
         };
-        assert!(!get("ann").is_hit() && get("bob").is_hit());
+        let hits = ["ann", "bob"].map(|token| get(token).is_hit());
+        assert_eq!(hits, [false, true], "segment {number}");
+        // If the edge's log lagged, unreported fills would reserve all room, and a miss be passed.
+        let is_reported = async || {
+            let occupancy = rig.server.stats("").await.occupancy.unwrap();
+            (occupancy.reserved_bytes == 0).then_some(())
+        };
+        eventually("the fill is reported", is_reported).await;
     }
     let replan = pb::ReplanRequest::default();
     rig.server.admin().replan(replan).await.unwrap();
