@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Sidecar, adapter::Setup, prefetch, worker::Task};
 use crate::{
     backoff::Backoff,
-    client::{Action, Command, Error},
+    client::{Action, Command, Commands, Error},
     failure_log::FailureLog,
     model::Speculation,
 };
@@ -27,17 +27,30 @@ pub async fn run(sidecar: &Arc<Sidecar>, stop: &CancellationToken) -> Infallible
             failures.note(&Ok(()));
             backoff.reset();
             sidecar.is_connected.store(true, Relaxed);
-            loop {
-                dispatch(sidecar, commands.next().await?, stop).await;
+            // A Watch is replaced only once it is open. One that was given up on its way could
+            // reach the service after its successor, and take over from that.
+            let is_outdated = |&setup: &_| speculation_for(sidecar, setup) != speculation;
+            tokio::select! {
+                Err(error) = relay(sidecar, &mut commands, stop) => Err(error),
+                _ = setup.wait_for(is_outdated) => Ok(()),
             }
         };
-        let Err::<Infallible, Error>(error) = tokio::select! {
-            failure = follow => failure,
-            _ = setup.wait_for(|&setup| speculation_for(sidecar, setup) != speculation) => continue,
+        let Err(error) = follow.await else {
+            continue;
         };
         sidecar.is_connected.store(false, Relaxed);
         failures.note::<()>(&Err(error.into()));
         backoff.pause().await;
+    }
+}
+
+async fn relay(
+    sidecar: &Arc<Sidecar>,
+    commands: &mut Commands,
+    stop: &CancellationToken,
+) -> Result<Infallible, Error> {
+    loop {
+        dispatch(sidecar, commands.next().await?, stop).await;
     }
 }
 

@@ -141,9 +141,12 @@ pub async fn new_validator_evicts_the_old_encoding(kind: EdgeKind) {
     let mut rig = Rig::start(kind, files.origin(), "", &[NO_GUESSES]).await;
     rig.open("/master.m3u8", &[], 1).await;
     let becomes = async |rig: &Rig, encoding: &str| {
-        let is_whole = async || (encodings(rig, 0..4) == [encoding; 4]).then_some(());
-        eventually(encoding, is_whole).await;
-        rig.wait_until_held(4).await;
+        // A miss is passed while its old copy is being evicted, so the viewer must keep asking.
+        let is_held = async || {
+            let is_whole = encodings(rig, 0..4) == [encoding; 4];
+            (is_whole && rig.ledger().await.len() >= 4).then_some(())
+        };
+        eventually(encoding, is_held).await;
     };
     becomes(&rig, "one").await;
 
@@ -157,7 +160,6 @@ pub async fn new_validator_evicts_the_old_encoding(kind: EdgeKind) {
         sleep(PAST_ONE_SECOND).await;
         rig.viewer.get("/master.m3u8", &[]);
         rig.wait_until_held(0).await;
-        sleep(Duration::from_millis(500)).await;
         becomes(&rig, encoding).await;
     }
 

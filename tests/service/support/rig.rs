@@ -290,8 +290,9 @@ impl Rig {
         let mut sidecar = Daemon::spawn(&mut self.sidecar_command(), "TERM");
         [_, self.sidecar_metrics] = sidecar.listening();
         self.sidecar = Some(sidecar);
-        eventually("the first reconcile", async || {
-            (self.reconciles() > 0.0).then_some(())
+        eventually("the first reconcile, and a Watch", async || {
+            let is_connected = self.metrics().sum("edge_connected", &[]) == 1.0;
+            (is_connected && self.reconciles() > 0.0).then_some(())
         })
         .await;
     }
