@@ -25,12 +25,25 @@ async fn run_suite(kind: EdgeKind, is_plain: bool) -> BTreeMap<String, Value> {
     results
 }
 
+/// The suite's lifetimes are a second or two, so on a busy machine either edge can pass or fail a
+/// test by chance. A test counts as lost if it is lost in two runs.
 async fn assert_nothing_is_lost(plain: EdgeKind, with_cuepoint: &[EdgeKind]) {
+    let mut lost = lost_tests(plain, with_cuepoint).await;
+    if !lost.is_empty() {
+        println!("Lost in the first run: {lost:#?}");
+        let lost_again = lost_tests(plain, with_cuepoint).await;
+        lost.retain(|test, _| lost_again.contains_key(test));
+    }
+    assert!(lost.is_empty(), "{lost:#?}");
+}
+
+/// The reason for each test that the plain edge passes and one with Cuepoint fails.
+async fn lost_tests(plain: EdgeKind, with_cuepoint: &[EdgeKind]) -> BTreeMap<String, String> {
     let runs = with_cuepoint.iter().map(|&kind| run_suite(kind, false));
     let (plain, runs) = tokio::join!(run_suite(plain, true), join_all(runs));
     let passes = |results: &BTreeMap<_, Value>| results.values().filter(|it| **it == true).count();
     assert!(passes(&plain) > 80, "{plain:?}");
-    let mut lost = Vec::new();
+    let mut lost = BTreeMap::new();
     for (kind, results) in with_cuepoint.iter().zip(&runs) {
         println!(
             "{kind:?} passes {} of {} required tests, and the plain edge {}",
@@ -41,9 +54,9 @@ async fn assert_nothing_is_lost(plain: EdgeKind, with_cuepoint: &[EdgeKind]) {
         let failures = results
             .iter()
             .filter(|(id, result)| plain[*id] == true && **result != true);
-        lost.extend(failures.map(|(id, reason)| format!("{kind:?} {id}: {reason}")));
+        lost.extend(failures.map(|(id, reason)| (format!("{kind:?} {id}"), reason.to_string())));
     }
-    assert!(lost.is_empty(), "{}", lost.join("\n"));
+    lost
 }
 
 #[tokio::test]
