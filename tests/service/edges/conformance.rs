@@ -7,6 +7,10 @@ use serde_json::Value;
 
 use crate::support::*;
 
+/// Varnish takes a new `ETag` from a 304, and so fails this test with or without Cuepoint. Plain
+/// Varnish seems to pass it when its background fetch is slow, since it then serves the stale copy.
+const PASSED_BY_CHANCE: &str = "Varnish 304-etag-update-response-ETag";
+
 /// For each required test of the suite, `true` or the reason for its failure.
 async fn run_suite(kind: EdgeKind, is_plain: bool) -> BTreeMap<String, Value> {
     let [origin] = free_addresses();
@@ -56,6 +60,7 @@ async fn lost_tests(plain: EdgeKind, with_cuepoint: &[EdgeKind]) -> BTreeMap<Str
             .filter(|(id, result)| plain[*id] == true && **result != true);
         lost.extend(failures.map(|(id, reason)| (format!("{kind:?} {id}"), reason.to_string())));
     }
+    lost.remove(PASSED_BY_CHANCE);
     lost
 }
 
