@@ -144,7 +144,7 @@ pub async fn new_validator_evicts_the_old_encoding(kind: EdgeKind) {
         // A miss is passed while its old copy is being evicted, so the viewer must keep asking.
         let is_held = async || {
             let is_whole = encodings(rig, 0..4) == [encoding; 4];
-            (is_whole && rig.ledger().await.len() >= 4).then_some(())
+            (is_whole && rig.ledger().await.len() == 4).then_some(())
         };
         eventually(encoding, is_held).await;
     };
