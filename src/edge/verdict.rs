@@ -206,16 +206,18 @@ async fn for_manifest(sidecar: &Sidecar, key: &Key, locator: Locator) -> Answer 
 async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, viewer: &Viewer) -> Answer {
     // The viewer's earlier hits must reach the service before this miss does.
     sidecar.edge.catch_up(sidecar);
-    let has_stale_copy = {
+    let (is_new, has_stale_copy) = {
         let (inventory, now) = (sidecar.inventory.lock(), SystemTime::now());
-        if sidecar.backlog.is_too_long(inventory.len()) && inventory.get(&key).is_none() {
+        let is_new = inventory.get(&key).is_none();
+        if is_new && sidecar.backlog.is_too_long(inventory.len()) {
             sidecar.metrics.passed_for_backlog.increment(1);
             return Answer::PASS;
         }
         let copies = inventory.copies(&key);
-        !copies.is_empty() && copies.iter().all(|copy| copy.may_serve_on_error(now))
+        let may_serve_stale = copies.iter().all(|copy| copy.may_serve_on_error(now));
+        (is_new, !copies.is_empty() && may_serve_stale)
     };
-    if presume_store(sidecar, &key, &locator) {
+    if is_new && presume_store(sidecar, &key, &locator) {
         sidecar.metrics.presumed.increment(1);
         sidecar.reporter.admit_soon(key, locator, viewer);
         return Answer::PRESUMED_STORE;
@@ -247,8 +249,7 @@ async fn for_media(sidecar: &Arc<Sidecar>, key: Key, locator: Locator, viewer: &
 fn presume_store(sidecar: &Sidecar, key: &Key, locator: &Locator) -> bool {
     let is_likely = sidecar.settings.undecided == Undecided::Store
         && sidecar.store_streak.lock().holds(Instant::now());
-    let is_new = || sidecar.inventory.lock().get(key).is_none();
-    is_likely && is_new() && sidecar.admissions.lock().presume(key, locator)
+    is_likely && sidecar.admissions.lock().presume(key, locator)
 }
 
 /// Goes on when the edge has stopped waiting, since a late answer's evictions are still due.
