@@ -15,7 +15,8 @@ const LOG_DELAY: Duration = Duration::from_secs(30);
 const MAX_PENDING: usize = 100_000;
 const REMEMBERED_EVICTIONS: usize = 4096;
 
-/// What the service has said of a fill. A presumed one begins before it has said anything.
+/// The service's answer about a fill. It is `Awaited` only for a presumed fill, which a busy edge
+/// begins before the service has answered.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Approval {
     Given,

@@ -1,5 +1,6 @@
-//! Sends many orders to the edge at once, from one thread. Orders that waited for each other could
-//! not keep up with a flood of misses, so all are written, and then all replies are read.
+//! Sends the edge many orders at once, from one thread. An order is an HTTP request from the sidecar,
+//! such as one that evicts an object. Waiting for each reply in turn is too slow in a flood of
+//! misses, so the pool writes a batch of requests and then reads their replies.
 
 use std::{
     io::{Read, Write},
@@ -22,10 +23,11 @@ const REPLY_HEADERS: usize = 48;
 /// How orders share connections.
 #[derive(Debug, Clone, Copy)]
 pub enum Spread {
-    /// Each order has its own connection. This suits an edge that takes a turn of its event loop
-    /// for each step of an order.
+    /// Each order has its own connection. nginx needs several passes of its event loop for one
+    /// request, and advances all of its connections in each pass.
     SideBySide,
-    /// The orders share one connection. This suits an edge that wakes a thread for each connection.
+    /// The orders are pipelined on one connection. Varnish wakes a thread for each connection, so
+    /// one thread then serves them all.
     Pipelined,
 }
 
@@ -76,7 +78,8 @@ impl OrderPool {
         let mut replies = Vec::with_capacity(orders.len());
         for wave in orders.chunks(WIDTH) {
             if self.send_wave(wave, per_connection, &mut replies).is_err() {
-                // An edge that closes one idle connection has probably closed them all.
+                // The usual cause is that the edge has closed a keep-alive connection. It has then
+                // probably closed the other idle ones too, so none is reused.
                 self.idle.clear();
                 break;
             }
@@ -123,7 +126,8 @@ impl OrderPool {
     }
 }
 
-/// `unread` has what was received beyond the last reply.
+/// Reads the reply to one order. A read can also return the start of the next pipelined reply, so
+/// `unread` carries those bytes from one call to the next.
 fn read_reply(
     connection: &mut impl Read,
     unread: &mut Vec<u8>,

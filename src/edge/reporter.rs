@@ -36,11 +36,12 @@ pub struct Reporter {
 #[derive(Default)]
 struct State {
     gathered_misses: Vec<GatheredMiss>,
-    /// These came after the last of those misses.
+    /// Unsent events that are newer than every gathered miss. Each miss holds the events before it.
     events: Vec<Event>,
     /// When [`Reporter::run`] must next send what has gathered, and read the answers in `sent`.
     due: Option<Instant>,
-    /// Emptied in each round of [`Reporter::run`], which the client's deadline keeps short.
+    /// Requests whose answers are unread. [`Reporter::run`] takes them all in each round, and a
+    /// round lasts no longer than the client's deadline.
     sent: Vec<BoxFuture<'static, Outcome>>,
 }
 

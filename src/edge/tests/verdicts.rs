@@ -90,7 +90,8 @@ async fn shadow_mode_gives_no_advice() {
     );
 }
 
-/// As if the service had just admitted many misses. The time ahead keeps the streak from lapsing.
+/// Makes the sidecar presume stores, as it does after many admissions in a row. The admissions are
+/// dated an hour ahead, so that the streak cannot run out during a slow test.
 fn begin_streak(scene: &Scene) {
     let later = Instant::now() + Duration::from_hours(1);
     for generation in 0..store_streak::ADMISSIONS.into() {

@@ -28,7 +28,7 @@ use crate::{
 };
 
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
-/// What a pipe holds on Linux.
+/// The size of a pipe's buffer on Linux, so that one read can take all that `varnishlog` has written.
 const READ_BYTES: usize = 64 << 10;
 
 pub struct Log {
@@ -159,7 +159,7 @@ impl Log {
     }
 }
 
-/// Leaves a line that has not ended in `unread`.
+/// Passes each complete line to `take`. An incomplete last line stays in `unread` for the next read.
 fn take_whole_lines(unread: &mut Vec<u8>, take: impl FnMut(&str)) {
     let whole = memchr::memrchr(b'\n', unread).map_or(0, |last| last + 1);
     // The lossy conversion is far slower, even for text that needs none.
