@@ -76,11 +76,18 @@ pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: Edge
         );
     }
 
-    let (service, sidecar) = (rig.server.metrics(), rig.metrics());
-    assert!(
-        service.sum("plans_total", &[("outcome", "applied")]) > 1.0
+    // A fast machine gets here before the restarted service has planned twice, so viewers go on.
+    let (service, sidecar) = eventually("plans that fill L2", async || {
+        let (service, sidecar) = (rig.server.metrics(), rig.metrics());
+        let has_planned = service.sum("plans_total", &[("outcome", "applied")]) > 1.0
             && service.sum("held_bytes", &[("level", "l2")]) > 0.0
-    );
+            && sidecar.sum("edge_prefetches_total", &[("outcome", "ok")]) > 0.0;
+        if !has_planned {
+            library.watch(&rig.viewer, &renditions, 0, 3, || ());
+        }
+        has_planned.then_some((service, sidecar))
+    })
+    .await;
     for done in ["edge_evictions_total", "edge_prefetches_total"] {
         assert!(
             sidecar.sum(done, &[("outcome", "ok")]) > 0.0
