@@ -11,7 +11,7 @@ use cuepoint::internals::{
         snapshot::{Restart, Snapshot},
     },
     model::{Catalog, Key, Object, Part, Time, Video},
-    policy::{Policy, popularity::Curve},
+    policy::{Curve, Policy},
 };
 
 /// Viewers' acts that are decided together, as if they had come on one stream.

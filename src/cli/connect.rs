@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow};
-use clap::Args;
+use clap::{Args, builder::NonEmptyStringValueParser};
 use tonic::Code;
 
 use crate::{
@@ -41,6 +41,30 @@ pub struct CacheArg {
     pub name: String,
 }
 
+/// One cache, or every cache of a fleet.
+#[derive(Args)]
+pub struct ScopeArgs {
+    /// The cache's name on the server [default: default, or $CUEPOINT_CACHE]
+    #[arg(long, value_name = "NAME")]
+    cache: Option<String>,
+    /// Every cache of this fleet
+    #[arg(long, value_name = "NAME", conflicts_with = "cache", value_parser = NonEmptyStringValueParser::new())]
+    fleet: Option<String>,
+}
+
+impl ScopeArgs {
+    /// The fields `cache` and `fleet` of a request. The variable does not stand against `--fleet`.
+    pub fn fields(&self) -> (String, String) {
+        match &self.fleet {
+            Some(fleet) => (String::new(), fleet.clone()),
+            None => {
+                let cache = (self.cache.clone()).or_else(|| env::var("CUEPOINT_CACHE").ok());
+                (cache.unwrap_or_default(), String::new())
+            }
+        }
+    }
+}
+
 /// There is no flag for the token itself, which every user of the machine could then read.
 #[derive(Args)]
 #[command(next_help_heading = "Credentials", about = None, long_about = None)]
@@ -62,6 +86,11 @@ pub struct CredentialArgs {
 impl ServerArgs {
     pub fn connect(&self) -> anyhow::Result<Connection> {
         Ok(Connection::new(&self.server, &self.credentials.load()?)?)
+    }
+
+    /// The message of a reply, or an error that a person can act on.
+    pub fn answer<T>(&self, reply: Result<tonic::Response<T>, tonic::Status>) -> anyhow::Result<T> {
+        (reply.map(tonic::Response::into_inner)).map_err(|status| self.explain(status))
     }
 
     /// Says which server failed, where the message would not show it.

@@ -59,6 +59,12 @@ pub struct Generate {
     /// How often five hours' worth of viewers rush to one title
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(..=1000))]
     flash_crowds: u32,
+    /// Give this many edges tastes of their own, for `replay --edges` with the same number
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=1000))]
+    edges: u32,
+    /// The share of an edge's viewers who watch titles of its own. At 100%, no two edges share a title
+    #[arg(long, value_name = "PERCENT", default_value = "100%", requires = "edges", value_parser = units::parse_percent)]
+    own_taste: f64,
 }
 
 impl Generate {
@@ -80,6 +86,10 @@ impl Generate {
             self.seeks <= 0.99,
             "--seeks must be at most 99%, or no viewer would ever leave"
         );
+        ensure!(
+            self.edges <= self.videos,
+            "--edges must be at most --videos, so that each edge has a title of its own"
+        );
         let recipe = Recipe {
             seed: self.seed,
             videos: self.videos,
@@ -94,6 +104,8 @@ impl Generate {
             new_share: self.new_releases,
             drift: self.drift,
             flash_crowds: self.flash_crowds,
+            edges: self.edges,
+            own_taste: self.own_taste,
         };
 
         let folder = self.folder.display();

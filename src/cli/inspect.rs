@@ -4,7 +4,7 @@ use clap::Args;
 
 use super::{
     CacheArg, ServerArgs,
-    output::{clock, say},
+    output::{clock, say, say_json, to_json},
 };
 use crate::wire::pb::{self, GopPopularity};
 
@@ -24,6 +24,9 @@ pub struct Inspect {
     /// The timeline's width in characters
     #[arg(long, default_value_t = 70, value_parser = clap::value_parser!(u16).range(10..=1000))]
     width: u16,
+    /// Print the answer as JSON
+    #[arg(long)]
+    json: bool,
     #[command(flatten)]
     server: ServerArgs,
 }
@@ -36,9 +39,10 @@ impl Inspect {
             rendition: self.rendition.unwrap_or_default(),
         };
         let reply = self.server.connect()?.admin().get_popularity(request).await;
-        let reply = reply
-            .map_err(|status| self.server.explain(status))?
-            .into_inner();
+        let reply = self.server.answer(reply)?;
+        if self.json {
+            return say_json(&to_json(&reply)?);
+        }
         let demand = reply.demand.unwrap_or_default();
         say(format!(
             "{}: {:.1} starts, {:.1} GOP plays",

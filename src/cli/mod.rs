@@ -9,13 +9,18 @@ mod edge;
 mod generate;
 mod import;
 mod inspect;
+mod list;
 mod output;
+mod pin;
+mod purge;
 mod replay;
 mod reproduce;
 mod serve;
+mod set;
 mod size;
 mod source;
 mod status;
+mod warm;
 mod workload;
 
 use std::{io, process::ExitCode};
@@ -48,6 +53,18 @@ enum Command {
     Status(status::Status),
     /// Show a video's popularity along its timeline, and what is held of it
     Inspect(inspect::Inspect),
+    /// List the caches, or the videos that a cache holds
+    List(list::List),
+    /// Change some settings of a running cache, and leave the rest
+    Set(set::Set),
+    /// Evict a video, a URL or a prefix, and wait until the edges have done it
+    Purge(purge::Purge),
+    /// Fetch a video before its viewers come
+    Warm(warm::Warm),
+    /// Hold a video whatever the policy says
+    Pin(pin::Pin),
+    /// End a video's pin or its warming
+    Unpin(pin::Unpin),
     /// Score policies on a viewing log
     Replay(Box<replay::Replay>),
     /// Forecast blocking and revenue for a cache's size and its origin link
@@ -77,6 +94,12 @@ pub fn main() -> ExitCode {
         Command::Import(import) => import.run(),
         Command::Status(status) => block_on(status.run()),
         Command::Inspect(inspect) => block_on(inspect.run()),
+        Command::List(list) => block_on(list.run()),
+        Command::Set(set) => block_on(set.run()),
+        Command::Purge(purge) => block_on(purge.run()),
+        Command::Warm(warm) => block_on(warm.run()),
+        Command::Pin(pin) => block_on(pin.run()),
+        Command::Unpin(unpin) => block_on(unpin.run()),
         Command::Replay(replay) => replay.run(),
         Command::Size(size) => size.run(),
         Command::Reproduce(reproduce) => reproduce.run(),

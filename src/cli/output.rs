@@ -3,13 +3,20 @@
 use std::{
     fmt::Display,
     io::{self, Write},
+    sync::LazyLock,
     time::Duration,
 };
 
+use anyhow::{Context, ensure};
 use comfy_table::{CellAlignment, Table, presets};
+use prost::{Message, Name};
+use prost_reflect::{DescriptorPool, DynamicMessage, SerializeOptions};
 use serde::Serialize;
 
-use crate::text::printable;
+use crate::{
+    text::printable,
+    wire::{DESCRIPTORS, pb},
+};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the output was closed")]
@@ -22,6 +29,29 @@ pub fn say(text: impl Display) -> anyhow::Result<()> {
 
 pub fn say_json(value: &impl Serialize) -> anyhow::Result<()> {
     write_line(&serde_json::to_string(value)?)
+}
+
+/// A message of the API as JSON, with the proto's field names and every field present.
+pub fn to_json<M: Message + Name>(message: &M) -> anyhow::Result<serde_json::Value> {
+    static POOL: LazyLock<Option<DescriptorPool>> =
+        LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).ok());
+    let descriptor = (POOL.as_ref()).and_then(|pool| pool.get_message_by_name(&M::full_name()));
+    let descriptor = descriptor.context("the API's description lacks a message")?;
+    let options = SerializeOptions::new()
+        .use_proto_field_name(true)
+        .skip_default_fields(false)
+        .stringify_64_bit_integers(false);
+    let message = DynamicMessage::decode(descriptor, &*message.encode_to_vec())?;
+    Ok(message.serialize_with_options(serde_json::value::Serializer, &options)?)
+}
+
+/// Fails if any cache of a fleet failed, and says why each did.
+pub fn check_failures(failures: &[pb::CacheFailure]) -> anyhow::Result<()> {
+    let lines = failures
+        .iter()
+        .map(|it| format!("{}: {}", it.cache, it.message));
+    ensure!(failures.is_empty(), lines.collect::<Vec<_>>().join("; "));
+    Ok(())
 }
 
 pub fn write_line(line: &str) -> anyhow::Result<()> {

@@ -1,10 +1,11 @@
 //! `cuepoint status`
 
 use clap::Args;
+use serde_json::json;
 
 use super::{
     CacheArg, ServerArgs,
-    output::{percent, say, span, table},
+    output::{percent, say, say_json, span, table, to_json},
 };
 use crate::{
     client::Connection,
@@ -18,6 +19,9 @@ const BAR_WIDTH: u64 = 40;
 pub struct Status {
     #[command(flatten)]
     cache: CacheArg,
+    /// Print the answer as JSON
+    #[arg(long)]
+    json: bool,
     #[command(flatten)]
     server: ServerArgs,
 }
@@ -32,14 +36,20 @@ impl Status {
                 cache: self.cache.name.clone(),
             })
             .await;
-        if let Some(located) = located
-            .ok()
-            .filter(|located| !located.get_ref().own_url.is_empty())
-        {
-            say(replicas(located.get_ref()))?;
+        let located = located.ok().map(tonic::Response::into_inner);
+        let located = located.filter(|located| !located.own_url.is_empty());
+        if let Some(located) = located.as_ref().filter(|_| !self.json) {
+            say(replicas(located))?;
         }
         let glance = Glance::fetch(&connection, &self.cache.name).await;
         let glance = glance.map_err(|status| self.server.explain(status))?;
+        if self.json {
+            return say_json(&json!({
+                "cache": to_json(&glance.cache)?,
+                "stats": to_json(&glance.stats)?,
+                "replicas": located.as_ref().map(to_json).transpose()?,
+            }));
+        }
         say(glance.summary())?;
         if glance.stats.top_videos.is_empty() {
             return Ok(());
@@ -125,10 +135,18 @@ impl Glance {
                 held.backlog, traffic.evictions
             ),
         ];
-        let shadow = self.stats.actual.map(actual);
+        let pinned = (held.pinned_bytes > 0)
+            .then(|| format!("pinned    {} of L1", show_bytes(held.pinned_bytes)));
+        let notes = [
+            self.stats.gain.and_then(gain),
+            unused_room(held.unused_room()).map(|reason| format!("unused    {reason}")),
+            pinned,
+            (self.stats.fleet).map(|stats| fleet(settings.fleet(), stats)),
+            self.stats.actual.map(actual),
+        ];
         lines
             .into_iter()
-            .chain(shadow)
+            .chain(notes.into_iter().flatten())
             .collect::<Vec<_>>()
             .join("\n")
     }
@@ -184,6 +202,49 @@ fn starts(starts: pb::Starts) -> String {
         percent(starts.early, all),
         percent(starts.waited, all),
         starts.satisfaction
+    )
+}
+
+fn gain(gain: pb::Gain) -> Option<String> {
+    let change = |own: f64, plain: f64, show: &dyn Fn(f64) -> String| {
+        let direction = if own <= plain { "less" } else { "more" };
+        let difference = (plain - own).abs();
+        match difference / plain * 100.0 {
+            share if share.is_finite() => format!("{} {direction} ({share:.1}%)", show(difference)),
+            _ => format!("{} {direction}", show(difference)),
+        }
+    };
+    let (own_bytes, plain_bytes) = (gain.origin_bytes as f64, gain.plain_origin_bytes as f64);
+    (own_bytes + plain_bytes > 0.0).then(|| {
+        format!(
+            "gain      beside a plain cache of this size: origin {}, waiting {}",
+            change(own_bytes, plain_bytes, &|bytes| show_bytes(bytes as u64)),
+            change(gain.wait_s, gain.plain_wait_s, &|s| format!("{s:.1} s"))
+        )
+    })
+}
+
+fn unused_room(reason: pb::UnusedRoom) -> Option<&'static str> {
+    use pb::UnusedRoom::*;
+    Some(match reason {
+        Unspecified => return None,
+        LittleTraffic => "viewers have not asked for enough to fill the cache",
+        ObjectLimit => "max_unlisted_objects is reached; raise it, or import the videos",
+        TooLarge => "objects are larger than the whole cache, and are passed",
+        NotWanted => "the policy passes much of what viewers ask for",
+        Backlog => "misses were passed while the edge was behind with its commands",
+        FillsFail => "fills fail, or the origin's replies may not be cached",
+        EdgeDrops => "the edge drops objects by itself; check its own size limit and lifetimes",
+        Purged => "objects were purged, or their videos were replaced or deleted",
+    })
+}
+
+fn fleet(name: &str, stats: pb::FleetStats) -> String {
+    format!(
+        "fleet     {name}: {} caches, trusted {:.0}%, {} prefetched on its word",
+        stats.caches,
+        stats.trust * 100.0,
+        show_bytes(stats.fill_bytes)
     )
 }
 

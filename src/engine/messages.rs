@@ -86,6 +86,8 @@ pub struct Seek {
     pub max_shift: Option<Duration>,
     /// The video's renditions if the viewer would accept a lower quality. Otherwise empty.
     pub ladder: Vec<Arc<Rendition>>,
+    /// The video's renditions of sound.
+    pub sounds: Vec<Arc<Rendition>>,
 }
 
 impl Seek {
@@ -96,6 +98,7 @@ impl Seek {
             session,
             max_shift: None,
             ladder: Vec::new(),
+            sounds: Vec::new(),
         }
     }
 }

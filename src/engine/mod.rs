@@ -5,6 +5,9 @@
 //! - `storage`: what is held, reserved and being evicted. It keeps them within the capacity.
 //! - `demand`: popularity, and where each viewer is.
 //! - `plan`: when to plan L2, and which planned object to prefetch next.
+//! - `pins`: the videos that an operator wants held.
+//! - `fleet`: what the cache tells other caches, and prefetches on their word.
+//! - `baseline`: a plain cache, simulated for comparison.
 //! - `playback`: how a start is served, the origin link, and read-ahead.
 //! - `speculation`: guesses at what a starting viewer will ask for next.
 //! - `bandwidth`: reservations on links, and groups of caches. Absent unless configured.
@@ -13,9 +16,12 @@
 //! this same code.
 
 mod bandwidth;
+mod baseline;
 mod cache;
 mod demand;
+mod fleet;
 mod messages;
+mod pins;
 mod plan;
 mod playback;
 mod settings;
@@ -27,16 +33,19 @@ mod tests;
 
 pub use bandwidth::Group;
 pub use cache::{
-    Cache, CacheAccess, GopView, TrackDemand, demand, expected_copies, snapshot, top_videos,
+    Cache, CacheAccess, GopView, Purge, TrackDemand, demand, expected_copies, held_bytes,
+    held_videos, snapshot, top_videos,
 };
 pub use demand::Session;
+pub use fleet::{Digest, DigestKind, EXCHANGE_INTERVAL, Fleet};
 pub use messages::{Access, Event, Hint, Mark, Offer, Opening, PlayerState, Seek, Served, Target};
+pub use pins::{Pin, PinKind, PinSpec};
 pub use plan::PlanJob;
 pub use playback::{Fetch, Stream};
 pub(crate) use settings::with_cache_settings;
-pub use settings::{Overrides, Settings};
+pub use settings::{FIRST_L1_SHARE, Overrides, Settings};
 pub use speculation::{GuessKind, GuessStats};
-pub use stats::{ByLevel, Level, Stats};
+pub use stats::{ByLevel, Level, Stats, UnusedRoom};
 pub use storage::{Action, Command, Reason, StoredCopy, Verdict};
 
-pub use crate::policy::{Plan, PlanSummary, popularity::Counts};
+pub use crate::policy::{Counts, Plan, PlanSummary};

@@ -2,6 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
+use super::baseline::Compared;
 use crate::model::{Bytes, Mode, Start};
 
 /// The two areas of one edge's cache. They are not tiers of a CDN.
@@ -84,7 +85,46 @@ pub struct Stats {
     pub plan_added_bytes: Bytes,
     pub plan_removed_bytes: Bytes,
 
+    /// Ordered because other caches of the fleet had shown them to matter.
+    pub fleet_fill_bytes: Bytes,
+
     pub actual: Actual,
+    pub gain: Gain,
+    pub unstored: Unstored,
+}
+
+/// This cache beside a plain LRU cache of the same size. All figures are estimated from a sample.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Gain {
+    pub origin_bytes: Compared,
+    pub wait_s: Compared,
+}
+
+/// Bytes that viewers asked for and that did not stay in the cache, for a reason other than room.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Unstored {
+    pub too_large: Bytes,
+    pub not_wanted: Bytes,
+    pub backlog: Bytes,
+    /// The fill failed, or the reply could not be cached.
+    pub failed: Bytes,
+    /// The edge dropped them by itself.
+    pub lost: Bytes,
+    /// They were purged, or their video was replaced or deleted.
+    pub expelled: Bytes,
+}
+
+/// The main reason why a cache is not full.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum UnusedRoom {
+    LittleTraffic,
+    ObjectLimit,
+    TooLarge,
+    NotWanted,
+    Backlog,
+    FillsFail,
+    EdgeDrops,
+    Purged,
 }
 
 /// What the edge did by itself while the cache was in shadow mode.
@@ -125,6 +165,8 @@ impl Stats {
 pub struct Occupancy {
     pub capacity: Bytes,
     pub held_bytes: ByLevel,
+    /// The part of L1's bytes that is pinned.
+    pub pinned_bytes: Bytes,
     pub reserved_bytes: Bytes,
     pub objects: usize,
     pub backlog: usize,

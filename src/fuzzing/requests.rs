@@ -149,6 +149,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
             pb::PutCacheRequest {
                 cache: String::new(),
                 settings: Some((&all_settings).into()),
+                ..Default::default()
             }
             .encode_to_vec(),
             Vec::new(),

@@ -55,3 +55,22 @@ pub fn seeded(cases: u32) -> Config {
         ..Config::default()
     }
 }
+
+/// Renditions "high", "low" and "sound" of 100 GOPs, under the keys `/<rendition>/<index>`.
+pub fn video_with_sound() -> Video {
+    let rendition = |(id, kind): (&str, MediaKind)| RenditionSpec {
+        id: id.into(),
+        kind,
+        ..video_spec(id, &[100; 100]).renditions.remove(0)
+    };
+    let renditions = [
+        ("high", MediaKind::Video),
+        ("low", MediaKind::Video),
+        ("sound", MediaKind::Audio),
+    ];
+    let spec = VideoSpec {
+        renditions: renditions.map(rendition).into(),
+        ..video_spec("film", &[])
+    };
+    Video::new(&spec).unwrap()
+}

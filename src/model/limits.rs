@@ -23,3 +23,6 @@ pub const PREFIX_GOPS: u32 = 100;
 /// The highest generation or sequence. It fits a JavaScript number.
 pub const NUMBER: u64 = 1 << 53;
 pub const CACHE_NAME_BYTES: usize = 128;
+/// The most pins of one cache, and the most objects in them together.
+pub const PINS: usize = 1000;
+pub const PINNED_OBJECTS: usize = 2_000_000;

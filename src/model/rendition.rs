@@ -147,6 +147,10 @@ pub struct Rendition {
     pub content: Fingerprint,
     /// Shared by the renditions that a player switches between.
     pub track: Fingerprint,
+    /// Shared by the renditions of a track that are cut into the same GOPs, so that viewers start
+    /// and play at the same GOP numbers in each. It is the first one's `content`. `None` if there is
+    /// no other such rendition.
+    pub family: Option<Fingerprint>,
     /// In microseconds.
     end: u64,
     /// One for each GOP, or none at all if every GOP is an ordinary segment.
@@ -240,6 +244,7 @@ impl Rendition {
         Self {
             content: Fingerprint::of(&names).then(&boundaries).then(&facts),
             track: Fingerprint::of(&[video.as_bytes(), &[spec.kind as u8]]),
+            family: None,
             video,
             id: spec.id.as_str().into(),
             kind: spec.kind,
@@ -260,6 +265,11 @@ impl Rendition {
                 .collect(),
             retired: AtomicBool::new(false),
         }
+    }
+
+    /// The key of what it shares with its [family](Self::family), or has alone.
+    pub fn family_key(&self) -> Fingerprint {
+        self.family.unwrap_or(self.content)
     }
 
     /// Whether it has left the catalogue. A request that named it may still be under way.
@@ -336,12 +346,36 @@ impl Rendition {
             .filter(|_| micros < self.end.into())
     }
 
+    /// The GOP that plays during `gop` of another rendition. The boundaries of sound and picture
+    /// seldom coincide, so it goes by the middle of that GOP.
+    pub fn gop_along(&self, other: &Self, gop: u32) -> Option<u32> {
+        self.gop_at(other.start_of(gop) + other.duration_of(gop) / 2)
+    }
+
+    /// A window of `prefix` GOPs, after the init objects that it needs.
+    pub fn parts_to_start(&self, first: u32, prefix: u32) -> impl Iterator<Item = u32> + use<> {
+        self.inits_for(first).chain(self.window(first, prefix))
+    }
+
+    /// The parts that play during some GOPs of another rendition, with the init objects they need.
+    pub fn parts_along(&self, other: &Self, gops: Range<u32>) -> impl Iterator<Item = u32> + use<> {
+        let first = self.gop_along(other, gops.start);
+        let last = self.gop_along(other, gops.end.max(gops.start + 1) - 1);
+        let parts =
+            first.map(|first| self.parts_to_start(first, last.unwrap_or(first) + 1 - first));
+        parts.into_iter().flatten()
+    }
+
     /// The parts that a decoder needs before `gop`: an init object, or the slices of a file's index.
     pub fn inits_for(&self, gop: u32) -> Range<u32> {
         let begun = &self.inits[..self.inits.partition_point(|&(first, _)| first <= gop)];
         let latest = begun.last().map_or(0, |&(first, _)| first);
         let outdated = begun.partition_point(|&(first, _)| first < latest);
         self.gop_count + outdated as u32..self.gop_count + begun.len() as u32
+    }
+
+    pub(super) fn is_sliced(&self) -> bool {
+        !self.slice_roles.is_empty()
     }
 
     fn slice_role(&self, gop: u32) -> SliceRole {

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Invalid, Rendition, RenditionSpec, check_id, check_text, limits};
+use super::{
+    Invalid, Map, MediaKind, Part, Rendition, RenditionSpec, Set, check_id, check_text, limits,
+};
 
 /// A video as a manifest or a caller describes it, not yet checked.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -66,16 +68,12 @@ impl Video {
         let id: Arc<str> = spec.id.as_str().into();
         let build = |ordinal: usize| {
             let rendition = &spec.renditions[ordinal];
-            Arc::new(Rendition::new(
-                id.clone(),
-                &spec.version,
-                spec.live,
-                rendition,
-                ordinal,
-            ))
+            Rendition::new(id.clone(), &spec.version, spec.live, rendition, ordinal)
         };
+        let mut renditions: Vec<Rendition> = (0..spec.renditions.len()).map(build).collect();
+        form_families(&mut renditions);
         Ok(Self {
-            renditions: (0..spec.renditions.len()).map(build).collect(),
+            renditions: renditions.into_iter().map(Arc::new).collect(),
             id,
             version: spec.version.as_str().into(),
             live: spec.live,
@@ -86,6 +84,16 @@ impl Video {
     pub fn rendition(&self, id: &str) -> Option<&Arc<Rendition>> {
         let mut renditions = self.renditions.iter();
         renditions.find(|rendition| id.is_empty() || *rendition.id == *id)
+    }
+
+    /// The GOPs and init objects of all its renditions, with no key twice.
+    pub fn parts(&self) -> Vec<Part> {
+        let mut seen = Set::default();
+        let renditions = self.renditions.iter();
+        renditions
+            .flat_map(|rendition| rendition.parts().map(|part| Part::new(rendition, part)))
+            .filter(|part| seen.insert(part.fingerprint()))
+            .collect()
     }
 
     pub fn gop_count(&self) -> usize {
@@ -105,6 +113,23 @@ impl Video {
             version: self.version.to_string(),
             live: self.live,
             renditions: self.renditions.iter().map(describe).collect(),
+        }
+    }
+}
+
+/// Slices of a file are cut by bytes and not by time, and a layer is not an alternative to its base.
+fn form_families(renditions: &mut [Rendition]) {
+    let mut families: Map<(MediaKind, u32), Vec<&mut Rendition>> = Map::default();
+    for rendition in renditions {
+        if !rendition.live && rendition.depends_on.is_none() && !rendition.is_sliced() {
+            let cut = (rendition.kind, rendition.gop_count());
+            families.entry(cut).or_default().push(rendition);
+        }
+    }
+    for members in families.into_values().filter(|members| members.len() > 1) {
+        let family = Some(members[0].content);
+        for member in members {
+            member.family = family;
         }
     }
 }

@@ -1,86 +1,30 @@
-//! How often each GOP is started at and played, fading with a half-life.
-//!
-//! Old counts are not shrunk as time passes. New ones weigh more instead, relative to a landmark
-//! time, and a reader divides by the weight of the present.
+//! A cache's curves of starts and plays: one for each rendition, and one for each family.
 
-use std::{ops::AddAssign, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
+use super::{
+    curve::{Counts, Curve, Profile, fade},
+    fleet::Prior,
+};
 use crate::{
     collections::{Keyed, Paging, Slot, Table, preload},
-    model::{Fingerprint, Part, Rendition, Time},
+    model::{Fingerprint, MediaKind, Part, Rendition, Time},
 };
 
-/// Counts are rescaled once a new one weighs this much, to stay well inside an `f32`.
-const MAX_WEIGHT: f64 = 256.0;
-/// A rendition is forgotten below this count, which one request decays to in ten half-lives.
-const FADED: f64 = 0.001;
+/// Viewers are taken to play a picture without separate sound once they have played this many GOPs
+/// more than they would have with it.
+const SILENT_PLAYS: f64 = 100.0;
+/// A segment of sound lasts at most this many of the picture's GOPs.
+const GOPS_PER_SOUND_SEGMENT: f64 = 5.0;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Counts {
-    pub starts: f64,
-    pub plays: f64,
-}
+/// The sum of the curves of a [family](Rendition::family).
+#[derive(Debug)]
+struct Family(Curve);
 
-impl Counts {
-    fn scaled(self, factor: f64) -> Self {
-        Self {
-            starts: self.starts * factor,
-            plays: self.plays * factor,
-        }
-    }
-}
-
-impl AddAssign for Counts {
-    fn add_assign(&mut self, other: Self) {
-        self.starts += other.starts;
-        self.plays += other.plays;
-    }
-}
-
-/// The counts of one rendition, as they weighed at `landmark`.
-#[derive(Debug, Clone)]
-pub struct Curve {
-    pub rendition: Arc<Rendition>,
-    pub landmark: Time,
-    pub total: Counts,
-    pub starts: Box<[f32]>,
-    pub plays: Box<[f32]>,
-}
-
-impl Keyed for Curve {
+impl Keyed for Family {
     fn key(&self) -> u64 {
-        self.rendition.content.0
+        self.0.rendition.family_key().0
     }
-}
-
-impl Curve {
-    fn new(rendition: &Arc<Rendition>, now: Time) -> Self {
-        let zeros = || rendition.gops().map(|_| 0.0).collect();
-        Self {
-            rendition: Arc::clone(rendition),
-            landmark: now,
-            total: Counts::default(),
-            starts: zeros(),
-            plays: zeros(),
-        }
-    }
-
-    /// What a stored count of 1 is worth now.
-    pub fn worth(&self, now: Time, half_life: Duration) -> f64 {
-        fade(now.since(self.landmark), half_life)
-    }
-
-    fn move_landmark(&mut self, now: Time, half_life: Duration) {
-        let worth = self.worth(now, half_life);
-        for counts in [&mut self.starts, &mut self.plays] {
-            counts.iter_mut().for_each(|count| *count *= worth as f32);
-        }
-        (self.total, self.landmark) = (self.total.scaled(worth), now);
-    }
-}
-
-fn fade(age: Duration, half_life: Duration) -> f64 {
-    (-age.div_duration_f64(half_life)).exp2()
 }
 
 /// All starts, and those since the last plan, as they weighed at `at`.
@@ -95,7 +39,10 @@ pub struct Drift {
 pub struct Popularity {
     half_life: Duration,
     curves: Table<Curve, 16>,
+    families: Table<Family, 16>,
     drift: Drift,
+    /// What the cache's fleet knows. `None` if it is in none, or its policy has no use for that.
+    pub fleet: Option<Prior>,
 }
 
 impl Popularity {
@@ -103,12 +50,20 @@ impl Popularity {
         Self {
             half_life,
             curves: Table::default(),
+            families: Table::default(),
             drift: Drift::default(),
+            fleet: None,
         }
     }
 
     pub fn restore(&mut self, curves: Vec<Curve>, drift: Drift) {
-        curves.into_iter().for_each(|curve| self.curves.put(curve));
+        let half_life = self.half_life;
+        for curve in curves {
+            if let Some(family) = self.family_mut(&curve.rendition, curve.landmark) {
+                family.merge(&curve, half_life, 1.0);
+            }
+            self.curves.put(curve);
+        }
         self.drift = drift;
     }
 
@@ -117,10 +72,7 @@ impl Popularity {
     }
 
     pub fn count_start(&mut self, now: Time, gop: &Part) {
-        let (curve, weight) = self.curve_and_weight(now, &gop.rendition);
-        curve.starts[gop.index as usize] += weight as f32;
-        curve.total.starts += weight;
-
+        self.count(now, gop, Counts::START);
         if !gop.rendition.live {
             let worth = fade(now.since(self.drift.at), self.half_life);
             self.drift = Drift {
@@ -131,30 +83,94 @@ impl Popularity {
         }
     }
 
-    pub fn count_play(&mut self, now: Time, gop: &Part) {
-        let (curve, weight) = self.curve_and_weight(now, &gop.rendition);
-        curve.plays[gop.index as usize] += weight as f32;
-        curve.total.plays += weight;
+    pub fn count_play(&mut self, now: Time, gop: &Part, is_hit: bool) {
+        self.count(now, gop, Counts::PLAY).hits += u64::from(is_hit);
     }
 
-    fn curve_and_weight(&mut self, now: Time, rendition: &Arc<Rendition>) -> (&mut Curve, f64) {
-        let curve = self
-            .curves
-            .get_or_insert(rendition.content.0, || Curve::new(rendition, now));
-        let weight = curve.worth(now, self.half_life).recip();
-        if weight <= MAX_WEIGHT {
-            return (curve, weight);
+    fn count(&mut self, now: Time, gop: &Part, counts: Counts) -> &mut Curve {
+        let (rendition, half_life) = (&gop.rendition, self.half_life);
+        if let Some(family) = self.family_mut(rendition, now) {
+            family.count(now, half_life, gop.index, counts);
         }
-        curve.move_landmark(now, self.half_life);
-        (curve, 1.0)
+        let new = || Curve::new(rendition, now);
+        let curve = self.curves.get_or_insert(rendition.content.0, new);
+        curve.count(now, half_life, gop.index, counts);
+        curve
     }
 
+    fn family_mut(&mut self, rendition: &Arc<Rendition>, now: Time) -> Option<&mut Curve> {
+        let new = || Family(Curve::new(rendition, now));
+        Some(&mut self.families.get_or_insert(rendition.family?.0, new).0)
+    }
+
+    /// Shows a start to the fleet's prior, before it is counted here.
+    pub fn judge_fleet(&mut self, now: Time, gop: &Part, is_arrival: bool) {
+        if self.fleet.is_none() {
+            return;
+        }
+        let own = self.profile(now, &gop.rendition);
+        let own_chance = own.map_or(0.0, |own| own.starts_at(gop.index)) / self.all_starts(now);
+        if let Some(fleet) = &mut self.fleet {
+            fleet.observe_start(now, gop, own_chance, is_arrival);
+        }
+    }
+
+    /// In all renditions that are not live. Never quite zero, so that it can divide.
+    pub fn all_starts(&self, now: Time) -> f64 {
+        let starts = self.drift.all * fade(now.since(self.drift.at), self.half_life);
+        starts.max(f64::MIN_POSITIVE)
+    }
+
+    /// `None` if no rendition of its family has been asked for.
+    pub fn profile(&self, now: Time, rendition: &Rendition) -> Option<Profile<'_>> {
+        let curve = self.family_curve(rendition)?;
+        let worth = curve.worth(now, self.half_life);
+        let share = match rendition.family {
+            Some(_) => (self.of_rendition(now, rendition)).share_of(curve.total.scaled(worth)),
+            None => Counts {
+                starts: 1.0,
+                plays: 1.0,
+            },
+        };
+        Some(Profile {
+            curve,
+            worth,
+            share,
+        })
+    }
+
+    /// The curve of the rendition's family, or its own if it has no family.
+    pub fn family_curve(&self, rendition: &Rendition) -> Option<&Curve> {
+        match rendition.family {
+            Some(family) => Some(&self.families.get(family.0)?.0),
+            None => self.curve_of(rendition.content),
+        }
+    }
+
+    /// The sound that viewers play with a picture: the most played of `video`'s, or else its first.
+    pub fn usual_sound<'a>(
+        &self,
+        now: Time,
+        picture: &Rendition,
+        video: &'a [Arc<Rendition>],
+    ) -> Option<&'a Arc<Rendition>> {
+        let plays = |rendition: &Rendition| self.of_rendition(now, rendition).plays;
+        let sounds = video.iter().filter(|one| one.kind == MediaKind::Audio);
+        let sound = sounds.rev().max_by(|a, b| plays(a).total_cmp(&plays(b)))?;
+        let is_played = plays(picture) < plays(sound) * GOPS_PER_SOUND_SEGMENT + SILENT_PLAYS;
+        (picture.kind == MediaKind::Video && is_played).then_some(sound)
+    }
+
+    /// Whether a plan's ranks for this rendition still count. In a fleet, a plan can have renditions
+    /// that no viewer has asked for here.
     pub fn knows(&self, rendition: &Rendition) -> bool {
         self.curve_of(rendition.content).is_some()
+            || (self.fleet.is_some() && !rendition.is_retired())
     }
 
-    pub fn half_life(&self) -> Duration {
-        self.half_life
+    /// Whether a rendition or a family with this key has demand.
+    pub fn has_key(&self, key: Fingerprint) -> bool {
+        self.curve_of(key).is_some() || self.families.get(key.0).is_some()
     }
 
     pub fn curve_of(&self, content: Fingerprint) -> Option<&Curve> {
@@ -185,10 +201,7 @@ impl Popularity {
     }
 
     pub fn of_gop(&self, now: Time, rendition: &Rendition, gop: u32) -> Counts {
-        self.read(now, rendition, |curve| Counts {
-            starts: curve.starts[gop as usize].into(),
-            plays: curve.plays[gop as usize].into(),
-        })
+        self.read(now, rendition, |curve| curve.stored(gop))
     }
 
     fn read(&self, now: Time, rendition: &Rendition, stored: impl Fn(&Curve) -> Counts) -> Counts {
@@ -209,8 +222,14 @@ impl Popularity {
 
     /// Says whether the rendition had any demand.
     pub fn forget(&mut self, rendition: &Rendition) -> bool {
-        let slot = self.curves.slot(rendition.content.0);
-        slot.map(|slot| self.curves.remove(slot)).is_some()
+        let Some(slot) = self.curves.slot(rendition.content.0) else {
+            return false;
+        };
+        let (curve, half_life) = (self.curves.remove(slot), self.half_life);
+        if let Some(family) = self.family_mut(&curve.rendition, curve.landmark) {
+            family.merge(&curve, half_life, -1.0);
+        }
+        true
     }
 
     /// How many renditions have demand.
@@ -218,11 +237,14 @@ impl Popularity {
         self.curves.len()
     }
 
-    /// Forgets the renditions on one page whose demand has faded away.
+    /// Forgets the curves on one page whose demand has faded away.
     pub fn forget_faded(&mut self, now: Time, page: usize) -> Paging {
-        self.curves.retain_on(page, |curve| {
-            (curve.total.starts + curve.total.plays) * curve.worth(now, self.half_life) >= FADED
-        })
+        let is_alive = |curve: &Curve| !curve.has_faded(now, self.half_life);
+        let families = self.families.retain_on(page, |family| is_alive(&family.0));
+        match self.curves.retain_on(page, |curve| is_alive(curve)) {
+            Paging::More => Paging::More,
+            Paging::Done => families,
+        }
     }
 
     pub fn set_half_life(&mut self, now: Time, half_life: Duration) {
@@ -230,6 +252,10 @@ impl Popularity {
             let slots: Vec<Slot> = self.curves.iter().map(|(slot, _)| slot).collect();
             for slot in slots {
                 self.curves[slot].move_landmark(now, self.half_life);
+            }
+            let slots: Vec<Slot> = self.families.iter().map(|(slot, _)| slot).collect();
+            for slot in slots {
+                self.families[slot].0.move_landmark(now, self.half_life);
             }
             self.half_life = half_life;
         }

@@ -25,6 +25,7 @@ struct Row {
     eviction: fn(&PolicySettings, Time) -> Box<dyn Eviction>,
     planner: fn(&PolicySettings) -> Option<Planner>,
     cooperation: Cooperation,
+    learns_from_fleet: bool,
 }
 
 impl Row {
@@ -33,6 +34,7 @@ impl Row {
         eviction: |_, _| Box::new(Lru::default()),
         planner: |_| None,
         cooperation: Cooperation::Greedy,
+        learns_from_fleet: false,
     };
 }
 
@@ -63,10 +65,13 @@ macro_rules! policies {
 
 // The first is the default.
 policies! {
-    Deca "deca" { planner: |_| Some(Planner::Deca) }
+    Deca "deca" { planner: |_| Some(Planner::Deca), learns_from_fleet: true }
     Lru "lru" {}
     S3Fifo "s3fifo" { eviction: |settings, _| Box::new(S3Fifo::new(settings)) }
-    Balanced "balanced" { eviction: |settings, now| Box::new(Balanced::new(settings, now)) }
+    Balanced "balanced" {
+        eviction: |settings, now| Box::new(Balanced::new(settings, now)),
+        learns_from_fleet: true,
+    }
     Lrlfu "lrlfu" { eviction: |settings, now| ByTitle::boxed(TwoAreas::LRLFU, settings, now) }
     LruI "lru-i" { eviction: |settings, now| ByTitle::boxed(TwoAreas::LRU_I, settings, now) }
     Lazy "lazy" { eviction: |settings, now| ByTitle::boxed(Lazy, settings, now) }
@@ -105,6 +110,11 @@ impl Policy {
 
     pub fn cooperation(self) -> Cooperation {
         self.row().cooperation
+    }
+
+    /// The other policies only add to what their fleet knows.
+    pub fn learns_from_fleet(self) -> bool {
+        self.row().learns_from_fleet
     }
 }
 

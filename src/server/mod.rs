@@ -2,6 +2,7 @@
 
 mod auth;
 mod config;
+mod exchange;
 mod limits;
 mod metrics;
 mod replica;
@@ -13,7 +14,7 @@ mod status;
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
-pub use config::{Config, LogFormat, LogLevel};
+pub use config::{Config, LogFormat, LogLevel, parse_setting};
 pub use runtime::clock::ClockSource;
 use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
@@ -116,7 +117,7 @@ impl Server {
                 listener::incoming(self.grpc, move || credentials.tls()),
                 node.stopping.cancelled(),
             );
-        let http = axum::serve(self.http, metrics::page::router(self.api))
+        let http = axum::serve(self.http, metrics::page::router(self.api.clone()))
             .with_graceful_shutdown(node.stopping.clone().cancelled_owned());
         let serving = async {
             let grpc = async { grpc.await.context("the gRPC server failed") };
@@ -145,6 +146,7 @@ impl Server {
         // A timer waits for each cache's lock, which must not hold up new connections or probes.
         let (mut timers, timed) = (JoinSet::new(), Arc::clone(&node));
         timers.spawn(async move { timers::run(&timed).await });
+        timers.spawn(exchange::run(self.api));
 
         tracing::info!(address = %self.address, metrics = %self.metrics_address, "listening");
         let is_clean = tokio::select! {

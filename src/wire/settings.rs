@@ -29,6 +29,21 @@ macro_rules! declare_conversions {
             }
         }
 
+        impl Overrides {
+            /// Takes one setting from `other`. `field` is its name in the proto.
+            pub fn copy_field(&mut self, field: &str, other: &Self) -> Result<(), Invalid> {
+                match field {
+                    $(stringify!($field) => self.$name.clone_from(&other.$name),)*
+                    $(stringify!($other_field) => self.$other.clone_from(&other.$other),)*
+                    _ => {
+                        let problem = format!("{field:?} is not a field of CacheSettings");
+                        return Err(Invalid::new("update_mask", problem));
+                    }
+                }
+                Ok(())
+            }
+        }
+
         impl TryFrom<pb::CacheSettings> for Overrides {
             type Error = Invalid;
 

@@ -16,12 +16,12 @@ COMPOSE = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
 
 @pytest.fixture
 def demo(spawn, tmp_path):
-    """The demo as the Compose file runs it, with a second cache in shadow mode."""
+    """The demo as the Compose file runs it, with a second cache in shadow mode and a fleet."""
     address, metrics = free_addresses(2)
     moved = {"0.0.0.0:7470": address, "0.0.0.0:9470": metrics, "/var/lib/cuepoint": tmp_path}
     parts = (argument.partition("=") for argument in COMPOSE["demo"]["command"])
     spawn(BINARY, *(f"{flag}{sign}{moved.get(value, value)}" for flag, sign, value in parts))
-    shadow = {"cache": "trial", "settings": {"shadow": True}}
+    shadow = {"cache": "trial", "settings": {"shadow": True, "fleet": "trial"}}
     eventually(lambda: grpcurl(address, "cuepoint.v1.AdminService/PutCache", shadow))
     grpcurl(address, "cuepoint.v1.AdminService/PutCache", {"cache": "edge"})
     return address, metrics
@@ -73,7 +73,8 @@ def test_every_panel_has_data_and_every_named_metric_exists(demo, edge, replica,
         return json.loads(get(f"http://{address}/api/v1/{path}?{query}"))["data"]
 
     def has_data(query):
-        query = query.replace("$__rate_interval", "1m").replace("$cache", ".+")
+        query = query.replace("$__rate_interval", "1m").replace("$__range", "1m")
+        query = query.replace("$cache", ".+")
         return any(one["value"][1] != "NaN" for one in api("query", query=query)["result"])
 
     documents = [ROOT / "README.md", *ROOT.glob("docs/*.md")]

@@ -23,6 +23,7 @@ async fn caches_are_put_listed_and_deleted_with_their_series() {
             .list_caches(pb::ListCachesRequest {
                 page_size: 1,
                 page_token,
+                ..Default::default()
             })
             .await;
         let page = page.unwrap().into_inner();

@@ -71,7 +71,11 @@ async fn call(server: &Server, path: &str, token: &str) -> Code {
 
 #[tokio::test]
 async fn every_rpc_checks_the_token_its_role_and_its_cache() {
-    const FOR_ADMINS: [&str; 8] = [
+    const FOR_ADMINS: [&str; 12] = [
+        "Purge",
+        "Warm",
+        "Pin",
+        "Unpin",
         "PutCache",
         "ListCaches",
         "DeleteCache",
@@ -122,7 +126,7 @@ async fn every_rpc_checks_the_token_its_role_and_its_cache() {
         }
         count += 1;
     }
-    assert!(count >= 23);
+    assert!(count >= 28);
     HealthClient::new(server.channel())
         .check(HealthCheckRequest::default())
         .await

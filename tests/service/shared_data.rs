@@ -110,14 +110,56 @@ fn baselines_match_libcachesim() {
     }
 }
 
+/// The loss and the origin bytes of a run, over those of LRU with no early start.
+fn over_lru(workload: &str, conditions: &str, flags: &str) -> [f64; 2] {
+    let [lru, run] = ["--policy lru --early-start off", flags]
+        .map(|flags| replay(workload, &format!("{conditions} {flags}")).json_lines());
+    let shares = ["loss", "origin_bytes"].map(|key| figure(&run[0], key) / figure(&lru[0], key));
+    println!("{workload} {conditions} {flags}: {shares:.3?} of lru's loss and origin bytes");
+    shares
+}
+
 #[test]
 #[ignore = "needs the shared data"]
-fn deca_cuts_the_loss_on_lancaster() {
-    let lru = replay("lancaster", "--policy lru --early-start off --capacity 10%").json_lines();
-    let deca = replay("lancaster", "--policy deca --capacity 10%").json_lines();
-    let share = figure(&deca[0], "loss") / figure(&lru[0], "loss");
-    println!("deca has {share:.3} of the loss of lru");
-    assert!(share <= 0.75);
+fn policies_beat_lru_alone_and_in_a_fleet() {
+    let in_fleet = "--policy balanced --early-start off --fleet on";
+    let with_no_fill = format!("{in_fleet} --fleet-fill 0%");
+    for (workload, conditions, flags, most) in [
+        ("lancaster", "--capacity 10%", "--policy deca", [0.73, 1.01]),
+        (
+            "lancaster",
+            "--capacity 10%",
+            "--policy balanced",
+            [0.72, 0.95],
+        ),
+        (
+            "youtube-order",
+            "--capacity 2%",
+            "--policy deca",
+            [0.95, 1.01],
+        ),
+        (
+            "youtube-order",
+            "--capacity 2%",
+            "--policy balanced",
+            [0.95, 1.0],
+        ),
+        (
+            "lancaster",
+            "--capacity 10% --edges 16",
+            in_fleet,
+            [0.78, 1.0],
+        ),
+        (
+            "lancaster",
+            "--capacity 10% --edges 16",
+            &with_no_fill,
+            [0.85, 0.93],
+        ),
+    ] {
+        let [loss, origin] = over_lru(workload, conditions, flags);
+        assert!(loss <= most[0] && origin <= most[1]);
+    }
 }
 
 #[tokio::test]
@@ -128,30 +170,4 @@ async fn clean_restart_in_the_middle_of_lancaster_changes_no_figure() {
         [replay_with_a_restart(deca(), 5000.0).await],
         deca().json_lines()[..]
     );
-}
-
-#[test]
-#[ignore = "needs the shared data"]
-fn balanced_beats_lru_on_both_figures() {
-    for (workload, capacity, most_loss, most_origin) in [
-        ("lancaster", "10%", 0.72, 0.95),
-        ("youtube-order", "2%", 0.95, 1.0),
-    ] {
-        let lru = replay(
-            workload,
-            &format!("--policy lru --early-start off --capacity {capacity}"),
-        )
-        .json_lines();
-        let balanced = replay(
-            workload,
-            &format!("--policy balanced --capacity {capacity}"),
-        )
-        .json_lines();
-        let [loss, origin] =
-            ["loss", "origin_bytes"].map(|key| figure(&balanced[0], key) / figure(&lru[0], key));
-        println!(
-            "{workload}: balanced has {loss:.3} of the loss and {origin:.3} of the origin bytes of lru"
-        );
-        assert!(loss <= most_loss && origin <= most_origin);
-    }
 }

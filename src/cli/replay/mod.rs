@@ -26,7 +26,8 @@ use crate::{
     sim::{
         logs::Workload,
         replay::{
-            Belady, Figures, Local, Origin, Remote, Service, replay, replay_audience, replay_timed,
+            Belady, Figures, Local, Origin, Remote, Service, replay, replay_audience, replay_edges,
+            replay_timed,
         },
         report::{Outcome, Portrait, Report},
     },
@@ -110,6 +111,14 @@ impl Replay {
             self.server.is_none() || !has_belady,
             "belady cannot run on a server"
         );
+        ensure!(
+            self.settings.edges.is_none() || !has_belady,
+            "belady cannot run with --edges"
+        );
+        ensure!(
+            self.server.is_none() || !self.settings.fleet,
+            "--fleet on cannot run on a server, whose fleets exchange by its own clock"
+        );
         let mut workload = self.workload.load()?;
         if let Some(rate_bps) = self.settings.sound {
             workload = workload.with_sound(rate_bps)?;
@@ -117,6 +126,10 @@ impl Replay {
         ensure!(
             !self.settings.unchanged_players || !workload.has_layers(),
             "--unchanged-players cannot play layers"
+        );
+        ensure!(
+            self.settings.edges.is_none() || !workload.has_layers(),
+            "--edges cannot play layers"
         );
         ensure!(
             !has_belady || !self.is_timed(&workload),
@@ -221,6 +234,8 @@ impl Replay {
                     services,
                     progress,
                 )
+            } else if self.settings.edges.is_some() {
+                replay_edges(workload, settings.rules, services, progress)
             } else {
                 replay(workload, settings.rules, services.remove(0), progress)
             }
@@ -275,8 +290,13 @@ impl Replay {
                 .rules,
             &outcomes.first().context("no policy")?.figures,
         );
+        let edges = match (self.settings.edges, self.settings.fleet) {
+            (None, _) => String::new(),
+            (Some(count), true) => format!(", on {count} edges in a fleet"),
+            (Some(count), false) => format!(", on {count} edges that learn alone"),
+        };
         Ok(format!(
-            "{} starts and {} requests, for a catalogue of {}.\nOrigin {} with {} ms of latency, a prefix of {} GOPs, early start {}.",
+            "{} starts and {} requests, for a catalogue of {}{edges}.\nOrigin {} with {} ms of latency, a prefix of {} GOPs, early start {}.",
             figures.starts,
             figures.requests,
             units::show_bytes(workload.catalog_bytes),

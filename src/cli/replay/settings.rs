@@ -25,7 +25,7 @@ pub struct SettingsArgs {
     #[arg(long, value_name = "on|off", default_value = "on", action = ArgAction::Set)]
     #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     pub early_start: bool,
-    /// The share of the capacity kept out of the plan [default: 20%]
+    /// The share of the capacity kept out of the plan [default: deca tunes it; otherwise 20%]
     #[arg(long, value_name = "PERCENT", value_parser = units::parse_percent)]
     l1_share: Option<f64>,
     /// The time in which demand loses half its weight [default: 7d]
@@ -49,6 +49,17 @@ pub struct SettingsArgs {
     /// For layered: popularity, revenue or revenue-density [default: revenue-density]
     #[arg(long)]
     utility: Option<Utility>,
+    /// Deal the viewers to this many edges in turn. Each has the whole capacity
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1000), help_heading = EDGES)]
+    #[arg(conflicts_with_all = ["timed", "prefetch_ahead", "origin_capacity", "queue_limit", "allow_lower_quality", "group", "unchanged_players"])]
+    pub edges: Option<u16>,
+    /// Whether the edges share what they learn
+    #[arg(long, value_name = "on|off", default_value = "off", requires = "edges", action = ArgAction::Set)]
+    #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true, help_heading = EDGES)]
+    pub fleet: bool,
+    /// What an edge of a fleet may prefetch, as a share of the bytes that it serves [default: 8%]
+    #[arg(long, value_name = "PERCENT", requires = "edges", value_parser = units::parse_percent, help_heading = EDGES)]
+    fleet_fill: Option<f64>,
     /// Let fetches take time, and count stalls. The flags below imply it
     #[arg(long, help_heading = TIMED)]
     timed: bool,
@@ -87,6 +98,7 @@ pub struct SettingsArgs {
     pub sound: Option<u64>,
 }
 
+const EDGES: &str = "Several edges";
 const TIMED: &str = "Timed replay";
 const UNCHANGED: &str = "Timed replay with unchanged players";
 
@@ -121,6 +133,14 @@ impl SettingsArgs {
             format!("replay-{policy}"),
             self.overrides(policy, capacity, ahead),
         );
+        if let Some(count) = self.edges {
+            let settings = Overrides {
+                fleet: self.fleet.then(|| name.clone()),
+                ..alone
+            };
+            let edge = |number| (format!("{name}-edge-{number}"), settings.clone());
+            return (0..count).map(edge).collect();
+        }
         let Some(count) = self.group else {
             return vec![(name, alone)];
         };
@@ -157,6 +177,7 @@ impl SettingsArgs {
             prefetch_ahead: Some(ahead).filter(|ahead| !ahead.is_zero()),
             origin_capacity: self.origin_capacity,
             queue_limit: self.queue_limit,
+            fleet_fill: self.fleet_fill,
             ..Overrides::default()
         }
     }

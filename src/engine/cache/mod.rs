@@ -3,8 +3,13 @@
 //! Every operation begins with `advance`, which lets time pass, and ends with `finish` or `reply`,
 //! which order the prefetches that have become possible.
 
+mod compare;
 mod cpu_preload;
+mod fleet;
 mod paged_lock;
+mod pinning;
+mod plan_demand;
+mod purge;
 mod reconcile;
 mod replan;
 mod requests;
@@ -17,15 +22,19 @@ use std::{mem, sync::Arc};
 
 use hashlink::LinkedHashSet;
 pub use paged_lock::CacheAccess;
+pub use purge::Purge;
 pub use reconcile::expected_copies;
-pub use view::{GopView, TrackDemand, demand, top_videos};
+pub use view::{GopView, TrackDemand, demand, held_bytes, held_videos, top_videos};
 
 use super::{
     bandwidth::{Group, Member, Reservations},
+    baseline::Baseline,
     demand::DemandTracker,
-    plan::Schedule,
+    fleet::FleetFill,
+    pins::Pins,
+    plan::{Schedule, Split},
     playback::{Fetching, OriginLink, ReadAhead},
-    settings::Settings,
+    settings::{FIRST_L1_SHARE, Settings},
     speculation::Speculator,
     stats::Stats,
     storage::{Action, Command, Storage, Transaction},
@@ -37,6 +46,10 @@ pub struct Cache {
     storage: Storage,
     demand: DemandTracker,
     schedule: Schedule,
+    split: Split,
+    pins: Pins,
+    fleet_fill: FleetFill,
+    baseline: Baseline,
     link: OriginLink,
     readahead: ReadAhead,
     speculator: Speculator,
@@ -70,6 +83,8 @@ enum Delivery {
 struct Parts<'a> {
     storage: Transaction<'a>,
     schedule: &'a mut Schedule,
+    pins: &'a mut Pins,
+    fleet_fill: &'a mut FleetFill,
     link: &'a OriginLink,
     readahead: &'a mut ReadAhead,
     speculator: &'a mut Speculator,
@@ -83,6 +98,10 @@ impl Cache {
             storage: Storage::new(settings.eviction(now), epoch, now),
             demand: DemandTracker::new(&settings),
             schedule: Schedule::new(now, &settings, settings.rules.link),
+            split: Split::default(),
+            pins: Pins::default(),
+            fleet_fill: FleetFill::default(),
+            baseline: Baseline::default(),
             link: OriginLink::default(),
             readahead: ReadAhead::default(),
             speculator: Speculator::default(),
@@ -96,6 +115,7 @@ impl Cache {
             recent_batches: LinkedHashSet::new(),
         };
         cache.stand_alone();
+        cache.enter_fleet();
         cache
     }
 
@@ -128,6 +148,15 @@ impl Cache {
         if before.shadow && !self.settings.shadow {
             self.leave_shadow();
         }
+        let place_in_fleet = |it: &Settings| (it.fleet.clone(), it.learns_from_fleet());
+        if place_in_fleet(&before) != place_in_fleet(&self.settings) {
+            self.enter_fleet();
+        }
+        if !before.tunes_split() {
+            self.split = Split::default();
+            self.storage.tuned_l2_share = 1.0 - FIRST_L1_SHARE;
+        }
+        self.pins.restart_prefetching();
         let stays_in_group = self.settings.group.is_some() && self.settings.group == before.group;
         match &self.member {
             Some(member) if stays_in_group && !self.settings.shadow => {
@@ -136,6 +165,10 @@ impl Cache {
             _ => self.stand_alone(),
         }
         self.storage_mut().make_room(0);
+        // A sample that was thinned for the old capacity would now be too small to trust.
+        if self.settings.capacity < before.capacity / 4 {
+            self.reset_baseline();
+        }
         self.finish();
     }
 
@@ -145,7 +178,7 @@ impl Cache {
         let had_demand = self.demand.popularity.forget(rendition);
         self.schedule.plan_is_stale |= had_demand && !rendition.live;
         if outdated {
-            self.storage_mut().expel_rendition(rendition);
+            self.expel_rendition(rendition);
         }
         self.finish();
     }
@@ -156,6 +189,7 @@ impl Cache {
         self.is_watched = is_watched;
         if is_watched {
             self.storage_mut().resend_all();
+            self.pins.restart_prefetching();
         }
         self.finish();
     }
@@ -221,7 +255,12 @@ impl Cache {
             if let Some(learner) = self.storage.policy().learner() {
                 learner.advance(now);
             }
-            self.storage_mut().expire();
+            let mut parts = self.parts();
+            parts.storage.expire();
+            if parts.pins.has_expired(now) {
+                parts.pins.remove_expired(&mut parts.storage);
+                parts.schedule.plan_is_stale = true;
+            }
             self.demand.viewers.forget_idle(now);
         }
         self.next_number()
@@ -252,13 +291,42 @@ impl Cache {
         match self.delivery() {
             Delivery::OnReplies => {}
             Delivery::Watch => {
-                let mut parts = self.parts();
-                parts.schedule.order_prefetches(&mut parts.storage);
+                self.order_prefetches();
                 let queued = self.storage.outbox().last_unsent().unwrap_or_default();
                 self.last_command = self.last_command.max(queued);
             }
             Delivery::Simulated => self.simulate_commands(),
         }
+    }
+
+    /// Fills the free prefetch slots: first for the pins, then for the plan, then for the fleet.
+    fn order_prefetches(&mut self) {
+        let is_in_fleet = self.fleet_prior().is_some();
+        // What only other caches' viewers have wanted is left to the fleet's fill, and its budget.
+        let least_starts = match (self.is_tuning(), is_in_fleet) {
+            (true, _) => self.split.starts_to_prefetch(),
+            (false, true) => f64::MIN_POSITIVE,
+            (false, false) => 0.0,
+        };
+        let mut parts = self.parts();
+        if !parts.pins.is_empty() {
+            parts.pins.order_prefetches(&mut parts.storage);
+        }
+        (parts.schedule).order_prefetches(&mut parts.storage, least_starts);
+        if is_in_fleet && parts.storage.settings.prefetch_budget != Some(0) {
+            let ordered = parts.fleet_fill.order_prefetches(&mut parts.storage);
+            self.stats.fleet_fill_bytes += ordered;
+            if self.settings.tunes_split() {
+                self.split.excuse(ordered, self.settings.capacity);
+            }
+        }
+    }
+
+    /// Whether the cache is limiting its origin traffic to a plain cache's. It begins to when it is
+    /// three quarters full, since until then L2 takes no room that L1 needs.
+    fn is_tuning(&self) -> bool {
+        let ledger = self.storage.ledger();
+        self.settings.tunes_split() && ledger.total_bytes() >= self.settings.capacity / 4 * 3
     }
 
     fn read_ahead(&mut self) {
@@ -304,6 +372,13 @@ impl Cache {
         }
     }
 
+    fn expel_rendition(&mut self, rendition: &Rendition) {
+        self.storage_mut().expel_rendition(rendition);
+        for part in rendition.parts() {
+            self.baseline.forget(rendition.fingerprint(part));
+        }
+    }
+
     fn reservations(&self) -> Option<Reservations<'_>> {
         Some(Reservations {
             member: self.member.as_ref()?,
@@ -329,6 +404,8 @@ impl Cache {
                 stats: &mut self.stats,
             },
             schedule: &mut self.schedule,
+            pins: &mut self.pins,
+            fleet_fill: &mut self.fleet_fill,
             link: &self.link,
             readahead: &mut self.readahead,
             speculator: &mut self.speculator,

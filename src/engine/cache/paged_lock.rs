@@ -4,7 +4,7 @@
 //! It takes the cache's lock for about a page of rows at a time. Any request may run in between.
 
 use super::Cache;
-use crate::{collections::Paging, model::Fingerprint, policy::popularity::Curve};
+use crate::{collections::Paging, model::Fingerprint, policy::Curve};
 
 /// Access to a cache that others may be using.
 pub trait CacheAccess {

@@ -79,9 +79,13 @@ impl Listing {
         while copies.len() > 0 {
             adopted += cache.with_lock(|cache| {
                 cache.if_valid(self)?.advance(now);
-                let (mut storage, mut adopted) = (cache.storage_mut(), 0);
+                let mut adopted = 0;
                 for copy in copies.by_ref().take(PAGE_ROWS) {
-                    adopted += u64::from(storage.take_listed(self, &inventory, copy));
+                    let object = copy.object.fingerprint();
+                    if cache.storage_mut().take_listed(self, &inventory, copy) {
+                        adopted += 1;
+                        cache.adopt_in_baseline(object);
+                    }
                 }
                 cache.finish();
                 Some(adopted)
@@ -92,6 +96,7 @@ impl Listing {
             cache.stats.adopted += adopted;
             cache.stats.forgotten += forgotten;
             cache.schedule.restart_prefetching();
+            cache.pins.restart_prefetching();
             cache.storage_mut().end_doubts();
             Some(Reconciled {
                 adopted,

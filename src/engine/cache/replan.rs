@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
-use super::{Cache, paged_lock::CacheAccess};
+use super::{Cache, paged_lock::CacheAccess, plan_demand};
 use crate::{
     collections::{PAGE_ROWS, Paging},
     engine::plan::{PlanJob, Schedule},
     model::{Bytes, Part, Time},
-    policy::{Demand, Plan, PlanSummary, popularity::Curve},
+    policy::{Plan, PlanSummary},
 };
+
+/// A smaller change of L2's share is not worth a new plan.
+const LEAST_RESIZE: f64 = 0.01;
 
 impl PlanJob {
     /// Begins a new round if one is due. Returns a job unless the plan would hardly change.
@@ -45,27 +48,17 @@ impl PlanJob {
 
     /// A job that leaves the cache as it is. `None` if the policy has no L2.
     pub fn to_preview(cache: &mut impl CacheAccess, now: Time) -> Option<Self> {
-        let (mut job, half_life) = cache.with_lock(|cache| {
-            let job = Self {
+        let mut job = cache.with_lock(|cache| {
+            Some(Self {
                 now: now.max(cache.now),
                 planner: cache.settings.planner()?,
                 rules: cache.rules(),
-                budget: cache.settings.l2_budget(),
+                budget: cache.storage.l2_budget(&cache.settings),
                 demands: Vec::new(),
                 previous: cache.storage.plan().cloned(),
-            };
-            Some((job, cache.settings.half_life))
-        })?;
-        let copy = |curve: &Curve| {
-            (curve.total.starts > 0.0 && !curve.rendition.live).then(|| {
-                let worth = curve.worth(job.now, half_life);
-                (Arc::clone(&curve.rendition), curve.starts.clone(), worth)
             })
-        };
-        let demands = cache
-            .curves(copy)
-            .map(|(rendition, starts, worth)| Demand::new(rendition, &starts, worth));
-        job.demands = demands.collect();
+        })?;
+        job.demands = plan_demand::of(cache, job.planner, job.now);
         Some(job)
     }
 }
@@ -146,7 +139,13 @@ impl Cache {
     /// Returns whether the new round needs a new plan.
     fn begin_round(&mut self) -> bool {
         let has_moved = (self.demand.popularity).has_moved_by(self.settings.replan_threshold);
-        let needs_plan = self.schedule.plan_is_stale || has_moved;
+        let is_resized = self.is_tuning()
+            && (self.split.l2_share - self.storage.tuned_l2_share).abs() >= LEAST_RESIZE;
+        if is_resized {
+            self.storage.tuned_l2_share = self.split.l2_share;
+            self.storage_mut().make_room(0);
+        }
+        let needs_plan = self.schedule.plan_is_stale || has_moved || is_resized;
         self.schedule = Schedule::new(self.now, &self.settings, self.rules().link);
         if self.settings.planner().is_none() {
             return false;

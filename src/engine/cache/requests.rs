@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Cache, Delivery};
+use super::{Cache, Delivery, compare::Source};
 use crate::{
     collections::PAGE_ROWS,
     engine::{
@@ -11,7 +11,7 @@ use crate::{
         playback::Stream,
         storage::{Reason, Verdict},
     },
-    model::{MediaKind, Object, Speculation, Start, Time},
+    model::{Bytes, Fingerprint, MediaKind, Object, Speculation, Start, Time},
 };
 
 /// What a request means for the start of playback.
@@ -49,7 +49,12 @@ impl Cache {
         // The miss proves that the edge lacks the object, whatever the ledger says.
         let fingerprint = miss.object.fingerprint();
         let believed = self.storage_mut().forget(fingerprint);
-        self.stats.forgotten += u64::from(believed.is_some());
+        if let Some(held) = &believed {
+            self.stats.forgotten += 1;
+            self.stats.unstored.lost += held.size;
+            self.baseline.forget(fingerprint);
+        }
+        let source = self.source_of(fingerprint, false);
         let start = self.count_demand(&miss).inferred();
         let peer = (self.member.as_ref()).and_then(|member| member.peer_with(fingerprint));
 
@@ -61,6 +66,7 @@ impl Cache {
         if let (Verdict::Pass, Some(held)) = (verdict, believed) {
             storage.issue_eviction(held);
         }
+        self.count_served((fingerprint, size), miss.session, source);
         Admission {
             verdict,
             reason,
@@ -72,18 +78,20 @@ impl Cache {
 
     pub fn evict(&mut self, now: Time, target: Target) -> Evicted {
         let first_command = self.advance(now);
-        let mut storage = self.storage_mut();
-        let before = storage.ledger().total_bytes();
+        let before = self.storage.ledger().total_bytes();
         match target {
-            Target::Bytes(wanted) => storage.free(wanted),
+            Target::Bytes(wanted) => self.storage_mut().free(wanted),
             Target::Renditions(renditions) => {
                 for rendition in &renditions {
-                    storage.expel_rendition(rendition);
+                    self.expel_rendition(rendition);
                 }
             }
-            Target::Object(object) => storage.purge(object),
+            Target::Object(object) => {
+                self.baseline.forget(object.fingerprint());
+                self.storage_mut().purge(object);
+            }
         }
-        let freed = before - storage.ledger().total_bytes();
+        let freed = before - self.storage.ledger().total_bytes();
         self.stats.evict_calls += 1;
         Evicted {
             freed,
@@ -138,22 +146,50 @@ impl Cache {
             event if self.delivery() == Delivery::Simulated => return self.simulate_event(event),
             Event::Hit(mut hit) => {
                 hit.player.has_object = true;
-                self.storage_mut().hit(&hit.object, hit.size);
-                return self.count_demand(&hit).inferred();
+                let object = hit.object.fingerprint();
+                let source = self.source_of(object, true);
+                let size = self.storage_mut().hit(&hit.object, hit.size);
+                let beginning = self.count_demand(&hit);
+                self.count_served((object, size), hit.session, source);
+                return beginning.inferred();
             }
             Event::Filled { copy, fetched } => {
                 self.tell_policy_of_link(&copy.object);
                 (self.speculator.failures).end_fetch(self.now, copy.object.fingerprint(), true);
+                self.compare_fill(&copy, fetched);
                 self.storage_mut().filled(copy, fetched);
             }
             Event::FillFailed(copy) => {
                 (self.speculator.failures).end_fetch(self.now, copy.object.fingerprint(), false);
+                self.baseline.forget(copy.object.fingerprint());
                 self.storage_mut().fill_failed(&copy);
             }
-            Event::Lost(copy) => self.storage_mut().lost(&copy),
+            Event::Lost(copy) => {
+                if self.storage_mut().lost(&copy) {
+                    self.baseline.forget(copy.object.fingerprint());
+                }
+            }
             Event::Acknowledged(sequence) => self.storage_mut().acknowledge(sequence),
         }
         None
+    }
+
+    /// Books the bytes of a viewer's request, once its demand is counted.
+    pub(super) fn count_served(
+        &mut self,
+        (object, size): (Fingerprint, Bytes),
+        session: Session,
+        source: Source,
+    ) {
+        self.compare_request((object, size), session, source);
+        if let Some(prior) = &self.demand.popularity.fleet {
+            (self.fleet_fill).earn(
+                size,
+                prior,
+                self.settings.fleet_fill,
+                self.settings.capacity,
+            );
+        }
     }
 
     fn is_new_batch(&mut self, batch_id: u64) -> bool {
@@ -214,12 +250,15 @@ impl Cache {
             let mut parts = self.parts();
             (parts.readahead).follow(&mut parts.storage, parts.link, access, is_start);
         }
-        (self.demand).count_request(now, session, gop, (step, switches), self.storage.policy());
+        let (is_hit, policy) = (access.player.has_object, self.storage.policy());
+        (self.demand).count_request(now, session, gop, (step, switches), is_hit, policy);
 
         // Audio and subtitles jump with the video. Scoring them too would count one seek twice.
         match (step, gop.rendition.kind) {
             (Step::Start { .. }, MediaKind::Video) => {
-                let start = self.choose_start(&Stream::new(gop.clone(), &[]), Some(Duration::ZERO));
+                let stream = Stream::new(gop.clone(), &[]);
+                let start = self.choose_start(&stream, Some(Duration::ZERO));
+                self.compare_start(&stream, session, &start);
                 self.stats.count_start(&start);
                 Beginning::Inferred(start)
             }

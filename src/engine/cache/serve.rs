@@ -39,15 +39,16 @@ impl Cache {
             self.stats.refused_starts += u64::from(place.is_none());
             return place.map_or(Served::Refused, Served::Queued);
         };
-        let stream = lower.as_ref().unwrap_or(&seek.stream);
-        let (top, start) = (stream.top(), self.choose_start(stream, seek.max_shift));
+        let stream = self.with_sound(lower.as_ref().unwrap_or(&seek.stream), seek);
+        let (top, start) = (stream.top(), self.choose_start(&stream, seek.max_shift));
         self.stats.lowered_starts += u64::from(lower.is_some());
         self.stats.lead_in_bytes += top.rendition.bytes(start.gop..top.index);
         if is_counted {
             self.stats.count_start(&start);
+            self.compare_start(&stream, seek.session, &start);
         }
         if self.delivery() == Delivery::Simulated {
-            self.simulate_lead_in(top, &start);
+            self.simulate_lead_in(top, seek.session, &start);
         }
         Served::Play(Offer {
             lower,
@@ -55,6 +56,13 @@ impl Cache {
             route,
             is_counted,
         })
+    }
+
+    /// The stream, with the sound that the viewer will need in order to start it.
+    pub fn with_sound(&self, stream: &Stream, seek: &Seek) -> Stream {
+        let picture = &stream.top().rendition;
+        let sound = (self.demand.popularity).usual_sound(self.now, picture, &seek.sounds);
+        sound.map_or_else(|| stream.clone(), |sound| stream.with_sound(sound))
     }
 
     /// What the edge must fetch, in order, to play from `start` to the end of the wanted window.
@@ -77,7 +85,19 @@ impl Cache {
     pub(super) fn choose_start(&self, stream: &Stream, max_shift: Option<Duration>) -> Start {
         let rules = self.rules();
         let max_shift = max_shift.map_or(rules.max_shift, |shift| shift.min(rules.max_shift));
-        stream.start(&StartRules { max_shift, ..rules }, self.storage.ledger())
+        let start_within =
+            |max_shift| stream.start(&StartRules { max_shift, ..rules }, self.storage.ledger());
+        let start = start_within(max_shift);
+        // An early start plays GOPs that the viewer did not ask for. A cache that is fetching too
+        // much offers one only if it holds them.
+        let is_held = |gop| self.storage.holds(stream.top().rendition.fingerprint(gop));
+        let is_too_costly = self.is_tuning()
+            && self.split.is_over_budget()
+            && !(start.gop..stream.top().index).all(is_held);
+        if is_too_costly {
+            return start_within(Duration::ZERO);
+        }
+        start
     }
 
     /// Returns a lower quality if that is to be played, and the route. `None` if the links are full.
@@ -89,8 +109,10 @@ impl Cache {
         let lower = || seek.stream.lower(&seek.ladder).into_iter();
         let Some((reservations, ticket)) = self.reservations().zip(ticket) else {
             // With no limit on bandwidth, a lower quality can only save the wait.
-            let waits =
-                |stream: &Stream| self.choose_start(stream, seek.max_shift).mode == Mode::Wait;
+            let waits = |stream: &Stream| {
+                let stream = self.with_sound(stream, seek);
+                self.choose_start(&stream, seek.max_shift).mode == Mode::Wait
+            };
             let may_lower = !seek.ladder.is_empty() && waits(&seek.stream);
             let lower = may_lower.then(|| lower().find(|lower| !waits(lower)));
             return Some((lower.flatten(), Route::default()));

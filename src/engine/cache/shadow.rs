@@ -4,6 +4,7 @@
 use super::{Cache, requests::Beginning};
 use crate::{
     engine::{
+        demand::Session,
         messages::{Access, Event},
         storage::StoredCopy,
     },
@@ -29,20 +30,19 @@ impl Cache {
     }
 
     /// The real viewer starts where it asked. The simulated one starts early, which costs bytes.
-    pub(super) fn simulate_lead_in(&mut self, wanted: &Part, start: &Start) {
+    pub(super) fn simulate_lead_in(&mut self, wanted: &Part, session: Session, start: &Start) {
         for gop in start.gop..wanted.index {
             let part = Part::new(&wanted.rendition, gop);
             let size = part.size();
-            self.simulate_request(Object::Listed(part), size);
+            self.simulate_request(Object::Listed(part), size, session);
         }
     }
 
     pub(super) fn simulate_commands(&mut self) {
-        let mut parts = self.parts();
         loop {
-            parts.storage.acknowledge_all();
-            parts.schedule.order_prefetches(&mut parts.storage);
-            let Some(fill) = parts.storage.fills().oldest() else {
+            self.storage_mut().acknowledge_all();
+            self.order_prefetches();
+            let Some(fill) = self.storage.fills().oldest() else {
                 return;
             };
             let copy = StoredCopy {
@@ -50,7 +50,8 @@ impl Cache {
                 generation: fill.generation,
                 size: None,
             };
-            parts.storage.filled(copy, true);
+            self.compare_fill(&copy, true);
+            self.storage_mut().filled(copy, true);
         }
     }
 
@@ -61,6 +62,7 @@ impl Cache {
         // The new epoch must differ from the old one even if no number was used in between.
         storage.storage.draw_number();
         storage.begin_epoch();
+        self.reset_baseline();
     }
 
     fn simulate_access(&mut self, access: Access, was_real_hit: bool) -> Option<Start> {
@@ -74,11 +76,14 @@ impl Cache {
         };
         *bytes += size;
         *starts += u64::from(!matches!(beginning, Beginning::No));
-        self.simulate_request(access.object, size);
+        self.simulate_request(access.object, size, access.session);
         beginning.inferred()
     }
 
-    fn simulate_request(&mut self, object: Object, size: Bytes) {
+    fn simulate_request(&mut self, object: Object, size: Bytes, session: Session) {
+        let fingerprint = object.fingerprint();
+        let source = self.source_of(fingerprint, self.storage.holds(fingerprint));
+        self.count_served((fingerprint, size), session, source);
         let mut storage = self.storage_mut();
         if let Some((level, _)) = storage.touch(&object) {
             storage.stats.count_hit(level, size);

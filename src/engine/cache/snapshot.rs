@@ -4,25 +4,28 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use foldhash::HashSet;
 
-use super::{Cache, paged_lock::CacheAccess};
+use super::{Cache, Parts, paged_lock::CacheAccess};
 pub use crate::{
     engine::{
         bandwidth::{Booking, Hop, Share, StreamId},
         demand::{LastRequest, Playhead, Viewer},
-        plan::{PrefetchCursor, Schedule},
+        fleet::FillBudget,
+        plan::{PrefetchCursor, Schedule, Split},
         playback::{LinkEstimate, MAX_LAYERS},
         storage::{Fill, Held, Place, Purpose},
     },
-    policy::popularity::{Curve, Drift},
+    policy::{Curve, Drift, fleet::Trust},
 };
 use crate::{
     engine::{
+        baseline::Baseline,
+        pins::Pin,
         settings::Settings,
         stats::Level,
         storage::{Action, Command},
     },
-    model::Time,
-    policy::{Plan, SlotState},
+    model::{Bytes, Fingerprint, Time},
+    policy::{Plan, SampledLru, SlotState},
 };
 
 #[derive(Debug)]
@@ -31,6 +34,7 @@ pub struct Snapshot {
     pub now: Time,
     pub epoch: u64,
     pub next_number: u64,
+    pub ledger_clock: u32,
     /// L1 from its cold end on, then L2, each with the policy's mark.
     pub held: Vec<(Held, u64)>,
     pub policy_memory: Vec<u64>,
@@ -47,6 +51,22 @@ pub struct Snapshot {
     pub viewers: Vec<Viewer>,
     pub bookings: Vec<Booking>,
     pub batch_ids: Vec<u64>,
+    pub pins: Vec<Pin>,
+    /// `None` in a checkpoint of a release that had no baseline.
+    pub comparison: Option<Comparison>,
+    pub fleet: Option<(Trust, FillBudget)>,
+}
+
+/// The baseline, and the split that was tuned against it.
+#[derive(Debug)]
+pub struct Comparison {
+    pub thinning: u32,
+    /// The stalest first.
+    pub objects: Vec<(Fingerprint, Bytes)>,
+    pub lead_ins: Vec<u64>,
+    pub split: Split,
+    /// L2's share when the last round began.
+    pub l2_share: f64,
 }
 
 /// How the process that took a snapshot ended.
@@ -86,6 +106,7 @@ impl Snapshot {
             now: cache.now,
             epoch: cache.storage.epoch(),
             next_number: cache.storage.outbox().next_number(),
+            ledger_clock: cache.storage.ledger().clock,
             held,
             policy_memory,
             outdated: Vec::new(),
@@ -106,6 +127,15 @@ impl Snapshot {
             viewers,
             bookings: cache.bookings(),
             batch_ids: cache.recent_batches.iter().copied().collect(),
+            pins: cache.pins().to_vec(),
+            comparison: Some(Comparison {
+                thinning: cache.baseline.lru.thinning(),
+                objects: cache.baseline.lru.objects().collect(),
+                lead_ins: cache.baseline.lead_ins.iter().copied().collect(),
+                split: cache.split,
+                l2_share: cache.storage.tuned_l2_share,
+            }),
+            fleet: (cache.fleet_prior()).map(|prior| (prior.evidence, cache.fleet_fill.budget)),
         });
         cache.unlocked(snapshot.rows(), || snapshot.keep_one_state_each());
         snapshot
@@ -177,6 +207,7 @@ impl Cache {
     pub fn restore(mut snapshot: Snapshot, restart: Restart) -> Self {
         let mut cache = Self::new(snapshot.settings, snapshot.epoch, snapshot.now);
         (cache.demand.popularity).restore(snapshot.curves, snapshot.drift);
+        cache.storage.restore_clock(snapshot.ledger_clock);
         cache.demand.viewers.restore(snapshot.viewers);
         cache.recent_batches.extend(snapshot.batch_ids);
         (cache.schedule, cache.link.estimate) = (snapshot.schedule, snapshot.link);
@@ -184,8 +215,25 @@ impl Cache {
             member.restore(snapshot.bookings);
         }
         (cache.storage.policy()).restore(&snapshot.policy_memory, &cache.demand.popularity);
+        if let (Some(prior), Some(saved)) = (&mut cache.demand.popularity.fleet, snapshot.fleet) {
+            (prior.evidence, cache.fleet_fill.budget) = saved;
+        }
+        match snapshot.comparison {
+            Some(comparison) => cache.restore_comparison(comparison),
+            None => {
+                for (held, _) in &snapshot.held {
+                    let (object, capacity) = (held.object.fingerprint(), cache.settings.capacity);
+                    cache.baseline.adopt(object, held.size, capacity);
+                }
+            }
+        }
 
-        let mut storage = cache.storage_mut();
+        let Parts {
+            mut storage, pins, ..
+        } = cache.parts();
+        for pin in snapshot.pins {
+            pins.put(pin, &mut storage);
+        }
         storage.outrank(snapshot.next_number.saturating_sub(1));
         storage.restore_plan(snapshot.plan, snapshot.doubts_until);
         if let Restart::Crashed { epoch } = restart {
@@ -205,6 +253,14 @@ impl Cache {
         }
         storage.make_room(0);
         cache
+    }
+
+    fn restore_comparison(&mut self, saved: Comparison) {
+        self.baseline = Baseline {
+            lru: SampledLru::restore(saved.thinning.into(), saved.objects.into_iter()),
+            lead_ins: saved.lead_ins.into_iter().collect(),
+        };
+        (self.split, self.storage.tuned_l2_share) = (saved.split, saved.l2_share);
     }
 
     /// How many plans have been applied. `None` while another is being made or applied.

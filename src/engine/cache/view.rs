@@ -1,18 +1,19 @@
 //! Reading a cache without changing it.
 
-use std::{ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use super::{Cache, paged_lock::CacheAccess};
 use crate::{
+    collections::PAGE_ROWS,
     engine::{
         bandwidth::Booking,
         messages::Mark,
-        settings::Settings,
+        settings::{FIRST_L1_SHARE, Settings},
         speculation::GuessStats,
-        stats::{ByLevel, Level, Occupancy, Stats},
+        stats::{ByLevel, Level, Occupancy, Stats, UnusedRoom},
     },
-    model::{Map, MediaKind, Part, Rendition, Time, Video},
-    policy::{Plan, popularity::Counts},
+    model::{Bytes, Map, MediaKind, Object, Part, Rendition, Time, Video},
+    policy::{Counts, Plan},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -42,6 +43,11 @@ impl Cache {
     /// `None` if the cache makes no guesses.
     pub fn guess_stats(&self) -> Option<GuessStats> {
         self.speculates().then_some(self.speculator.stats)
+    }
+
+    /// Whether the edge may hold objects that the ledger lacks, until it has reconciled.
+    pub fn is_in_doubt(&self) -> bool {
+        self.now < self.storage.doubts_until()
     }
 
     pub fn revision(&self) -> u64 {
@@ -87,11 +93,48 @@ impl Cache {
                 l1: self.storage.ledger().bytes(Level::L1),
                 l2: self.storage.ledger().bytes(Level::L2),
             },
+            pinned_bytes: self.storage.ledger().pinned_bytes(),
             reserved_bytes: self.storage.fills().bytes(),
             objects: self.storage.ledger().len(),
             backlog: self.storage.outbox().len(),
             viewers: self.demand.viewers.len(),
         }
+    }
+
+    /// The share of the capacity that the plan may not use now.
+    pub fn l1_share(&self) -> f64 {
+        let tuned = self.storage.tuned_l2_share;
+        match self.settings.l1_share {
+            // Subtracting from 1 would leave a rounding error in what the operator sees.
+            None if self.settings.tunes_split() => ((1.0 - tuned) * 1e3).round() / 1e3,
+            set => set.unwrap_or(FIRST_L1_SHARE),
+        }
+    }
+
+    /// `None` if the cache is as good as full.
+    pub fn unused_room(&self) -> Option<UnusedRoom> {
+        let (ledger, capacity) = (self.storage.ledger(), self.settings.capacity);
+        let unused = capacity - ledger.total_bytes() - self.storage.fills().bytes();
+        if unused <= capacity / 20 {
+            return None;
+        }
+        if ledger.unlisted() >= self.settings.max_unlisted_objects as usize {
+            return Some(UnusedRoom::ObjectLimit);
+        }
+        let unstored = &self.stats.unstored;
+        let causes = [
+            (unstored.too_large, UnusedRoom::TooLarge),
+            (unstored.not_wanted, UnusedRoom::NotWanted),
+            (unstored.backlog, UnusedRoom::Backlog),
+            (unstored.failed, UnusedRoom::FillsFail),
+            (unstored.lost, UnusedRoom::EdgeDrops),
+            (unstored.expelled, UnusedRoom::Purged),
+        ];
+        // A cause counts if it kept out half of the unused room, or half as much as is held.
+        let least = unused.min(ledger.total_bytes()) / 2;
+        let main = causes.into_iter().max_by_key(|&(bytes, _)| bytes);
+        let main = main.filter(|&(bytes, _)| bytes > least);
+        Some(main.map_or(UnusedRoom::LittleTraffic, |(_, cause)| cause))
     }
 
     /// The longest early start that is better than waiting for a whole window of this rendition.
@@ -105,6 +148,12 @@ impl Cache {
         shift.map_or(rules.max_shift, |shift| shift.min(rules.max_shift))
     }
 
+    /// The sound that viewers play with a picture, if the video has it apart.
+    pub fn usual_sound(&self, picture: &Rendition, video: &Video) -> Option<Arc<Rendition>> {
+        let popularity = &self.demand.popularity;
+        (popularity.usual_sound(self.now, picture, &video.renditions)).cloned()
+    }
+
     /// The runs of GOPs whose windows are wholly held, also in the renditions that play `along`. Each
     /// run's first and last GOP have a keyframe.
     pub fn cue_points(
@@ -113,9 +162,8 @@ impl Cache {
         along: &[Arc<Rendition>],
     ) -> Vec<RangeInclusive<u32>> {
         let is_held = |gop: u32| {
-            let middle = rendition.start_of(gop) + rendition.duration_of(gop) / 2;
-            let mut others =
-                (along.iter()).filter_map(|other| Some(other.fingerprint(other.gop_at(middle)?)));
+            let mut others = (along.iter())
+                .filter_map(|other| Some(other.fingerprint(other.gop_along(rendition, gop)?)));
             self.storage.holds(rendition.fingerprint(gop))
                 && others.all(|other| self.storage.holds(other))
         };
@@ -161,6 +209,13 @@ impl Cache {
             timeline[gop as usize].cue_point = rendition.has_keyframe(gop);
         }
         timeline
+    }
+
+    /// Since the server started.
+    pub fn hits_on(&self, video: &Video) -> u64 {
+        let curve = |one: &Arc<Rendition>| self.demand.popularity.curve_of(one.content);
+        let curves = video.renditions.iter().filter_map(curve);
+        curves.map(|curve| curve.hits).sum()
     }
 
     pub fn demand_for(&self, video: &Video) -> Counts {
@@ -210,4 +265,31 @@ pub fn top_videos(demand: Vec<TrackDemand>, most: usize) -> Vec<(Arc<str>, Count
     let top = ranked.into_iter().take(most);
     top.map(|(video, counts)| (Arc::clone(video), counts))
         .collect()
+}
+
+/// Every video that is held in part, or pinned.
+pub fn held_videos(cache: &mut impl CacheAccess) -> BTreeSet<Arc<str>> {
+    let video = |object: &Object| Some(Arc::clone(&object.part()?.rendition.video));
+    let read = |cache: &mut Cache, page| {
+        let rows = cache.storage.ledger().page(page)?;
+        Some(Vec::from_iter(
+            rows.filter_map(|(held, _)| video(&held.object)),
+        ))
+    };
+    let pages = (0..).map_while(|page| cache.with_lock(|cache| read(cache, page)));
+    let mut videos = BTreeSet::new();
+    videos.extend(pages.flatten());
+    cache.with_lock(|cache| videos.extend(cache.pins().iter().map(|it| Arc::clone(&it.video))));
+    videos
+}
+
+/// How many bytes of these parts are held.
+pub fn held_bytes(cache: &mut impl CacheAccess, parts: &[Part]) -> Bytes {
+    let held = |parts: &[Part]| {
+        cache.with_lock(|cache| {
+            let held = parts.iter().filter(|part| cache.holds(part));
+            held.map(Part::size).sum::<Bytes>()
+        })
+    };
+    parts.chunks(PAGE_ROWS).map(held).sum()
 }

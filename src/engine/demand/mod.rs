@@ -4,7 +4,7 @@ mod seek_detection;
 
 pub use seek_detection::{LastRequest, Playhead, Session, Step, Viewer, Viewers};
 
-use super::settings::Settings;
+use super::{fleet::News, settings::Settings};
 use crate::{
     model::{Part, Time},
     policy::{DemandEvent, Eviction, Popularity},
@@ -14,6 +14,8 @@ use crate::{
 pub struct DemandTracker {
     pub popularity: Popularity,
     pub viewers: Viewers,
+    /// `None` unless the cache is in a fleet.
+    pub news: Option<News>,
 }
 
 impl DemandTracker {
@@ -21,19 +23,23 @@ impl DemandTracker {
         Self {
             popularity: Popularity::new(settings.half_life),
             viewers: Viewers::new(settings.bounds.viewers),
+            news: None,
         }
     }
 
     /// Counts a start or a seek at this GOP, if `step` is one.
     pub fn count_start(&mut self, now: Time, gop: &Part, step: Step, policy: &mut dyn Eviction) {
         if let Step::Start { arrives } = step {
+            if !gop.rendition.live {
+                self.popularity.judge_fleet(now, gop, arrives);
+            }
             self.popularity.count_start(now, gop);
             let event = if arrives {
                 DemandEvent::Arrival
             } else {
                 DemandEvent::Seek
             };
-            observe(policy, gop, event);
+            self.observe(policy, gop, event);
         }
     }
 
@@ -44,21 +50,25 @@ impl DemandTracker {
         Session(session): Session,
         gop: &Part,
         (step, switches): (Step, bool),
+        is_hit: bool,
         policy: &mut dyn Eviction,
     ) {
         self.count_start(now, gop, step, policy);
         if switches {
-            observe(policy, gop, DemandEvent::Switch);
+            self.observe(policy, gop, DemandEvent::Switch);
         }
         if step != Step::Repeat {
-            self.popularity.count_play(now, gop);
-            observe(policy, gop, DemandEvent::Play { session });
+            self.popularity.count_play(now, gop, is_hit);
+            self.observe(policy, gop, DemandEvent::Play { session });
         }
     }
-}
 
-fn observe(policy: &mut dyn Eviction, gop: &Part, event: DemandEvent) {
-    if let Some(learner) = policy.learner() {
-        learner.observe(gop, event);
+    fn observe(&mut self, policy: &mut dyn Eviction, gop: &Part, event: DemandEvent) {
+        if let Some(learner) = policy.learner() {
+            learner.observe(gop, event);
+        }
+        if let Some(news) = &mut self.news {
+            news.note(gop, event);
+        }
     }
 }

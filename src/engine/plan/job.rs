@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::{
-    model::{Bytes, Part, StartRules, Time},
-    policy::{Demand, Plan, PlanSummary, Planner},
+    model::{Bytes, Map, MediaKind, Part, Rendition, StartRules, Time},
+    policy::{Demand, Plan, PlanSummary, Planner, Stretch},
 };
 
 /// A copy of all that planning needs.
@@ -31,13 +31,22 @@ impl PlanJob {
     pub fn run(self) -> Plan {
         let demands = self.demands;
         let stretches = self.planner.plan(&demands, &|_| &self.rules, self.budget);
-        let parts = stretches.into_iter().flat_map(|stretch| {
-            let rendition = &demands[stretch.demand].rendition;
+        let sounds = match self.planner {
+            Planner::Deca => usual_sounds(&demands),
+            _ => Map::default(),
+        };
+        let parts = stretches.into_iter().flat_map(|Stretch { demand, gops }| {
+            let rendition = &demands[demand].rendition;
             let with_init = |gop| rendition.inits_for(gop).chain([gop]);
-            stretch
-                .gops
-                .flat_map(with_init)
-                .map(|part| Part::new(rendition, part))
+            let own = gops.clone().flat_map(with_init);
+            // A start needs the sound of its window as well as the picture.
+            let sound = sounds.get(&*rendition.video).map(|&(sound, _)| sound);
+            let sound = sound.filter(|_| rendition.kind == MediaKind::Video);
+            let along = sound.into_iter().flat_map(move |sound| {
+                let parts = sound.parts_along(rendition, gops.clone());
+                parts.map(|part| Part::new(sound, part))
+            });
+            own.map(|part| Part::new(rendition, part)).chain(along)
         });
         let mut plan = Plan::within(self.budget, parts);
 
@@ -50,4 +59,22 @@ impl PlanJob {
         };
         plan
     }
+}
+
+/// For each video, its most started sound and the starts of that.
+fn usual_sounds(demands: &[Demand]) -> Map<&str, (&Arc<Rendition>, f64)> {
+    let mut sounds = Map::default();
+    for demand in demands {
+        let rendition = &demand.rendition;
+        if rendition.kind == MediaKind::Audio {
+            let starts = demand.weight_of(&demand.starts);
+            let best = sounds
+                .entry(&*rendition.video)
+                .or_insert((rendition, starts));
+            if starts > best.1 {
+                *best = (rendition, starts);
+            }
+        }
+    }
+    sounds
 }

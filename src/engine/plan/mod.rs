@@ -3,6 +3,8 @@
 
 mod job;
 mod schedule;
+mod split;
 
 pub use job::PlanJob;
 pub use schedule::{PrefetchCursor, Schedule};
+pub use split::Split;

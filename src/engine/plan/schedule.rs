@@ -10,6 +10,9 @@ use crate::{
     model::{Bytes, Link, Object, Part, Time},
 };
 
+/// One operation skips no more than this many planned objects, so that it never holds the lock for long.
+const STEPS_PER_OPERATION: usize = 1024;
+
 /// How far this round's prefetching has got.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum PrefetchCursor {
@@ -60,37 +63,33 @@ impl Schedule {
         self.prefetch_cursor = PrefetchCursor::At(0);
     }
 
-    /// Orders the most valuable planned objects that are missing, a few at a time.
-    pub fn order_prefetches(&mut self, storage: &mut Transaction<'_>) {
-        while let Some(part) = self.next_prefetch(storage) {
+    /// Orders the most valuable planned objects that are missing, a few at a time. An object is
+    /// skipped unless `least_starts` starts at this cache have needed it.
+    pub fn order_prefetches(&mut self, storage: &mut Transaction<'_>, least_starts: f64) {
+        while let Some(part) = self.next_prefetch(storage, least_starts) {
             self.prefetch_allowance = self.prefetch_allowance.saturating_sub(part.size());
             storage.order_prefetch(Object::Listed(part), Purpose::Prefetch);
         }
     }
 
-    fn next_prefetch(&mut self, storage: &Transaction<'_>) -> Option<Part> {
-        let (plan, settings) = (storage.plan()?, storage.settings);
+    fn next_prefetch(&mut self, storage: &Transaction<'_>, least_starts: f64) -> Option<Part> {
+        let plan = storage.plan()?;
         let PrefetchCursor::At(rank) = &mut self.prefetch_cursor else {
             return None;
         };
-        if storage.is_in_doubt()
-            || storage.fills().prefetches() >= settings.bounds.prefetches
-            || storage.is_backlogged()
-            || (settings.prefetch_hours).is_some_and(|hours| !hours.contains(storage.now))
+        if least_starts.is_infinite() || !storage.can_prefetch() || !storage.is_in_prefetch_hours()
         {
             return None;
         }
-        loop {
+        for _ in 0..STEPS_PER_OPERATION {
             *rank = storage.ledger().first_rank_missing(*rank);
             let part = plan.parts().get(*rank)?;
             let (object, size) = (part.fingerprint(), part.size());
-            // An object that is being evicted may still be on the disk in an outdated version. It
-            // waits for the next round.
-            let is_needed = storage.is_missing(object)
-                && !storage.outbox().is_evicting(object)
-                && storage.popularity.knows(&part.rendition);
+            let is_needed = storage.is_fetchable(object)
+                && storage.popularity.knows(&part.rendition)
+                && (least_starts <= 0.0 || starts_that_need(part, storage) >= least_starts);
             let is_affordable = size <= self.prefetch_allowance
-                && storage.held_bytes(Level::L2) + size <= settings.l2_budget()
+                && storage.held_bytes(Level::L2) + size <= storage.l2_budget()
                 && storage.can_fit(size);
             if is_needed && !is_affordable {
                 return None;
@@ -100,5 +99,18 @@ impl Schedule {
                 return Some(part.clone());
             }
         }
+        None
     }
+}
+
+/// The recent starts at this cache whose window has the part.
+fn starts_that_need(part: &Part, storage: &Transaction<'_>) -> f64 {
+    let Some(profile) = storage.popularity.profile(storage.now, &part.rendition) else {
+        return 0.0;
+    };
+    if !part.is_gop() {
+        return profile.curve.total.starts * profile.start_worth();
+    }
+    let first = (part.index + 1).saturating_sub(storage.settings.rules.prefix_gops);
+    (first..=part.index).map(|gop| profile.starts_at(gop)).sum()
 }

@@ -37,6 +37,14 @@ impl Stream {
         Self(layers)
     }
 
+    /// With a rendition of sound as one more layer, if that has the stream's moment.
+    pub fn with_sound(&self, sound: &Arc<Rendition>) -> Self {
+        let (top, mut stream) = (self.top(), self.clone());
+        let first = same_moment(&top.rendition, top.index, sound);
+        stream.0.extend(first.map(|gop| Part::new(sound, gop)));
+        stream
+    }
+
     pub fn top(&self) -> &Part {
         &self.0[0]
     }
@@ -133,7 +141,11 @@ pub fn lane_of(rendition: &Rendition) -> Fingerprint {
 }
 
 fn same_moment(rendition: &Rendition, gop: u32, other: &Rendition) -> Option<u32> {
-    other.gop_at(rendition.start_of(gop))
+    if other.kind == rendition.kind {
+        other.gop_at(rendition.start_of(gop))
+    } else {
+        other.gop_along(rendition, gop)
+    }
 }
 
 /// GOPs spread evenly from the last back to the first.

@@ -11,7 +11,6 @@ macro_rules! with_cache_settings {
         $declare! {
             ranged {
                 capacity: u64 as Size => capacity_bytes, 10 << 30, 1..=limits::CAPACITY_BYTES;
-                l1_share: f64 as Percent => l1_share, 0.2, 0.0..=1.0;
                 half_life: Duration as Seconds => half_life_s, WEEK, SECOND..=YEAR * 10;
                 replan_interval: Duration as Seconds => replan_interval_s, HOUR, INSTANT..=YEAR;
                 replan_threshold: f64 as Percent => replan_threshold, 0.01, 0.0..=1.0;
@@ -23,9 +22,11 @@ macro_rules! with_cache_settings {
                 prefetch_ahead: Duration as Seconds => prefetch_ahead_s, Duration::ZERO, Duration::ZERO..=HOUR;
                 queue_limit: u32 as Plain => queue_limit, 0, 0..=1000;
                 reservation_timeout: Duration as Seconds => reservation_timeout_s, MINUTE, INSTANT..=DAY;
+                fleet_fill: f64 as Percent => fleet_fill, 0.08, 0.0..=1.0;
             }
             other {
                 policy: Option<$crate::policy::Policy> as Named => policy;
+                l1_share: Option<f64> as Percent => l1_share;
                 origin_rate: Option<u64> as Rate => origin_rate_bps;
                 origin_latency: Option<Duration> as Seconds => origin_latency_s;
                 prefix_gops: Option<u32> as Plain => prefix_gops;
@@ -42,6 +43,7 @@ macro_rules! with_cache_settings {
                 origin_capacity: Option<u64> as Rate => origin_capacity_bps;
                 group: Option<String> as Plain => group;
                 peers: Vec<(String, u64)> as Peers => peers;
+                fleet: Option<String> as Plain => fleet;
             }
         }
     };

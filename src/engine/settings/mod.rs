@@ -19,6 +19,9 @@ const DAY: Duration = Duration::from_hours(24);
 const WEEK: Duration = Duration::from_hours(7 * 24);
 const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
 
+/// Where a tuned split begins, and where an untuned one stays unless it is set.
+pub const FIRST_L1_SHARE: f64 = 0.2;
+
 macro_rules! declare_structs {
     (
         ranged { $($name:ident: $type:ty as $unit:ident => $field:ident, $default:expr, $range:expr;)* }
@@ -36,6 +39,8 @@ macro_rules! declare_structs {
         pub struct Settings {
             $(pub $name: $type,)*
             pub policy: Policy,
+            /// See [`Self::tunes_split`].
+            pub l1_share: Option<f64>,
             /// Where the operator has not set the link, it is only a first guess until fetches are timed.
             pub rules: StartRules,
             pub learns_rate: bool,
@@ -51,6 +56,7 @@ macro_rules! declare_structs {
             pub group: Option<String>,
             /// The links into this cache: from which, and how fast.
             pub peers: Vec<(String, u64)>,
+            pub fleet: Option<String>,
             pub bounds: Bounds,
         }
 
@@ -61,6 +67,7 @@ macro_rules! declare_structs {
                     rules: self.start_rules()?,
                     $($name: within(stringify!($name), self.$name.unwrap_or($default), $range)?,)*
                     policy: self.policy.unwrap_or_default(),
+                    l1_share: if_set("l1_share", self.l1_share, 0.0..=1.0)?,
                     learns_rate: self.origin_rate.is_none(),
                     learns_latency: self.origin_latency.is_none(),
                     prefetch_budget: if_set("prefetch_budget", self.prefetch_budget, 0..=limits::CAPACITY_BYTES)?,
@@ -71,6 +78,7 @@ macro_rules! declare_structs {
                     origin_capacity: if_set("origin_capacity", self.origin_capacity, 1..=limits::RATE_BPS)?,
                     group: self.group.clone(),
                     peers: self.checked_peers()?,
+                    fleet: self.checked_fleet()?,
                     bounds: Bounds::default(),
                 })
             }
@@ -141,14 +149,14 @@ impl Settings {
             .unwrap_or(limits::CAPACITY_BYTES.min((link_bytes / 4.0) as Bytes))
     }
 
-    /// The most that a plan may hold.
-    pub fn l2_budget(&self) -> Bytes {
-        match self.planner() {
-            Some(_) => self
-                .capacity
-                .min((self.capacity as f64 * (1.0 - self.l1_share)) as Bytes),
-            None => 0,
-        }
+    /// Whether the cache finds the split between L1 and L2 from its own traffic. The other planners
+    /// are published baselines, and keep the split that they are given.
+    pub fn tunes_split(&self) -> bool {
+        self.l1_share.is_none() && self.planner() == Some(Planner::Deca)
+    }
+
+    pub fn learns_from_fleet(&self) -> bool {
+        self.fleet.is_some() && self.policy.learns_from_fleet()
     }
 }
 
@@ -178,6 +186,13 @@ impl Overrides {
                 shift_penalty: setting!(shift_penalty, paper.shift_penalty, 0.0..=1000.0),
             },
         })
+    }
+
+    fn checked_fleet(&self) -> Result<Option<String>, Invalid> {
+        if let Some(fleet) = &self.fleet {
+            check_name("fleet", fleet)?;
+        }
+        Ok(self.fleet.clone())
     }
 
     fn checked_peers(&self) -> Result<Vec<(String, u64)>, Invalid> {
@@ -214,6 +229,8 @@ impl From<&Settings> for Overrides {
         } = settings.rules;
         Self {
             policy: Some(settings.policy),
+            l1_share: settings.l1_share,
+            fleet: settings.fleet.clone(),
             origin_rate: (!settings.learns_rate).then_some(link.rate_bps),
             origin_latency: (!settings.learns_latency).then_some(link.latency),
             prefix_gops: Some(prefix_gops),

@@ -170,9 +170,7 @@ impl Track {
     /// has already begun there.
     fn follow(&self, gop: &Part, window: u32) -> Option<Forecast> {
         let rendition = &self.rendition;
-        // The boundaries of sound and picture seldom coincide, so the GOP's middle is the safer mark.
-        let middle = gop.rendition.start_of(gop.index) + gop.rendition.duration_of(gop.index) / 2;
-        let first = rendition.keyframe_for(rendition.gop_at(middle)?);
+        let first = rendition.keyframe_for(rendition.gop_along(&gop.rendition, gop.index)?);
         let kind = match self.stage {
             Stage::Presumed => GuessKind::UsualRendition,
             Stage::Picked | Stage::Playing(_) => GuessKind::OtherTrack,

@@ -41,6 +41,12 @@ impl Transaction<'_> {
         if verdict == Verdict::Pass {
             self.stats.passed += 1;
             self.stats.passed_bytes += size;
+            let unstored = &mut self.stats.unstored;
+            *match reason {
+                Reason::TooLarge => &mut unstored.too_large,
+                Reason::Backlog => &mut unstored.backlog,
+                _ => &mut unstored.not_wanted,
+            } += size;
         } else {
             self.stats.stored += 1;
         }
@@ -56,10 +62,10 @@ impl Transaction<'_> {
     }
 
     /// Whether an object may be prefetched as [`Purpose::Staged`]. Staged objects and all
-    /// reservations together may take half of the room that L2 leaves.
+    /// reservations together may take half of the room that L2 and the pins leave.
     pub fn can_stage(&mut self, object: Fingerprint, size: Bytes) -> bool {
         let taken = self.ledger.staged_bytes() + self.fills.bytes() + size;
-        taken <= (self.settings.capacity - self.ledger.bytes(Level::L2)) / 2
+        taken <= (self.settings.capacity - self.protected_bytes()) / 2
             && self.fills.len() < self.settings.bounds.fills
             && !self.is_backlogged()
             && !self.outbox.is_evicting(object)
@@ -92,7 +98,8 @@ impl Transaction<'_> {
         if !self.can_fit(size) {
             return (Verdict::Pass, Reason::NoRoom);
         }
-        if !self.ledger.admits(&object) || !self.can_make_room(size) {
+        let is_pinned = self.is_pinned(fingerprint);
+        if !is_pinned && (!self.ledger.admits(&object) || !self.can_make_room(size)) {
             return (Verdict::Pass, Reason::NotWanted);
         }
 

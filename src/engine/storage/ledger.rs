@@ -17,6 +17,8 @@ pub enum Place {
     /// Counted in L1's bytes, but hidden from the policy until its first hit. The policy would
     /// otherwise take an object that was fetched ahead for one that was requested.
     Staged,
+    /// Counted in L1's bytes, and hidden from the policy for as long as an operator's pin lasts.
+    Pinned,
     /// With its rank in the plan. Rank 0 is the most valuable.
     L2(u32),
 }
@@ -30,12 +32,14 @@ pub struct Held {
     pub place: Place,
     /// How many reconciles had begun when the edge last confirmed it.
     pub listing: u32,
+    /// The ledger's [clock](Ledger::clock) when it was stored or last hit.
+    pub used_at: u32,
 }
 
 impl Held {
     pub fn level(&self) -> Level {
         match self.place {
-            Place::L1 | Place::Staged => Level::L1,
+            Place::L1 | Place::Staged | Place::Pinned => Level::L1,
             Place::L2(_) => Level::L2,
         }
     }
@@ -47,6 +51,16 @@ impl Keyed for Held {
     }
 }
 
+/// Where in L1 an object goes when it leaves L2.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Demotion {
+    /// It is the next victim.
+    Cold,
+    /// It is the next victim only if L1 would have evicted it by now. Otherwise it goes to the hot
+    /// end, so that a stay in L2 does not shorten its life.
+    ColdIfIdle,
+}
+
 /// Whether another cache holds the object too. Cooperative policies evict such objects first.
 type IsDuplicate<'a> = &'a dyn Fn(Fingerprint) -> bool;
 
@@ -55,13 +69,18 @@ pub struct Ledger {
     held: Table<Held, 64>,
     l1: Box<dyn Eviction>,
     staged: Queue,
+    pinned: Queue,
     l2: BTreeSet<(u32, Slot)>,
     /// How many objects have each rank. It can be two while one plan is replacing another.
     objects_per_rank: Vec<u8>,
     l1_bytes: Bytes,
     staged_bytes: Bytes,
+    pinned_bytes: Bytes,
+    pinned_objects: usize,
     l2_bytes: Bytes,
     unlisted: usize,
+    /// How many objects have been stored. It wraps around.
+    pub clock: u32,
 }
 
 impl Ledger {
@@ -70,18 +89,22 @@ impl Ledger {
             held: Table::default(),
             l1,
             staged: Queue::default(),
+            pinned: Queue::default(),
             l2: BTreeSet::new(),
             objects_per_rank: Vec::new(),
             l1_bytes: 0,
             staged_bytes: 0,
+            pinned_bytes: 0,
+            pinned_objects: 0,
             l2_bytes: 0,
             unlisted: 0,
+            clock: 0,
         }
     }
 
     pub fn bytes(&self, level: Level) -> Bytes {
         match level {
-            Level::L1 => self.l1_bytes + self.staged_bytes,
+            Level::L1 => self.l1_bytes + self.staged_bytes + self.pinned_bytes,
             Level::L2 => self.l2_bytes,
         }
     }
@@ -91,7 +114,15 @@ impl Ledger {
     }
 
     pub fn total_bytes(&self) -> Bytes {
-        self.l1_bytes + self.staged_bytes + self.l2_bytes
+        self.bytes(Level::L1) + self.l2_bytes
+    }
+
+    pub fn pinned_bytes(&self) -> Bytes {
+        self.pinned_bytes
+    }
+
+    pub fn pinned_objects(&self) -> usize {
+        self.pinned_objects
     }
 
     pub fn len(&self) -> usize {
@@ -126,7 +157,7 @@ impl Ledger {
             let held: &Held = held;
             let state = match held.place {
                 Place::L1 => self.l1.slot_state(slot),
-                Place::Staged => unmarked(u64::MAX),
+                Place::Staged | Place::Pinned => unmarked(u64::MAX),
                 Place::L2(rank) => unmarked(rank.into()),
             };
             (held, state)
@@ -179,7 +210,7 @@ impl Ledger {
     }
 
     /// Removes the least valuable object: the policy's victim, or else the oldest staged object,
-    /// or else the lowest-ranked object of L2.
+    /// or else the lowest-ranked object of L2. A pinned object goes only when nothing else is left.
     pub fn remove_victim(
         &mut self,
         popularity: &Popularity,
@@ -188,7 +219,8 @@ impl Ledger {
         let slot = self
             .ask_policy(popularity, is_duplicate, |l1, context| l1.victim(context))
             .or(self.staged.front())
-            .or_else(|| Some(self.l2.last()?.1))?;
+            .or_else(|| Some(self.l2.last()?.1))
+            .or_else(|| self.pinned.iter().next_back())?;
         Some(self.remove_slot(slot))
     }
 
@@ -215,9 +247,10 @@ impl Ledger {
             Place::L1 => (self.l1).touch(slot, object.fingerprint(), self.held[slot].size),
             // The policy sees this hit as the miss that it would have been without staging.
             Place::Staged => self.move_to(slot, Place::L1, InsertHint::Hot),
-            Place::L2(_) => {}
+            Place::Pinned | Place::L2(_) => {}
         }
         let held = &mut self.held[slot];
+        held.used_at = self.clock;
         if !held.object.is_listed() && object.is_lasting() {
             held.object = object.clone();
             self.unlisted -= 1;
@@ -238,9 +271,11 @@ impl Ledger {
         *total = *total - old_size + size;
     }
 
-    /// Moves an object to L2, if it is held.
+    /// Moves an object to L2, if it is held and not pinned.
     pub fn promote(&mut self, object: Object, rank: u32) {
-        if let Some(slot) = self.held.slot(object.fingerprint().0) {
+        if let Some(slot) = self.held.slot(object.fingerprint().0)
+            && self.held[slot].place != Place::Pinned
+        {
             self.leave_place(slot);
             let held = &mut self.held[slot];
             (held.object, held.place) = (object, Place::L2(rank));
@@ -248,10 +283,24 @@ impl Ledger {
         }
     }
 
-    /// Moves an object to the cold end of L1, if it is held.
-    pub fn demote(&mut self, object: Fingerprint) {
+    /// Moves an object to L1, if it is held.
+    pub fn demote(&mut self, object: Fingerprint, demotion: Demotion) {
         if let Some(slot) = self.held.slot(object.0) {
-            self.move_to(slot, Place::L1, InsertHint::Cold);
+            let stored_since = self.clock.wrapping_sub(self.held[slot].used_at) as usize;
+            let is_idle = stored_since >= self.held.len() - self.l2.len();
+            let hint = if is_idle || demotion == Demotion::Cold {
+                InsertHint::Cold
+            } else {
+                InsertHint::Hot
+            };
+            self.move_to(slot, Place::L1, hint);
+        }
+    }
+
+    /// Moves an object to another place, if it is held.
+    pub fn relocate(&mut self, object: Fingerprint, place: Place) {
+        if let Some(slot) = self.held.slot(object.0) {
+            self.move_to(slot, place, InsertHint::Hot);
         }
     }
 
@@ -261,12 +310,12 @@ impl Ledger {
             .get(object)
             .is_some_and(|held| held.place == Place::Staged)
         {
-            self.demote(object);
+            self.demote(object, Demotion::Cold);
         }
     }
 
     /// Demotes the lowest ranks of L2 until the rest fits `budget`. The lowest ends up coldest.
-    pub fn trim_l2(&mut self, budget: Bytes) {
+    pub fn trim_l2(&mut self, budget: Bytes, demotion: Demotion) {
         let mut excess = self.l2_bytes.saturating_sub(budget);
         if excess == 0 {
             return;
@@ -280,7 +329,7 @@ impl Ledger {
             demoted.push(held.object.fingerprint());
         }
         for object in demoted.into_iter().rev() {
-            self.demote(object);
+            self.demote(object, demotion);
         }
     }
 
@@ -324,6 +373,7 @@ impl Ledger {
         match place {
             Place::L1 => &mut self.l1_bytes,
             Place::Staged => &mut self.staged_bytes,
+            Place::Pinned => &mut self.pinned_bytes,
             Place::L2(_) => &mut self.l2_bytes,
         }
     }
@@ -335,6 +385,10 @@ impl Ledger {
         match place {
             Place::L1 => self.l1.insert(slot, &held.object, size, hint),
             Place::Staged => self.staged.push_back(slot),
+            Place::Pinned => {
+                self.pinned.push_back(slot);
+                self.pinned_objects += 1;
+            }
             Place::L2(rank) => {
                 self.l2.insert((rank, slot));
                 *grown_to(&mut self.objects_per_rank, rank) += 1;
@@ -350,6 +404,10 @@ impl Ledger {
         match place {
             Place::L1 => self.l1.remove(slot),
             Place::Staged => self.staged.remove(slot),
+            Place::Pinned => {
+                self.pinned.remove(slot);
+                self.pinned_objects -= 1;
+            }
             Place::L2(rank) => {
                 self.l2.remove(&(rank, slot));
                 self.objects_per_rank[rank as usize] -= 1;

@@ -10,6 +10,7 @@ mod admission;
 mod fills;
 mod ledger;
 mod outbox;
+mod pinning;
 mod placement;
 mod reconcile;
 mod reports;

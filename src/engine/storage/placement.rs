@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::transaction::Transaction;
+use super::{ledger::Demotion, transaction::Transaction};
 use crate::{
     collections::{Paging, Slot},
     model::{Object, Part},
@@ -21,9 +21,10 @@ impl Transaction<'_> {
         if let Some(plan) = &self.plan {
             plan.preload(&objects);
         }
+        let demotion = self.demotion();
         for &object in &objects {
             if self.planned(object, self.popularity).is_none() {
-                self.storage.ledger.demote(object);
+                self.storage.ledger.demote(object, demotion);
             }
         }
         if objects.is_empty() {
@@ -44,7 +45,7 @@ impl Transaction<'_> {
 
     /// Drops the plan, and hands all that is held to another eviction order.
     pub fn replace_policy(&mut self, l1: Box<dyn Eviction>) {
-        self.storage.ledger.trim_l2(0);
+        self.storage.ledger.trim_l2(0, Demotion::Cold);
         self.storage.ledger.reorder(l1);
         self.storage.plan = None;
     }

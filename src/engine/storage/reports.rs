@@ -14,7 +14,8 @@ use crate::{
 
 impl Transaction<'_> {
     /// A hit on an object that the ledger lacks proves that the edge has it, so it is adopted.
-    pub fn hit(&mut self, object: &Object, reported_size: Option<Bytes>) {
+    /// Returns the object's size.
+    pub fn hit(&mut self, object: &Object, reported_size: Option<Bytes>) -> Bytes {
         let fingerprint = object.fingerprint();
         let (level, size) = self.touch(object).unwrap_or_else(|| {
             let size = self.size_or_guess(object, reported_size);
@@ -24,6 +25,7 @@ impl Transaction<'_> {
             (self.level_for(fingerprint), size)
         });
         self.stats.count_hit(level, size);
+        size
     }
 
     /// Tells the policy of a hit. Returns the object's level and size, if it is held.
@@ -103,6 +105,7 @@ impl Transaction<'_> {
     pub fn fill_failed(&mut self, copy: &StoredCopy) {
         let fingerprint = copy.object.fingerprint();
         self.stats.fills_failed += 1;
+        self.stats.unstored.failed += self.fills.get(fingerprint).map_or(0, |fill| fill.size);
         let fill = self.fills.get(fingerprint);
         match fill.filter(|fill| copy.may_be(fill.generation)) {
             Some(fill) if fill.spoiled => self.abandon_fill(fingerprint),
@@ -114,12 +117,16 @@ impl Transaction<'_> {
         }
     }
 
-    pub fn lost(&mut self, copy: &StoredCopy) {
+    /// Returns whether the ledger had that copy.
+    pub fn lost(&mut self, copy: &StoredCopy) -> bool {
         let fingerprint = copy.object.fingerprint();
         let held = self.ledger.get(fingerprint);
-        if held.is_some_and(|held| copy.generation == 0 || copy.generation >= held.generation) {
-            self.forget(fingerprint);
+        let is_ours =
+            held.is_some_and(|held| copy.generation == 0 || copy.generation >= held.generation);
+        if is_ours && let Some(held) = self.forget(fingerprint) {
+            self.stats.unstored.lost += held.size;
         }
+        is_ours
     }
 
     fn complete_fill(&mut self, copy: StoredCopy, size: Bytes) {

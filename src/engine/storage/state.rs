@@ -2,9 +2,12 @@
 
 use std::{collections::BTreeSet, mem, sync::Arc};
 
-use super::{fills::Fills, ledger::Ledger, outbox::Outbox};
+use super::{fills::Fills, ledger::Ledger, outbox::Outbox, pinning::PinnedObjects};
 use crate::{
-    engine::stats::Level,
+    engine::{
+        settings::{FIRST_L1_SHARE, Settings},
+        stats::Level,
+    },
     model::{Bytes, Fingerprint, Object, Part, Time},
     policy::{Eviction, Plan, Popularity},
 };
@@ -30,8 +33,11 @@ pub struct Storage {
     pub(super) ledger: Ledger,
     pub(super) fills: Fills,
     pub(super) outbox: Outbox,
+    pub(super) pinned: PinnedObjects,
     /// The plan in force. It says which objects belong in L2.
     pub(super) plan: Option<Arc<Plan>>,
+    /// The share of the capacity that L2 may have, if the cache tunes its split.
+    pub tuned_l2_share: f64,
     /// The first sequence number of this ledger.
     pub(super) epoch: u64,
     /// Until this time the ledger may lack objects that the edge holds, so nothing is prefetched.
@@ -53,7 +59,9 @@ impl Storage {
             ledger: Ledger::new(l1),
             fills: Fills::default(),
             outbox: Outbox::new(epoch),
+            pinned: PinnedObjects::default(),
             plan: None,
+            tuned_l2_share: 1.0 - FIRST_L1_SHARE,
             epoch,
             doubts_until: now,
             typical_size: None,
@@ -73,6 +81,31 @@ impl Storage {
 
     pub fn outbox(&self) -> &Outbox {
         &self.outbox
+    }
+
+    pub fn pinned(&self) -> &PinnedObjects {
+        &self.pinned
+    }
+
+    pub fn is_pinned(&self, object: Fingerprint) -> bool {
+        self.pinned.contains(object)
+    }
+
+    /// The share of the capacity that L2 may have, under a policy with a planner.
+    pub fn l2_share(&self, settings: &Settings) -> f64 {
+        if settings.tunes_split() {
+            return self.tuned_l2_share;
+        }
+        1.0 - settings.l1_share.unwrap_or(FIRST_L1_SHARE)
+    }
+
+    /// The most that a plan may hold.
+    pub fn l2_budget(&self, settings: &Settings) -> Bytes {
+        if settings.planner().is_none() {
+            return 0;
+        }
+        let room = settings.capacity.saturating_sub(self.pinned.bytes());
+        room.min((room as f64 * self.l2_share(settings)) as Bytes)
     }
 
     pub fn plan(&self) -> Option<&Arc<Plan>> {
@@ -110,6 +143,11 @@ impl Storage {
 
     pub fn policy(&mut self) -> &mut dyn Eviction {
         self.ledger.policy()
+    }
+
+    /// See [`Ledger::clock`].
+    pub fn restore_clock(&mut self, clock: u32) {
+        self.ledger.clock = clock;
     }
 
     /// A number that no command or generation will have.

@@ -4,7 +4,7 @@ use std::{ops::Deref, time::Duration};
 
 use super::{
     fills::Fill,
-    ledger::{Held, Place},
+    ledger::{Demotion, Held, Place},
     outbox::{Action, Command, RESEND_AFTER},
     state::Storage,
 };
@@ -64,9 +64,44 @@ impl Transaction<'_> {
         self.now < self.doubts_until
     }
 
-    /// Whether emptying L1 would make room. A new object never pushes anything out of L2.
+    pub fn l2_budget(&self) -> Bytes {
+        self.storage.l2_budget(self.settings)
+    }
+
+    /// Whether one more prefetch that no viewer is waiting for may be ordered.
+    pub fn can_prefetch(&self) -> bool {
+        !self.is_in_doubt()
+            && self.fills.prefetches() < self.settings.bounds.prefetches
+            && !self.is_backlogged()
+    }
+
+    pub fn is_in_prefetch_hours(&self) -> bool {
+        (self.settings.prefetch_hours).is_none_or(|hours| hours.contains(self.now))
+    }
+
+    /// Whether a prefetch could bring the object. One that is being evicted may still be on the
+    /// disk in an outdated version.
+    pub fn is_fetchable(&self, object: Fingerprint) -> bool {
+        self.is_missing(object) && !self.outbox.is_evicting(object)
+    }
+
+    /// Whether emptying L1 would make room. A new object never pushes out one that is pinned or in
+    /// L2.
     pub fn can_fit(&self, size: Bytes) -> bool {
-        self.ledger.bytes(Level::L2) + self.fills.bytes() + size <= self.settings.capacity
+        self.protected_bytes() + self.fills.bytes() + size <= self.settings.capacity
+    }
+
+    /// The plans of a tuning cache change more, since they follow plays as well as starts.
+    pub(super) fn demotion(&self) -> Demotion {
+        if self.settings.tunes_split() {
+            Demotion::ColdIfIdle
+        } else {
+            Demotion::Cold
+        }
+    }
+
+    pub(super) fn protected_bytes(&self) -> Bytes {
+        self.ledger.bytes(Level::L2) + self.ledger.pinned_bytes()
     }
 
     /// Whether the policy is willing to evict enough for `size` more bytes.
@@ -78,7 +113,10 @@ impl Transaction<'_> {
 
     /// Evicts until every bound holds, with `size` bytes to spare.
     pub fn make_room(&mut self, size: Bytes) {
-        self.storage.ledger.trim_l2(self.settings.l2_budget());
+        if self.ledger.bytes(Level::L2) > 0 {
+            let (budget, demotion) = (self.l2_budget(), self.demotion());
+            self.storage.ledger.trim_l2(budget, demotion);
+        }
         while self.shortfall(size) > 0
             || self.ledger.unlisted() > self.settings.max_unlisted_objects as usize
         {
@@ -92,9 +130,10 @@ impl Transaction<'_> {
         }
     }
 
-    /// Evicts at least `wanted` bytes, or everything.
+    /// Evicts at least `wanted` bytes, or everything that is not pinned.
     pub fn free(&mut self, wanted: Bytes) {
         let before = self.ledger.total_bytes();
+        let wanted = wanted.min(before - self.ledger.pinned_bytes());
         while before - self.ledger.total_bytes() < wanted && self.evict_victim() {}
     }
 
@@ -102,6 +141,7 @@ impl Transaction<'_> {
     pub fn expel(&mut self, object: Fingerprint) -> bool {
         match self.forget(object) {
             Some(held) => {
+                self.stats.unstored.expelled += held.size;
                 self.issue_eviction(held);
                 true
             }
@@ -206,18 +246,23 @@ impl Transaction<'_> {
             Some((rank, part)) => (Place::L2(rank), Object::Listed(part.clone())),
             None => (place, object.for_keeping()),
         };
+        self.storage.ledger.clock = self.ledger.clock.wrapping_add(1);
         let held = Held {
             object,
             size,
             generation,
             place,
             listing: self.listings,
+            used_at: self.ledger.clock,
         };
         self.insert(held, hint);
         self.make_room(0);
     }
 
-    pub(super) fn insert(&mut self, held: Held, hint: InsertHint) {
+    pub(super) fn insert(&mut self, mut held: Held, hint: InsertHint) {
+        if self.is_pinned(held.object.fingerprint()) {
+            held.place = Place::Pinned;
+        }
         self.tell_peers(held.object.fingerprint(), true);
         self.storage.ledger.insert(held, hint);
     }

@@ -2,10 +2,14 @@
 //! the origin link.
 
 mod demand;
+mod families;
+mod fleet;
+mod gain;
 mod ledger;
 mod link;
 mod long_work;
 mod model_edge;
+mod pins;
 mod planning;
 mod policies;
 mod random_edge;
@@ -133,6 +137,31 @@ impl Scene {
                 self.filled(gop, generation, 100);
             }
         }
+    }
+
+    /// Carries out the watcher's commands until there are none. Returns what was prefetched.
+    fn obey(&mut self) -> Vec<String> {
+        let mut fetched = Vec::new();
+        while self.cache.has_commands() {
+            for command in self.cache.take_commands() {
+                if command.action == Action::Evict {
+                    self.acknowledge(&[command]);
+                    continue;
+                }
+                fetched.push(command.object.key().path);
+                let copy = copy(command.object, command.sequence, command.size);
+                let evictions = self.report(Event::Filled {
+                    copy,
+                    fetched: true,
+                });
+                self.acknowledge(&evictions);
+            }
+        }
+        fetched
+    }
+
+    fn restart(&mut self) {
+        self.cache = Cache::restore(Snapshot::take(&mut self.cache), snapshot::Restart::Clean);
     }
 
     fn replan(&mut self) -> PlanSummary {

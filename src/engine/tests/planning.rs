@@ -71,7 +71,7 @@ fn unfilled_l2_is_lent_to_l1_and_filled_by_passing_traffic() {
 
 #[test]
 fn what_a_new_plan_drops_goes_to_the_cold_end_of_l1() {
-    let mut scene = scene_with(|settings| settings.l1_share = 0.6);
+    let mut scene = scene_with(|settings| settings.l1_share = Some(0.6));
     scene.store([10, 11, 12, 13, 14, 15, 0, 1, 40, 41]);
     scene.replan();
     (0..9).for_each(|_| _ = scene.serve("", 80));

@@ -131,7 +131,7 @@ fn damaged_memory_does_no_harm() {
 fn planners_of_the_deca_paper_hold_what_their_rules_say() {
     let planned = |policy, capacity| {
         let mut scene = Scene::with(Settings {
-            l1_share: 0.0,
+            l1_share: Some(0.0),
             ..settings(policy, capacity)
         });
         for gop in [11, 11, 11, 41, 42, 70] {

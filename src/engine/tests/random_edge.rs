@@ -7,7 +7,7 @@ use proptest::{prelude::*, sample::Index};
 use super::{model_edge::ModelEdge, *};
 use crate::{
     engine::bandwidth::Member,
-    model::{Fingerprint, Mode, fixtures::seeded},
+    model::{Fingerprint, Mode, Video, fixtures::seeded},
 };
 
 const GOPS: u32 = 8;
@@ -75,6 +75,13 @@ enum Step {
     Crash,
     Shadow(bool),
     ChangePolicy(Policy),
+    Pin {
+        video: usize,
+        seconds: u64,
+    },
+    Unpin {
+        video: usize,
+    },
 }
 
 fn step() -> impl Strategy<Value = Step> {
@@ -113,6 +120,10 @@ fn step() -> impl Strategy<Value = Step> {
             Just(Step::Crash),
             prop::bool::weighted(0.3).prop_map(Step::Shadow),
             prop::sample::select(&Policy::ALL[..]).prop_map(Step::ChangePolicy),
+        ],
+        1 => prop_oneof![
+            (0..2usize, 1..9u64).prop_map(|(video, seconds)| Step::Pin { video, seconds }),
+            (0..2usize).prop_map(|video| Step::Unpin { video }),
         ],
     ]
 }
@@ -253,6 +264,8 @@ impl World {
             Step::Resize { capacity } => self.reconfigure(|it| it.capacity = capacity),
             Step::Shadow(is_on) => self.reconfigure(|it| it.shadow = is_on),
             Step::ChangePolicy(policy) => self.reconfigure(|it| it.policy = policy),
+            Step::Pin { video, seconds } => self.pin(video, seconds),
+            Step::Unpin { video } => _ = self.cache.unpin(now, &self.videos[video].video),
             Step::Reconcile => self.edge.reconcile(&mut self.cache, now),
             Step::Restart => {
                 let snapshot = Snapshot::take(&mut self.cache);
@@ -273,6 +286,24 @@ impl World {
     fn wait(&mut self, duration: Duration) {
         self.now = self.now + duration;
         self.cache.tick(self.now);
+    }
+
+    fn pin(&mut self, video: usize, seconds: u64) {
+        let rendition = &self.videos[video];
+        let video = Video {
+            id: Arc::clone(&rendition.video),
+            version: "".into(),
+            live: false,
+            renditions: vec![Arc::clone(rendition)],
+        };
+        let spec = PinSpec {
+            kind: PinKind::Pin,
+            renditions: Vec::new(),
+            first: Some(Duration::from_secs(seconds)),
+            until: Some(self.now + Duration::from_mins(10)),
+            waits_for_prefetch_hours: false,
+        };
+        _ = self.cache.pin(self.now, Pin::new(&video, spec));
     }
 
     fn evict(&mut self, target: Target) {
@@ -332,7 +363,12 @@ impl World {
             .map(|held| held.size);
         assert_eq!(ledger.staged_bytes(), buffered.sum::<Bytes>());
         assert!(l1 + l2 + reserved <= settings.capacity);
-        assert!(l2 <= settings.l2_budget());
+        assert!(l2 <= storage.l2_budget(settings));
+
+        for held in self.held() {
+            let is_pinned = storage.is_pinned(held.object.fingerprint());
+            assert_eq!(held.place == snapshot::Place::Pinned, is_pinned);
+        }
 
         let held = self.ledger();
         assert_eq!(held.len(), ledger.len(), "held twice");

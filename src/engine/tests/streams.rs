@@ -36,6 +36,7 @@ impl Scene {
     /// Asks for the last rendition of a video.
     fn ask(&mut self, session: &str, video: &[Arc<Rendition>], takes_lower: bool) -> Served {
         let seek = Seek {
+            sounds: Vec::new(),
             stream: Stream::new(Part::new(video.last().unwrap(), 0), video),
             session: Session::named(session),
             max_shift: None,
@@ -82,7 +83,7 @@ fn each_utility_packs_its_own_layers_and_the_lower_first() {
     let packed = |utility, capacity| {
         let mut scene = Scene::with(Settings {
             utility,
-            l1_share: 0.0,
+            l1_share: Some(0.0),
             ..settings(Policy::Layered, capacity)
         });
         let videos = [

@@ -2,7 +2,6 @@
 
 mod balanced;
 mod contract;
-mod ghost_list;
 mod lru;
 mod s3fifo;
 mod state_codec;

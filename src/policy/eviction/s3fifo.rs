@@ -7,7 +7,7 @@
 use super::contract::{
     AdmissionRule, Eviction, EvictionContext, InsertHint, Persistence, Preload, SlotState,
 };
-use super::ghost_list::GhostList;
+use crate::policy::ghost_list::GhostList;
 use crate::{
     collections::{Queue, Slot, grown_to, preload},
     model::{Bytes, Fingerprint, Object, limits},

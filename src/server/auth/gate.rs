@@ -35,7 +35,7 @@ fn need(path: &str) -> Need {
         | ("cuepoint.v1.CatalogService", "GetVideo")
         | (
             "cuepoint.v1.AdminService",
-            "GetCache" | "GetStats" | "GetPopularity" | "GetPlan" | "GetServer",
+            "GetCache" | "GetStats" | "GetPopularity" | "GetPlan" | "ListHeldVideos" | "GetServer",
         ) => Need::AnyToken,
         ("cuepoint.v1.CatalogService", "PutVideo") => Need::AddsVideos,
         _ => Need::Admin,

@@ -38,6 +38,25 @@ pub fn tables<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeMap<String, Ove
     Ok(tables.map(|(name, table)| (name, table.into())).collect())
 }
 
+/// One setting as the config file has it, where text needs no quotes. Empty text leaves it unset.
+pub fn parse_setting(name: &str, text: &str) -> Result<Overrides, String> {
+    let parse = |value: toml::Value| {
+        let table = toml::Table::from_iter([(name.to_owned(), value)]).try_into::<Table>();
+        table
+            .map(Overrides::from)
+            .map_err(|error| error.message().to_owned())
+    };
+    match parse(text.into()) {
+        Err(problem) if problem.starts_with("unknown field") => Err(problem),
+        _ if text.is_empty() => Ok(Overrides::default()),
+        Err(problem) => {
+            let typed = text.parse().ok().and_then(|value| parse(value).ok());
+            typed.ok_or(problem)
+        }
+        parsed => parsed,
+    }
+}
+
 pub fn interval<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
     from.deserialize_any(Quantity(|text| match units::parse_duration(text)? {
         interval if interval < Duration::from_millis(10) => Err(format!("{text:?} is under 10ms")),

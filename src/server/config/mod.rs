@@ -5,6 +5,8 @@ mod environment;
 #[cfg(test)]
 mod tests;
 
+pub use cache::parse_setting;
+
 use std::{
     collections::BTreeMap,
     fs,

@@ -51,12 +51,14 @@ pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {
         starts_and_bytes(&page, &stats);
         origin_bytes(&page, &stats, is_brief);
         occupancy(&page, &handle);
+        gain(&page, &stats);
         if is_brief {
             continue;
         }
         decisions(&page, &stats);
         upkeep(&page, &stats);
         state(&page, &handle);
+        tuning(&page, &handle, &stats);
         if let Some(stats) = handle.read(Cache::guess_stats) {
             guesses(&page, &stats);
         }
@@ -211,6 +213,59 @@ fn origin_bytes(page: &Page<'_>, stats: &Stats, is_brief: bool) {
     misses.counters(name, help, "level", [("none", stats.passed_bytes)]);
     page.with("cause", "prefetch")
         .by_level(name, help, prefetched);
+}
+
+fn gain(page: &Page<'_>, stats: &Stats) {
+    let (bytes, wait_s) = (stats.gain.origin_bytes, stats.gain.wait_s);
+    page.counters(
+        "compared_origin_bytes_total",
+        "Origin bytes of a plain LRU cache of the same size and of this cache, from one sample.",
+        "side",
+        [
+            ("plain", bytes.plain as u64),
+            ("cuepoint", bytes.own as u64),
+        ],
+    );
+    page.counters(
+        "compared_wait_seconds_total",
+        "Waiting at starts with a plain LRU cache of the same size and with this cache, from one sample.",
+        "side",
+        [("plain", wait_s.plain as u64), ("cuepoint", wait_s.own as u64)],
+    );
+}
+
+fn tuning(page: &Page<'_>, handle: &CacheHandle, stats: &Stats) {
+    let (pinned_bytes, l1_share, trust) = handle.read(|cache| {
+        (
+            cache.occupancy().pinned_bytes,
+            cache.settings().planner().map(|_| cache.l1_share()),
+            cache.fleet_prior().map(|prior| prior.trust()),
+        )
+    });
+    page.gauge(
+        "pinned_bytes",
+        "Held bytes that are pinned or being kept warm.",
+        pinned_bytes as f64,
+    );
+    if let Some(share) = l1_share {
+        page.gauge(
+            "l1_share_ratio",
+            "The share of the capacity that the plan may not use.",
+            share,
+        );
+    }
+    if let Some(trust) = trust {
+        page.gauge(
+            "fleet_trust_ratio",
+            "The weight of the fleet's demand beside the cache's own.",
+            trust,
+        );
+        page.counter(
+            "fleet_fill_bytes_total",
+            "Bytes prefetched on the fleet's word.",
+            stats.fleet_fill_bytes,
+        );
+    }
 }
 
 fn decisions(page: &Page<'_>, stats: &Stats) {

@@ -4,11 +4,18 @@ use std::{collections::BTreeSet, mem, sync::Arc, time::Instant};
 
 use anyhow::{Context, ensure};
 use tokio::runtime::Handle;
+use tonic::Status;
 
 use super::{PeerRequest, Replica};
 use crate::{
     engine::Cache,
-    server::state::cache_handle::{CacheHandle, Closure},
+    server::{
+        state::{
+            cache_handle::{CacheHandle, Closure},
+            writer,
+        },
+        status::between_owners,
+    },
     store::{
         Kind, Record, backup, checkpoint,
         nats::{Damaged, OwnerRecord},
@@ -28,6 +35,14 @@ impl Replica {
         outcome.and(self.save_measured_sizes().await)?;
         self.node.note_checkpoint(began);
         Ok(())
+    }
+
+    /// Saves one cache now.
+    pub async fn save(&self, handle: &Arc<CacheHandle>) -> Result<(), Status> {
+        let saved = self.checkpoint(handle, false).await;
+        saved.map_err(|error| writer::cannot_write(&error))?;
+        // Nothing is written for a cache that has moved away.
+        (handle.is_answering().then_some(())).ok_or_else(between_owners)
     }
 
     /// The last checkpoint before a handover also releases the lease. If another replica already

@@ -178,6 +178,10 @@ impl Replica {
                 .range::<str, _>((Bound::Excluded(name), Bound::Unbounded));
             later.take(most).map(|(name, _)| name.clone()).collect()
         };
+        self.describe_all(caller, &names).await
+    }
+
+    pub async fn describe_all(&self, caller: &Caller, names: &[String]) -> Vec<pb::Cache> {
         let caches = join_all(names.iter().map(|name| self.describe(caller, name)));
         caches.await.into_iter().flatten().collect()
     }

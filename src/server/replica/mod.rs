@@ -5,6 +5,7 @@
 
 mod checkpoints;
 mod dialer;
+mod fleets;
 mod follower;
 mod forward;
 mod membership;
@@ -134,6 +135,7 @@ impl Replica {
         tokio::select! {
             Some(Err(error)) = renewing.join_next() => error.into(),
             error = self.serve_peers() => error,
+            error = self.hear_fleets() => error,
             error = self.keep_following() => error,
             never = repeat("watch the other replicas", lease / 25, || self.watch_members()) => match never {},
             never = self.keep(lease / 5) => match never {},
@@ -169,6 +171,15 @@ impl Replica {
 
     pub fn cache_count(&self) -> usize {
         self.directory.read().caches.len()
+    }
+
+    /// The name of each cache that is in a fleet, after that fleet's.
+    pub fn fleet_members(&self) -> Vec<(String, String)> {
+        let directory = self.directory.read();
+        let caches = directory.caches.iter();
+        caches
+            .filter_map(|(name, listing)| Some((listing.overrides.fleet.clone()?, name.clone())))
+            .collect()
     }
 
     pub fn holds_lease(&self) -> bool {

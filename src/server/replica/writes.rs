@@ -6,9 +6,13 @@ use tonic::Status;
 
 use super::{PeerRequest, Replica};
 use crate::{
-    engine::Overrides,
     model::Video,
-    server::{auth::Caller, rpc::parse, state::writer, status::no_such_cache},
+    server::{
+        auth::Caller,
+        rpc::parse,
+        state::{settings_change::SettingsChange, writer},
+        status::no_such_cache,
+    },
     store::{Kind, Record, nats::Filed},
     wire::pb,
 };
@@ -42,10 +46,12 @@ impl Replica {
     pub async fn put_cache(
         self: &Arc<Self>,
         name: String,
-        overrides: Overrides,
+        change: SettingsChange,
     ) -> Result<(), Status> {
         self.write(move |replica| {
             let directory = replica.directory.read();
+            let old = directory.caches.get(&name);
+            let (overrides, _) = change.apply(&name, old.map(|old| old.overrides.clone()))?;
             let others = || directory.caches.iter().filter(|(other, _)| **other != name);
             let in_group = others().filter(|(_, other)| {
                 other.overrides.group.is_some() && other.overrides.group == overrides.group

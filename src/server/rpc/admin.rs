@@ -7,16 +7,19 @@ use tonic::{Request, Response, Status};
 
 use super::{
     api::Api,
-    backup,
+    backup, held_videos,
     paging::{page, page_size},
     parse::{self, Refusal},
+    pins, purge, scope,
     streams::StreamPermit,
     views,
 };
 use crate::{
     engine::PlanJob,
     model::Invalid,
-    server::{auth::Caller, replica::forward, status::Reply},
+    server::{
+        auth::Caller, replica::forward, state::settings_change::SettingsChange, status::Reply,
+    },
     wire::pb,
 };
 
@@ -29,23 +32,19 @@ impl pb::admin_service_server::AdminService for Api {
         request: Request<pb::PutCacheRequest>,
     ) -> Reply<pb::PutCacheResponse> {
         let (caller, request) = Caller::and_message(request)?;
-        let name = parse::cache_name(&request.cache)?;
-        let (overrides, settings) = parse::settings(request.settings.unwrap_or_default())?;
-        let owned_name = name.to_owned();
-        let cache = match &self.replica {
-            Some(replica) => {
-                replica.put_cache(owned_name, overrides).await?;
-                replica.describe_put(&caller, name).await
-            }
-            None => {
-                let handle = self.node.write(move |writer, node| {
-                    writer.put_cache(node, &owned_name, overrides, settings)
-                });
-                Some(views::cache(&*handle.await?))
-            }
-        };
-        tracing::info!(cache = name, "put a cache");
-        Ok(Response::new(pb::PutCacheResponse { cache }))
+        let change = SettingsChange::parse(&request)?;
+        let is_for_fleet = !request.fleet.is_empty();
+        if is_for_fleet && request.update_mask.is_none() {
+            return Err(Invalid::new("update_mask", "is required with a fleet").into());
+        }
+        let at_one = |name| put_cache(self, &caller, name, change.clone());
+        let (mut caches, failures) =
+            scope::for_each(self, (&request.cache, &request.fleet), at_one).await?;
+        Ok(Response::new(pb::PutCacheResponse {
+            cache: caches.pop_if(|_| !is_for_fleet),
+            caches,
+            failures,
+        }))
     }
 
     async fn get_cache(
@@ -65,14 +64,21 @@ impl pb::admin_service_server::AdminService for Api {
     ) -> Reply<pb::ListCachesResponse> {
         let (caller, request) = Caller::and_message(request)?;
         let (after, size) = (&request.page_token, page_size(request.page_size));
-        let caches: Vec<pb::Cache> = match &self.replica {
-            Some(replica) => replica.describe_after(&caller, after, size + 1).await,
-            None => self
-                .node
-                .caches_after(after, size + 1)
-                .iter()
+        let caches: Vec<pb::Cache> = match (&self.replica, request.fleet.as_str()) {
+            (Some(replica), "") => replica.describe_after(&caller, after, size + 1).await,
+            (None, "") => (self.node.caches_after(after, size + 1).iter())
                 .map(|handle| views::cache(handle))
                 .collect(),
+            (replica, fleet) => {
+                let mut names = scope::members(self, fleet)?;
+                names.retain(|name| name > after);
+                names.truncate(size + 1);
+                let hosted = |name: &String| Some(views::cache(&*self.node.find_cache(name)?));
+                match replica {
+                    Some(replica) => replica.describe_all(&caller, &names).await,
+                    None => names.iter().filter_map(hosted).collect(),
+                }
+            }
         };
         let (caches, next_page_token) = page(caches, size, |cache| cache.name.clone());
         Ok(Response::new(pb::ListCachesResponse {
@@ -171,6 +177,42 @@ impl pb::admin_service_server::AdminService for Api {
         Ok(Response::new(pb::ReplanResponse { plan }))
     }
 
+    async fn purge(&self, request: Request<pb::PurgeRequest>) -> Reply<pb::PurgeResponse> {
+        let (caller, request) = Caller::and_message(request)?;
+        purge::purge(self, &caller, request)
+            .await
+            .map(Response::new)
+    }
+
+    async fn warm(&self, request: Request<pb::WarmRequest>) -> Reply<pb::WarmResponse> {
+        let (caller, request) = Caller::and_message(request)?;
+        pins::warm(self, &caller, request).await.map(Response::new)
+    }
+
+    async fn pin(&self, request: Request<pb::PinRequest>) -> Reply<pb::PinResponse> {
+        let (caller, request) = Caller::and_message(request)?;
+        pins::pin(self, &caller, request).await.map(Response::new)
+    }
+
+    async fn unpin(&self, request: Request<pb::UnpinRequest>) -> Reply<pb::UnpinResponse> {
+        let (caller, request) = Caller::and_message(request)?;
+        pins::unpin(self, &caller, request).await.map(Response::new)
+    }
+
+    async fn list_held_videos(
+        &self,
+        request: Request<pb::ListHeldVideosRequest>,
+    ) -> Reply<pb::ListHeldVideosResponse> {
+        let (caller, request) = Caller::and_message(request)?;
+        forward!(self, caller, request, admin.list_held_videos);
+        let (node, handle) = (
+            Arc::clone(&self.node),
+            self.node.cache(&caller, &request.cache)?,
+        );
+        let list = move |(): &mut ()| held_videos::list(&node, &handle, &request);
+        self.node.reader.run(list).await?.map(Response::new)
+    }
+
     async fn get_server(&self, _: Request<pb::GetServerRequest>) -> Reply<pb::GetServerResponse> {
         let caches = self
             .replica
@@ -192,4 +234,27 @@ impl pb::admin_service_server::AdminService for Api {
         let lease = StreamPermit::new(&self.node, &caller)?;
         Ok(Response::new(lease.guard(backup::stream(self).await?)))
     }
+}
+
+/// Returns the cache as it now is, unless another call has deleted it meanwhile.
+async fn put_cache(
+    api: &Api,
+    caller: &Caller,
+    name: String,
+    change: SettingsChange,
+) -> Result<Vec<pb::Cache>, Status> {
+    let owned_name = name.clone();
+    let cache = match &api.replica {
+        Some(replica) => {
+            replica.put_cache(owned_name, change).await?;
+            replica.describe_put(caller, &name).await
+        }
+        None => {
+            let handle =
+                (api.node).write(move |writer, node| writer.put_cache(node, &owned_name, &change));
+            Some(views::cache(&*handle.await?))
+        }
+    };
+    tracing::info!(cache = name, "put a cache");
+    Ok(Vec::from_iter(cache))
 }

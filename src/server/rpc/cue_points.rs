@@ -17,8 +17,10 @@ pub fn list(
     request: &pb::ListCuePointsRequest,
 ) -> Result<pb::ListCuePointsResponse, Status> {
     let handle = node.cache(caller, &request.cache)?;
-    let (rendition, along) = renditions(&node.catalog.read(), request)?;
+    let (rendition, sound) = renditions(&node.catalog.read(), request)?;
+    let video = node.catalog.read().video(&rendition.video).cloned();
     let (runs, max_shift) = handle.read(|cache| {
+        let along = Vec::from_iter(sound.or_else(|| cache.usual_sound(&rendition, &video?)));
         // In shadow mode the cue points are only simulated, so no player may snap to them.
         let runs = (!cache.settings().shadow).then(|| cache.cue_points(&rendition, &along));
         (runs, cache.worthwhile_shift(&rendition))
@@ -41,11 +43,11 @@ pub fn list(
     })
 }
 
-/// The rendition whose GOPs are listed, and the sound that plays along with it.
+/// The rendition whose GOPs are listed, and the sound that the player is known to play with it.
 fn renditions(
     catalog: &Catalog,
     request: &pb::ListCuePointsRequest,
-) -> Result<(Arc<Rendition>, Vec<Arc<Rendition>>), Status> {
+) -> Result<(Arc<Rendition>, Option<Arc<Rendition>>), Status> {
     let (count, limit) = (request.played_paths.len(), wire::PLAYED_PATHS);
     if count > limit {
         let problem = format!("has {count} items; the limit is {limit}");
@@ -59,15 +61,15 @@ fn renditions(
         of_kind.find(|one| one.video == played[0].video).cloned()
     };
     Ok(match (newest(MediaKind::Video), newest(MediaKind::Audio)) {
-        (Some(picture), sound) => (picture, Vec::from_iter(sound)),
-        (None, Some(sound)) => (sound, Vec::new()),
+        (Some(picture), sound) => (picture, sound),
+        (None, Some(sound)) => (sound, None),
         (None, None) if count > 0 && request.video.is_empty() => {
             return Err(Status::not_found("played_paths: none is in the catalogue"));
         }
         (None, None) => {
             let video = parse::video(catalog, &request.video)?;
             let named = parse::rendition(video, &request.rendition)?;
-            (Arc::clone(named), Vec::new())
+            (Arc::clone(named), None)
         }
     })
 }

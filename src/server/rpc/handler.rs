@@ -43,7 +43,7 @@ fn serve(handle: &CacheHandle, now: Time, seek: &Seek) -> Result<pb::ServeRespon
             Served::Play(offer) if !cache.settings().shadow => {
                 let stream = offer.lower.as_ref().unwrap_or(&seek.stream);
                 Some((
-                    cache.parts_to_fetch(stream, &offer.start),
+                    cache.parts_to_fetch(&cache.with_sound(stream, seek), &offer.start),
                     cache.fetch_schedule(stream, &offer.start),
                 ))
             }

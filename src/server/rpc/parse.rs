@@ -8,12 +8,11 @@ use tonic::{Code, Status};
 
 use crate::{
     engine::{
-        Access, Event, Fetch, Hint, Opening, Overrides, PlayerState, Seek, Session, Settings,
-        StoredCopy, Stream, Target,
+        Access, Event, Fetch, Hint, Opening, PlayerState, Seek, Session, StoredCopy, Stream, Target,
     },
     model::{
-        self, Bytes, Catalog, Invalid, Key, Object, Part, Rendition, Video, check_id, check_text,
-        seconds,
+        self, Bytes, Catalog, Invalid, Key, MediaKind, Object, Part, Rendition, Video, check_id,
+        check_text, seconds,
     },
     wire::{self, pb},
 };
@@ -59,14 +58,6 @@ impl From<Invalid> for Status {
 pub fn cache_name(name: &str) -> std::result::Result<&str, Invalid> {
     let name = wire::cache_or_default(name);
     model::check_cache_name(name).map(|()| name)
-}
-
-pub fn settings(given: pb::CacheSettings) -> Result<(Overrides, Settings)> {
-    let overrides = Overrides::try_from(given).map_err(|invalid| invalid.within("settings"))?;
-    let settings = overrides.resolve().map_err(|Invalid { field, problem }| {
-        Invalid::new(wire::settings_field(&field), problem).within("settings")
-    })?;
-    Ok((overrides, settings))
 }
 
 pub fn video<'a>(catalog: &'a Catalog, id: &str) -> Result<&'a Video> {
@@ -156,6 +147,10 @@ pub fn seek(catalog: &Catalog, request: &pb::ServeRequest) -> Result<Seek> {
         } else {
             Vec::new()
         },
+        sounds: (video.renditions.iter())
+            .filter(|rendition| rendition.kind == MediaKind::Audio)
+            .cloned()
+            .collect(),
         session: session(&request.session)?,
         max_shift: request
             .max_shift_s

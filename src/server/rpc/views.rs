@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::paging::page;
 use crate::{
-    engine::{self, Counts, Overrides, PlanSummary, top_videos},
+    engine::{self, Counts, Overrides, PlanSummary, UnusedRoom, top_videos},
     model::{Part, Rendition, Time, Video},
     server::{limits, state::cache_handle::CacheHandle},
     wire::pb,
@@ -14,6 +14,7 @@ pub fn cache(handle: &CacheHandle) -> pb::Cache {
     let effective = handle.read(|cache| {
         let link = cache.rules().link;
         Overrides {
+            l1_share: Some(cache.l1_share()),
             origin_rate: Some(link.rate_bps),
             origin_latency: Some(link.latency),
             prefetch_budget: Some(cache.settings().prefetch_budget_on(link)),
@@ -52,6 +53,14 @@ pub fn stats(handle: &CacheHandle) -> pb::GetStatsResponse {
             handle.mark(cache),
         )
     });
+    let (unused_room, fleet) = handle.read(|cache| {
+        let fleet = cache.fleet_prior().map(|prior| pb::FleetStats {
+            caches: prior.pool.members as u32,
+            trust: prior.trust(),
+            fill_bytes: stats.fleet_fill_bytes,
+        });
+        (cache.unused_room().map(unused_room), fleet)
+    });
     let top = top_videos(engine::demand(&mut handle.throttled()), limits::TOP_VIDEOS);
     pb::GetStatsResponse {
         occupancy: Some(pb::Occupancy {
@@ -61,7 +70,16 @@ pub fn stats(handle: &CacheHandle) -> pb::GetStatsResponse {
             reserved_bytes: occupancy.reserved_bytes,
             objects: occupancy.objects as u64,
             backlog: occupancy.backlog as u64,
+            pinned_bytes: occupancy.pinned_bytes,
+            unused_room: unused_room.unwrap_or_default().into(),
         }),
+        gain: Some(pb::Gain {
+            plain_origin_bytes: stats.gain.origin_bytes.plain as u64,
+            origin_bytes: stats.gain.origin_bytes.own as u64,
+            plain_wait_s: stats.gain.wait_s.plain,
+            wait_s: stats.gain.wait_s.own,
+        }),
+        fleet,
         traffic: Some(pb::Traffic {
             hits: stats.hits.total(),
             misses: stats.stored + stats.passed,
@@ -91,6 +109,19 @@ pub fn stats(handle: &CacheHandle) -> pb::GetStatsResponse {
                 start_misses: stats.actual.start_misses,
             }),
         ledger: Some(mark),
+    }
+}
+
+fn unused_room(reason: UnusedRoom) -> pb::UnusedRoom {
+    match reason {
+        UnusedRoom::LittleTraffic => pb::UnusedRoom::LittleTraffic,
+        UnusedRoom::ObjectLimit => pb::UnusedRoom::ObjectLimit,
+        UnusedRoom::TooLarge => pb::UnusedRoom::TooLarge,
+        UnusedRoom::NotWanted => pb::UnusedRoom::NotWanted,
+        UnusedRoom::Backlog => pb::UnusedRoom::Backlog,
+        UnusedRoom::FillsFail => pb::UnusedRoom::FillsFail,
+        UnusedRoom::EdgeDrops => pb::UnusedRoom::EdgeDrops,
+        UnusedRoom::Purged => pb::UnusedRoom::Purged,
     }
 }
 

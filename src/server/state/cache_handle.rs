@@ -90,6 +90,15 @@ impl CacheHandle {
         }
     }
 
+    /// Fails if an operator's order would not reach the edge from here.
+    pub fn check_takes_orders(&self) -> Result<(), Status> {
+        if self.decide(|cache| cache.settings().shadow)?.0 {
+            let problem = "cache: it is in shadow mode, so its edge takes no orders";
+            return Err(Status::failed_precondition(problem));
+        }
+        Ok(())
+    }
+
     pub fn mark(&self, cache: &Cache) -> pb::LedgerMark {
         pb::LedgerMark {
             term: self

@@ -13,7 +13,10 @@ use tonic::Status;
 use super::{cache_handle::CacheHandle, node::Node, write_state::Writer};
 use crate::{
     engine::Cache,
-    server::runtime::background::{self, Priority},
+    server::{
+        runtime::background::{self, Priority},
+        status::no_such_cache,
+    },
     store::{Kind, Record, checkpoint},
 };
 
@@ -43,6 +46,17 @@ pub async fn at_stop(node: &Arc<Node>, is_clean: bool) -> Result<(), Status> {
         saved
     };
     node.writer.run_own(close).await?
+}
+
+/// Saves one cache now.
+pub async fn save(node: &Arc<Node>, handle: Arc<CacheHandle>) -> Result<(), Status> {
+    node.write(move |writer, node| {
+        if handle.closed.is_cancelled() {
+            return Err(no_such_cache(&handle.name));
+        }
+        save_alone(writer, node, &handle)
+    })
+    .await
 }
 
 async fn checkpoint(node: &Arc<Node>) -> Result<(), Status> {
@@ -117,12 +131,12 @@ fn save_some(
     let Some((handle, revision)) = large else {
         return Ok(bytes < BYTES_PER_COMMIT);
     };
-    save_large(writer, node, &handle)?;
+    save_alone(writer, node, &handle)?;
     (writer.saved_revisions).insert(Arc::clone(&handle.name), revision);
     Ok(false)
 }
 
-fn save_large(writer: &mut Writer, node: &Node, handle: &CacheHandle) -> Result<(), Status> {
+fn save_alone(writer: &mut Writer, node: &Node, handle: &CacheHandle) -> Result<(), Status> {
     writer.commit(node, |store, overdue| {
         store.write_with_large(&overdue, (Kind::Checkpoint, &handle.name), |out| {
             checkpoint::write(&mut handle.throttled(), out).map(drop)

@@ -2,10 +2,12 @@
 
 pub mod cache_handle;
 pub mod checkpoints;
+pub mod fleets;
 pub mod node;
 pub mod ownership;
 mod planning;
 pub mod recovery;
+pub mod settings_change;
 mod throttled;
 pub mod write_state;
 pub mod writer;

@@ -11,6 +11,7 @@ use tonic::Status;
 
 use super::{
     cache_handle::{CacheHandle, Closure},
+    fleets::Fleets,
     ownership::Ownership,
     write_state::{StoreHealth, Writer},
 };
@@ -41,6 +42,8 @@ pub struct Node {
     pub planner: SerialExecutor<()>,
     /// For the other calls that take too long for a request thread.
     pub reader: SerialExecutor<()>,
+    /// What each fleet knows. Only the exchange between caches uses it, and no request waits for it.
+    pub fleets: SerialExecutor<Fleets>,
     pub streams: Arc<Semaphore>,
     /// In kibibytes, for the inventories of all reconciles together.
     pub inventory_memory: Arc<Semaphore>,
@@ -64,6 +67,7 @@ impl Node {
             writer: SerialExecutor::new(writer),
             planner: SerialExecutor::new(()),
             reader: SerialExecutor::new(()),
+            fleets: SerialExecutor::new(Fleets::default()),
             streams: Arc::new(Semaphore::new(limits::STREAMS)),
             inventory_memory: Arc::new(Semaphore::new(limits::INVENTORY_KIB)),
             backups: Arc::new(Semaphore::new(1)),
@@ -179,8 +183,16 @@ impl Node {
 
     /// Only the writer calls this.
     pub fn list_video(&self, video: Video) -> Result<(), CatalogFull> {
+        let id = Arc::clone(&video.id);
         let change = self.catalog.write().put(video)?;
         if let Change::Replaced { retired } = change {
+            // The pins move first, so that no old object is fetched again after its eviction.
+            let listed = self.catalog.read().video(&id).cloned();
+            if let Some(video) = listed {
+                for handle in self.caches() {
+                    handle.with(|cache| cache.repin(self.clock.now(), &video));
+                }
+            }
             // A live playlist changes all the time, but its segments do not, so they are not
             // evicted.
             self.retire(&retired, |rendition| !rendition.live);
@@ -192,6 +204,9 @@ impl Node {
     pub fn unlist_video(&self, id: &str) {
         let removed = self.catalog.write().remove(id);
         if let Some(video) = removed {
+            for handle in self.caches() {
+                handle.with(|cache| cache.unpin(self.clock.now(), id));
+            }
             self.retire(&video.renditions, |_| true);
         }
     }

@@ -7,10 +7,11 @@ use tonic::Status;
 use super::{
     cache_handle::{CacheHandle, Closure},
     node::Node,
+    settings_change::SettingsChange,
     write_state::Writer,
 };
 use crate::{
-    engine::{Cache, Overrides, Settings},
+    engine::Cache,
     model::{Catalog, CatalogFull, Video, limits::GROUP_CACHES},
     server::{auth::Caller, limits, rpc::parse},
     store::{Kind, Record, Store},
@@ -57,10 +58,10 @@ impl Writer {
         &mut self,
         node: &Node,
         name: &str,
-        overrides: Overrides,
-        settings: Settings,
+        change: &SettingsChange,
     ) -> Result<Arc<CacheHandle>, Status> {
         let known = node.find_cache(name);
+        let (overrides, settings) = change.apply(name, known.as_ref().map(|it| it.overrides()))?;
         let in_group = settings
             .group
             .as_ref()

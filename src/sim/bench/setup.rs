@@ -17,6 +17,7 @@ pub async fn add_cache(
             policy: Some(policy.into()),
             ..Default::default()
         }),
+        ..Default::default()
     };
     connection.admin().put_cache(request).await.map(drop)
 }

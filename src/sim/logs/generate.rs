@@ -1,6 +1,6 @@
 //! Generates reproducible workloads with Zipf-like popularity, new releases and seeks.
 
-use std::{f64::consts::TAU, io::Write};
+use std::{f64::consts::TAU, io::Write, mem};
 
 use fastrand::Rng;
 
@@ -29,6 +29,10 @@ pub struct Recipe {
     /// The spread of a day's change in the logarithm of a title's popularity.
     pub drift: f64,
     pub flash_crowds: u32,
+    /// Viewers come to this many edges in turn. It is no more than the number of videos.
+    pub edges: u32,
+    /// The share of viewers who watch a title of their own edge, which no other edge's taste has.
+    pub own_taste: f64,
 }
 
 struct Title {
@@ -44,6 +48,9 @@ struct Generator<'a, W: Write> {
     titles: Vec<Title>,
     plays: csv::Writer<W>,
     viewers: u64,
+    /// With several edges, the time and the title of every viewer. Which edge a viewer comes to is
+    /// known only once all are in the order of their times.
+    arrivals: Vec<(f64, usize)>,
 }
 
 /// Writes `catalog.csv` and `plays.csv`. Returns the number of viewers.
@@ -58,6 +65,7 @@ pub fn generate(recipe: &Recipe, catalog: impl Write, plays: impl Write) -> anyh
         titles,
         plays: csv::Writer::from_writer(plays),
         viewers: 0,
+        arrivals: Vec::new(),
     };
     generator.write_catalog(csv::Writer::from_writer(catalog))?;
     generator.write_plays()?;
@@ -139,7 +147,7 @@ impl<W: Write> Generator<'_, W> {
                     (f64::from(hour) + self.random.f64()) * HOUR_S,
                 );
                 let title = totals.partition_point(|&total| total < draw);
-                self.watch(title, time_s)?;
+                self.arrive(title, time_s)?;
             }
             for title in &mut self.titles {
                 // Uniform, with the spread of `drift` after 24 steps.
@@ -154,10 +162,33 @@ impl<W: Write> Generator<'_, W> {
             );
             for _ in 0..(per_hour * 5.0) as u64 {
                 let time_s = begins_s + self.exponential(HOUR_S / 3.0);
-                self.watch(title, time_s)?;
+                self.arrive(title, time_s)?;
             }
         }
+        self.watch_by_taste()?;
         Ok(self.plays.flush()?)
+    }
+
+    fn arrive(&mut self, title: usize, time_s: f64) -> anyhow::Result<()> {
+        if self.recipe.edges == 1 {
+            return self.watch(title, time_s);
+        }
+        self.arrivals.push((time_s, title));
+        Ok(())
+    }
+
+    /// Of every run of as many titles as there are edges, each edge has one as its own.
+    fn watch_by_taste(&mut self) -> anyhow::Result<()> {
+        let (mut arrivals, edges) = (mem::take(&mut self.arrivals), self.recipe.edges as usize);
+        arrivals.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let last_run = self.titles.len() / edges - 1;
+        for (edge, (time_s, mut title)) in (0..edges).cycle().zip(arrivals) {
+            if self.random.f64() < self.recipe.own_taste {
+                title = last_run.min(title / edges) * edges + edge;
+            }
+            self.watch(title, time_s)?;
+        }
+        Ok(())
     }
 
     /// One viewer, who begins at the beginning and seeks until it leaves.

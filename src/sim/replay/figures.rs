@@ -18,6 +18,9 @@ pub struct Figures {
     pub requested_bytes: Bytes,
     #[serde(flatten)]
     pub timed: Option<TimedFigures>,
+    /// Each edge's own, in a replay on several.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub edges: Vec<Figures>,
 }
 
 /// What only a replay in which fetches take time can tell.
@@ -60,6 +63,17 @@ impl Tally {
         self.early_starts += u64::from(start.mode == Mode::Early);
     }
 
+    pub fn add(&mut self, other: &Self) {
+        self.starts += other.starts;
+        self.delayed_starts += other.delayed_starts;
+        self.early_starts += other.early_starts;
+        self.score_sum += other.score_sum;
+        self.wait_sum_s += other.wait_sum_s;
+        self.requests += other.requests;
+        self.requested_bytes += other.requested_bytes;
+        self.origin_bytes += other.origin_bytes;
+    }
+
     pub fn figures(&self, rules: &StartRules, timed: Option<TimedFigures>) -> Figures {
         let satisfaction = self.score_sum / self.starts as f64;
         let timed = timed.map(|timed| TimedFigures {
@@ -77,6 +91,7 @@ impl Tally {
             origin_bytes: self.origin_bytes,
             requested_bytes: self.requested_bytes,
             timed,
+            edges: Vec::new(),
         }
     }
 }

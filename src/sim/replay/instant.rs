@@ -17,7 +17,7 @@ use crate::{
 const BATCH: usize = 128;
 /// Tables of up to this size stay in the CPU cache, so preloading them would only cost time.
 const MIN_OBJECTS_TO_PRELOAD: usize = 5000;
-const PROGRESS_STEP: u64 = 32 * BATCH as u64;
+pub(super) const PROGRESS_STEP: u64 = 32 * BATCH as u64;
 
 /// `progress` is told how many requests are done, now and then.
 pub fn replay(
@@ -26,14 +26,7 @@ pub fn replay(
     service: &mut dyn Service,
     progress: &mut dyn FnMut(u64),
 ) -> anyhow::Result<Figures> {
-    let mut replay = Replay {
-        service,
-        rules,
-        edge: ModelEdge::default(),
-        events: Vec::new(),
-        commands: Vec::new(),
-        tally: Tally::default(),
-    };
+    let mut replay = Replay::new(service, rules);
     let mut batch = Vec::new();
     workload.for_each_request(&mut |request| {
         batch.push(request);
@@ -49,36 +42,51 @@ pub fn replay(
     Ok(replay.tally.figures(&rules, None))
 }
 
-struct Replay<'a> {
-    service: &'a mut dyn Service,
+/// One edge and its cache.
+pub(super) struct Replay<'a, S: Service + ?Sized> {
+    pub service: &'a mut S,
     rules: StartRules,
     edge: ModelEdge<Fingerprint>,
     events: Vec<Event>,
     commands: Vec<Command>,
-    tally: Tally,
+    pub tally: Tally,
 }
 
-impl Replay<'_> {
+impl<'a, S: Service + ?Sized> Replay<'a, S> {
+    pub fn new(service: &'a mut S, rules: StartRules) -> Self {
+        Self {
+            service,
+            rules,
+            edge: ModelEdge::default(),
+            events: Vec::new(),
+            commands: Vec::new(),
+            tally: Tally::default(),
+        }
+    }
+
     fn play(&mut self, batch: &mut Vec<Request>) -> anyhow::Result<()> {
         if self.edge.objects().len() > MIN_OBJECTS_TO_PRELOAD {
             self.preload(batch);
         }
-        for Request {
-            time,
-            gop,
-            session,
-            is_start,
-        } in batch.drain(..)
-        {
-            if is_start {
-                self.start(time, &gop, session)?;
-            }
-            self.request(time, &gop, session)?;
-            self.service.request_done(&gop);
-            self.tally.requests += 1;
-            self.tally.requested_bytes += gop.size();
+        batch.drain(..).try_for_each(|it| self.play_one(&it))
+    }
+
+    pub fn play_one(&mut self, request: &Request) -> anyhow::Result<()> {
+        let (time, gop, session) = (request.time, &request.gop, request.session);
+        if request.is_start {
+            self.start(time, gop, session)?;
         }
+        self.request(time, gop, session)?;
+        self.service.request_done(gop);
+        self.tally.requests += 1;
+        self.tally.requested_bytes += gop.size();
         Ok(())
+    }
+
+    /// Lets time pass with no request, and does what the cache orders meanwhile.
+    pub fn idle_until(&mut self, now: Time) -> anyhow::Result<()> {
+        (self.service).report(now, &mut self.events, &mut self.commands)?;
+        self.settle(now)
     }
 
     fn preload(&self, batch: &[Request]) {

@@ -72,6 +72,10 @@ impl Local {
 }
 
 impl Service for Local {
+    fn local_cache(&mut self) -> Option<&mut Cache> {
+        Some(&mut self.cache)
+    }
+
     fn preload(&self, accesses: &[Access], misses: usize) {
         self.cache
             .preload(&accesses.iter().collect::<Vec<_>>(), misses);

@@ -3,6 +3,7 @@
 mod agenda;
 mod audience;
 mod belady;
+mod edges;
 mod figures;
 mod instant;
 mod local;
@@ -14,6 +15,7 @@ mod timed;
 
 pub use audience::{Origin, replay_audience};
 pub use belady::Belady;
+pub use edges::replay_edges;
 pub use figures::Figures;
 pub use instant::replay;
 pub use local::Local;
@@ -21,7 +23,7 @@ pub use remote::Remote;
 pub use timed::replay_timed;
 
 use crate::{
-    engine::{Access, Command, Event, Seek, Session, Stream},
+    engine::{Access, Cache, Command, Event, Seek, Session, Stream},
     model::{Part, Time},
 };
 
@@ -72,6 +74,11 @@ pub trait Service {
         Self: Sized,
     {
         services.iter_mut().map(|service| service as _).collect()
+    }
+
+    /// The cache, if it is in this process.
+    fn local_cache(&mut self) -> Option<&mut Cache> {
+        None
     }
 
     /// These requests come next, and about `misses` of them will miss. It may only warm memory.

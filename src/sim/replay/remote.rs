@@ -139,6 +139,7 @@ impl<'a> Remote<'a> {
                 .put_cache(pb::PutCacheRequest {
                     cache: cache.clone(),
                     settings,
+                    ..Default::default()
                 })
                 .await?;
             Streams::open(connection, &cache).await

@@ -5,7 +5,7 @@ use crate::{
     engine::Overrides,
     model::Speculation,
     policy::Policy,
-    sim::logs::{Workload, workload},
+    sim::logs::{Recipe, Workload, generate, workload},
 };
 
 const CATALOG: &str = "video,gops,duration_s,bytes\na,3,2,1000\nb,2,1.5,500\na,7,2,1000\n";
@@ -140,6 +140,7 @@ fn run(plays: &str, policy: Policy, max_shift: Duration) -> Figures {
     let overrides = Overrides {
         policy: Some(policy),
         capacity: Some(5000),
+        l1_share: Some(0.2),
         origin_rate: Some(8000),
         max_shift: Some(max_shift),
         ..Overrides::default()
@@ -385,4 +386,48 @@ fn guessing_does_no_harm_on_a_link_that_is_full() {
         "{guessing:?} {plain:?}"
     );
     assert!(guessing.wasted_bytes <= 300_000, "{guessing:?}");
+}
+
+#[test]
+fn live_gain_is_within_three_points_of_the_replays() {
+    let recipe = Recipe {
+        seed: 1,
+        videos: 300,
+        viewers: 1500,
+        hours: 48,
+        mean_length_s: 1200.0,
+        renditions: 1,
+        zipf: 0.8,
+        hot_spots: 5,
+        seek_share: 0.5,
+        watched_share: 0.1,
+        new_share: 0.1,
+        drift: 0.2,
+        flash_crowds: 0,
+        edges: 1,
+        own_taste: 0.0,
+    };
+    let (mut catalog, mut plays) = (Vec::new(), Vec::new());
+    generate(&recipe, &mut catalog, &mut plays).unwrap();
+    let workload = Workload::parse(&catalog, &plays).unwrap();
+    let run = |policy| {
+        // More objects than the baseline keeps, so that it samples.
+        let overrides = Overrides {
+            policy: Some(policy),
+            capacity: Some(workload.catalog_bytes / 15),
+            max_shift: Some(Duration::ZERO),
+            ..Overrides::default()
+        };
+        let settings = overrides.resolve().unwrap();
+        let mut local = Local::new(settings.clone());
+        let figures = replay(&workload, settings.rules, &mut local, &mut |_| {}).unwrap();
+        let cache = local.local_cache().unwrap();
+        assert!(cache.occupancy().objects > 4096);
+        (figures, cache.stats().gain)
+    };
+    let ((plain, _), (own, live)) = (run(Policy::Lru), run(Policy::Balanced));
+    let bytes = own.origin_bytes as f64 / plain.origin_bytes as f64;
+    assert!(bytes < 0.96 && own.loss < 0.8 * plain.loss);
+    assert!((live.origin_bytes.own / live.origin_bytes.plain - bytes).abs() < 0.03);
+    assert!((live.wait_s.own / live.wait_s.plain - own.loss / plain.loss).abs() < 0.03);
 }

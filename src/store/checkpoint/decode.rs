@@ -12,10 +12,12 @@ use prost::Message;
 use super::format;
 use crate::{
     engine::{
-        Action, Command, Counts, Overrides, Plan, PlanSummary,
+        Action, Command, Counts, FIRST_L1_SHARE, Overrides, Pin, PinKind, PinSpec, Plan,
+        PlanSummary,
         snapshot::{
-            Booking, Curve, Drift, Fill, Held, Hop, LastRequest, LinkEstimate, MAX_LAYERS, Place,
-            Playhead, PrefetchCursor, Purpose, Schedule, Share, Snapshot, StreamId, Viewer,
+            Booking, Comparison, Curve, Drift, Fill, FillBudget, Held, Hop, LastRequest,
+            LinkEstimate, MAX_LAYERS, Place, Playhead, PrefetchCursor, Purpose, Schedule, Share,
+            Snapshot, Split, StreamId, Trust, Viewer,
         },
     },
     model::{Bytes, Catalog, Fingerprint, Key, Object, Part, Time, limits},
@@ -49,6 +51,7 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
             object.mark,
         );
         let one = Held {
+            used_at: object.used_at,
             object: decoder.tracked(object)?,
             size,
             generation,
@@ -64,11 +67,23 @@ pub fn decode(bytes: &[u8], catalog: &Catalog, now: Option<Time>) -> anyhow::Res
     let fills = all(stored.fills, |fill| decoder.fill(fill))?;
     let curves = all(stored.curves, |curve| decoder.curve(&curve))?;
     let schedule = stored.schedule;
+    let mut settings = Overrides::try_from(stored.settings)?;
+    // The releases that had no comparison wrote the default share as if it had been set.
+    if stored.comparison.is_none() {
+        settings.l1_share.take_if(|share| *share == FIRST_L1_SHARE);
+    }
+    ensure!(stored.pins.len() <= limits::PINS, "it has too many pins");
     let mut snapshot = Snapshot {
-        settings: Overrides::try_from(stored.settings)?.resolve()?,
+        settings: settings.resolve()?,
+        pins: (stored.pins.into_iter())
+            .filter_map(|pin| decoder.pin(pin))
+            .collect(),
+        comparison: stored.comparison.map(comparison).transpose()?,
+        fleet: stored.fleet.map(|it| decoder.fleet(&it)).transpose()?,
         now,
         epoch: stored.epoch,
         next_number: stored.next_number,
+        ledger_clock: stored.ledger_clock,
         held,
         outdated,
         fills,
@@ -234,6 +249,7 @@ impl Decoder<'_> {
             },
             starts: expand(&curve.starts)?,
             plays: expand(&curve.plays)?,
+            hits: 0,
         }))
     }
 
@@ -288,6 +304,34 @@ impl Decoder<'_> {
         })
     }
 
+    /// `None` if its video has left the catalogue.
+    fn pin(&self, pin: format::Pin) -> Option<Pin> {
+        let spec = PinSpec {
+            kind: if pin.is_warm {
+                PinKind::Warm
+            } else {
+                PinKind::Pin
+            },
+            renditions: pin.renditions,
+            first: pin.first.map(Duration::from_micros),
+            until: pin.until.map(Time),
+            waits_for_prefetch_hours: pin.waits_for_prefetch_hours,
+        };
+        Some(Pin::new(self.catalog.video(&pin.video)?, spec))
+    }
+
+    fn fleet(&self, fleet: &format::Fleet) -> anyhow::Result<(Trust, FillBudget)> {
+        let trust = Trust {
+            judged: count(fleet.judged)?,
+            explained: count(fleet.explained)?.min(fleet.judged),
+            starts: count(fleet.starts)?,
+            arrivals: count(fleet.arrivals)?.min(fleet.starts),
+            at: self.time(fleet.age),
+        };
+        let (served, spent) = (count(fleet.served)?, count(fleet.spent)?);
+        Ok((trust, FillBudget { served, spent }))
+    }
+
     fn viewer(&self, viewer: format::Viewer) -> Viewer {
         let playheads = viewer.playheads.into_iter().map(|playhead| Playhead {
             track: Fingerprint(playhead.track),
@@ -307,6 +351,29 @@ impl Decoder<'_> {
             playheads: playheads.collect(),
         }
     }
+}
+
+fn comparison(stored: format::Comparison) -> anyhow::Result<Comparison> {
+    let share = |share: f64| {
+        ensure!(
+            (0.0..=1.0).contains(&share),
+            "it gives L2 a share of {share}"
+        );
+        Ok(share)
+    };
+    let objects = stored.objects.into_iter().map(Fingerprint);
+    Ok(Comparison {
+        thinning: stored.thinning,
+        objects: objects.zip(stored.sizes).collect(),
+        lead_ins: stored.lead_ins,
+        split: Split {
+            l2_share: share(stored.wanted_l2_share)?,
+            turnovers: count(stored.turnovers)?,
+            excess: count(stored.excess.abs())?.copysign(stored.excess),
+            exposure: count(stored.exposure)?,
+        },
+        l2_share: share(stored.l2_share)?,
+    })
 }
 
 fn count(value: f64) -> anyhow::Result<f64> {

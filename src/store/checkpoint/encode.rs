@@ -10,8 +10,10 @@ use prost::Message;
 use super::format;
 use crate::{
     engine::{
-        CacheAccess, Level, Overrides, Plan,
-        snapshot::{Booking, Curve, Fill, Playhead, PrefetchCursor, Purpose, Snapshot, Viewer},
+        CacheAccess, Level, Overrides, Pin, PinKind, Plan,
+        snapshot::{
+            Booking, Comparison, Curve, Fill, Playhead, PrefetchCursor, Purpose, Snapshot, Viewer,
+        },
     },
     model::{Bytes, Object, Time},
     wire,
@@ -77,6 +79,7 @@ fn write_snapshot(snapshot: Snapshot, out: &mut impl Write) -> io::Result<()> {
             let held = some.iter().filter(move |(held, _)| held.level() == level);
             let stored = held.map(|(held, mark)| format::Object {
                 mark: *mark,
+                used_at: held.used_at,
                 ..object(&held.object, held.size, held.generation)
             });
             stored.collect()
@@ -105,6 +108,7 @@ fn without_rows(snapshot: &Snapshot) -> format::Checkpoint {
         now: now.0,
         epoch: snapshot.epoch,
         next_number: snapshot.next_number,
+        ledger_clock: snapshot.ledger_clock,
         l1: Vec::new(),
         l2: Vec::new(),
         fills: snapshot
@@ -134,6 +138,17 @@ fn without_rows(snapshot: &Snapshot) -> format::Checkpoint {
             .iter()
             .map(|booking| encoder.booking(booking))
             .collect(),
+        pins: snapshot.pins.iter().map(pin).collect(),
+        comparison: snapshot.comparison.as_ref().map(comparison),
+        fleet: snapshot.fleet.map(|(trust, budget)| format::Fleet {
+            judged: trust.judged,
+            explained: trust.explained,
+            starts: trust.starts,
+            arrivals: trust.arrivals,
+            age: encoder.age(trust.at),
+            served: budget.served,
+            spent: budget.spent,
+        }),
         batch_ids: snapshot.batch_ids.clone(),
         policy_memory: snapshot.policy_memory.clone(),
         link: format::Link {
@@ -235,6 +250,33 @@ impl Encoder {
     }
 }
 
+fn pin(Pin { video, spec, .. }: &Pin) -> format::Pin {
+    format::Pin {
+        video: video.to_string(),
+        is_warm: spec.kind == PinKind::Warm,
+        renditions: spec.renditions.clone(),
+        first: spec.first.map(micros),
+        until: spec.until.map(|until| until.0),
+        waits_for_prefetch_hours: spec.waits_for_prefetch_hours,
+    }
+}
+
+fn comparison(comparison: &Comparison) -> format::Comparison {
+    let objects = comparison.objects.iter();
+    let (objects, sizes) = objects.map(|&(object, size)| (object.0, size)).unzip();
+    format::Comparison {
+        thinning: comparison.thinning,
+        objects,
+        sizes,
+        lead_ins: comparison.lead_ins.clone(),
+        l2_share: comparison.l2_share,
+        wanted_l2_share: comparison.split.l2_share,
+        turnovers: comparison.split.turnovers,
+        excess: comparison.split.excess,
+        exposure: comparison.split.exposure,
+    }
+}
+
 fn micros(duration: Duration) -> u64 {
     duration.as_micros() as u64
 }
@@ -250,6 +292,7 @@ fn object(object: &Object, size: Bytes, generation: u64) -> format::Object {
         size,
         generation,
         mark: 0,
+        used_at: 0,
     }
 }
 

@@ -46,6 +46,76 @@ pub struct Checkpoint {
     pub policy_memory: Vec<u64>,
     #[prost(message, repeated, tag = "16")]
     pub bookings: Vec<Booking>,
+    #[prost(message, repeated, tag = "17")]
+    pub pins: Vec<Pin>,
+    #[prost(message, optional, tag = "18")]
+    pub comparison: Option<Comparison>,
+    #[prost(message, optional, tag = "19")]
+    pub fleet: Option<Fleet>,
+    /// How many objects had been stored. It wraps around.
+    #[prost(uint32, tag = "20")]
+    pub ledger_clock: u32,
+}
+
+/// It names its video by id, so that it holds a new version too.
+#[derive(Message)]
+pub struct Pin {
+    #[prost(string, tag = "1")]
+    pub video: String,
+    #[prost(bool, tag = "2")]
+    pub is_warm: bool,
+    #[prost(string, repeated, tag = "3")]
+    pub renditions: Vec<String>,
+    #[prost(uint64, optional, tag = "4")]
+    pub first: Option<u64>,
+    /// Since 1970, so that an outage does not make it later.
+    #[prost(int64, optional, tag = "5")]
+    pub until: Option<i64>,
+    #[prost(bool, tag = "6")]
+    pub waits_for_prefetch_hours: bool,
+}
+
+/// The sampled LRU, and the split that is tuned against it.
+#[derive(Message)]
+pub struct Comparison {
+    #[prost(uint32, tag = "1")]
+    pub thinning: u32,
+    /// With `sizes`, one pair for each object, the stalest first.
+    #[prost(fixed64, repeated, tag = "2")]
+    pub objects: Vec<u64>,
+    #[prost(uint64, repeated, tag = "3")]
+    pub sizes: Vec<u64>,
+    #[prost(fixed64, repeated, tag = "4")]
+    pub lead_ins: Vec<u64>,
+    #[prost(double, tag = "5")]
+    pub l2_share: f64,
+    #[prost(double, tag = "6")]
+    pub turnovers: f64,
+    #[prost(double, tag = "7")]
+    pub excess: f64,
+    #[prost(double, tag = "8")]
+    pub exposure: f64,
+    #[prost(double, tag = "9")]
+    pub wanted_l2_share: f64,
+}
+
+/// The cache's trust in its fleet, and its budget for the fleet's fill.
+#[derive(Message)]
+pub struct Fleet {
+    #[prost(double, tag = "1")]
+    pub judged: f64,
+    #[prost(double, tag = "2")]
+    pub explained: f64,
+    #[prost(double, tag = "3")]
+    pub starts: f64,
+    #[prost(double, tag = "4")]
+    pub arrivals: f64,
+    #[prost(uint64, tag = "5")]
+    pub age: u64,
+    #[prost(double, tag = "6")]
+    pub served: f64,
+    #[prost(double, tag = "7")]
+    pub spent: f64,
 }
 
 /// A stream's bandwidth, or its place in the queue.
@@ -124,6 +194,9 @@ pub struct Object {
     /// Its meaning is the policy's.
     #[prost(uint64, tag = "5")]
     pub mark: u64,
+    /// The `ledger_clock` at its last use.
+    #[prost(uint32, tag = "6")]
+    pub used_at: u32,
 }
 
 #[derive(Message)]

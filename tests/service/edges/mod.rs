@@ -5,8 +5,10 @@ mod browser;
 mod check;
 mod conformance;
 mod files;
+mod fleets;
 mod freshness;
 mod library;
+mod operator;
 mod own_sites;
 mod privacy;
 mod ranges;
@@ -47,6 +49,7 @@ on_edges!(
     all: [
         check::check_passes_a_sound_set_up_and_names_what_is_missing,
         scenarios::bodies_are_right_and_the_ledger_matches_through_restarts,
+        operator::commands_take_effect_on_the_edge,
         scenarios::restart_of_the_sidecar_costs_no_object,
         scenarios::stopping_sidecar_finishes_its_prefetches,
         scenarios::viewers_are_served_while_the_service_or_the_sidecar_is_away,

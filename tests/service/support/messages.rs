@@ -85,6 +85,7 @@ pub fn put_cache(name: &str, settings: pb::CacheSettings) -> pb::PutCacheRequest
     pb::PutCacheRequest {
         cache: name.into(),
         settings: Some(settings),
+        ..Default::default()
     }
 }
 

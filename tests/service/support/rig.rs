@@ -60,6 +60,8 @@ pub struct Setup<'a> {
     pub is_outdated: bool,
     /// The edge runs without Cuepoint.
     pub is_plain: bool,
+    /// The sidecar calls this server, in place of the rig's own.
+    pub server_url: Option<&'a str>,
 }
 
 pub struct Rig {
@@ -150,7 +152,7 @@ impl Rig {
         };
         let flags = format!(
             "edge {own_flags} --edge {control} --listen {listen} --metrics-listen 127.0.0.1:0 --server {}",
-            server.url()
+            setup.server_url.map_or(server.url(), String::from)
         );
         let flags = flags.split(' ').chain(setup.flags.iter().copied());
         let mut rig = Self {

@@ -1,15 +1,15 @@
 //! Evicts the objects with the fewest expected hits a second for their size. A hit that spares a
 //! viewer a wait counts extra.
 //!
-//! A GOP's expected requests are its rendition's rate of new viewers ([`arrivals`]), times how
-//! often a viewer plays or starts at that place ([`viewing_profile`]), plus the viewers who are on their way
-//! to it ([`playheads`]) or may come back to it ([`rewinds`]).
+//! A GOP's expected requests are its rendition's rate of new viewers ([`Arrivals`]), times how often
+//! a viewer plays or starts at that place ([`viewing_profile`]), plus the viewers who are on their
+//! way to it ([`playheads`]) or may come back to it ([`rewinds`]). In a fleet, the first part is mixed
+//! with the same estimate from the fleet's counts.
 //!
 //! Worth changes all the time, so it is not kept in order: each eviction
 //! looks at the next few objects of a ring, and takes the least of them. The [`traffic_guard`] holds
 //! the extra for starts in check.
 
-mod arrivals;
 mod playheads;
 mod rewinds;
 mod state;
@@ -17,13 +17,7 @@ mod traffic_guard;
 mod viewing_profile;
 mod worth;
 
-use self::{
-    arrivals::{Arrivals, DecayedArrivals},
-    playheads::Playheads,
-    rewinds::Rewinds,
-    traffic_guard::Guard,
-    viewing_profile::Shape,
-};
+use self::{playheads::Playheads, rewinds::Rewinds, traffic_guard::Guard, viewing_profile::Shape};
 use super::contract::{
     AdmissionRule, DemandEvent, Eviction, EvictionContext, InsertHint, Learner, Persistence,
     Preload, SlotState,
@@ -32,7 +26,10 @@ use super::state_codec;
 use crate::{
     collections::{Keyed, Paging, Queue, Slot, Table, grown_to, preload},
     model::{Bytes, Fingerprint, Object, Part, Time},
-    policy::{PolicySettings, Popularity},
+    policy::{
+        PolicySettings, Popularity,
+        arrivals::{Arrivals, DecayedArrivals},
+    },
 };
 
 /// An object outside the catalogue may be a live segment, whose many hits predict no later ones. So
@@ -84,7 +81,7 @@ struct Use {
     hits: u8,
 }
 
-/// The viewers of one rendition.
+/// The viewers of one rendition. The arrivals of a family are all kept with its first rendition.
 #[derive(Debug)]
 struct Audience {
     content: Fingerprint,
@@ -237,7 +234,10 @@ impl Learner for Balanced {
             return;
         }
         self.shape.observe(gop, event);
-        let content = gop.rendition.content;
+        let content = match event {
+            DemandEvent::Arrival => gop.rendition.family_key(),
+            _ => gop.rendition.content,
+        };
         let audience = self
             .audiences
             .get_or_insert(content.0, || Audience::of(content));
@@ -266,7 +266,7 @@ impl Learner for Balanced {
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Paging {
         self.audiences.retain_on(page, |audience| {
             audience.playheads.forget_gone(self.now);
-            popularity.curve_of(audience.content).is_some()
+            popularity.has_key(audience.content)
         })
     }
 }

@@ -4,12 +4,15 @@ use std::iter;
 
 use super::{
     Audience, Balanced,
-    arrivals::{DecayedArrivals, PACES},
     playheads::{MAX_PLAYHEADS, Playhead},
 };
 use crate::{
-    model::{Fingerprint, Time, limits},
-    policy::eviction::state_codec::{Reader, age},
+    model::{Fingerprint, Time},
+    policy::{
+        SampledLru,
+        arrivals::{DecayedArrivals, PACES},
+        eviction::state_codec::{Reader, age},
+    },
 };
 
 /// Stands in place of a rendition before the counts of rewinds. They come last, and a checkpoint
@@ -64,11 +67,16 @@ fn shared_values(policy: &Balanced) -> Vec<u64> {
 
     let guard = &policy.guard;
     values.extend([
-        guard.thinning.into(),
+        guard.lru.thinning().into(),
         guard.credit.to_bits(),
         guard.lru.len() as u64,
     ]);
-    values.extend(guard.lru.iter().flat_map(|(object, size)| [object.0, size]));
+    values.extend(
+        guard
+            .lru
+            .objects()
+            .flat_map(|(object, size)| [object.0, size]),
+    );
     values
 }
 
@@ -80,14 +88,11 @@ pub fn restore(policy: &mut Balanced, values: &[u64]) -> Option<()> {
     for count in policy.shape.counts() {
         *count = reader.count()?;
     }
-    (policy.guard.thinning, policy.guard.credit) =
-        (reader.integer()?.min(32) as u32, reader.count()?);
-    for _ in 0..reader.integer()?.min(u16::MAX.into()) {
-        policy.guard.lru.keep(
-            Fingerprint(reader.integer()?),
-            reader.integer()?.min(limits::OBJECT_BYTES),
-        );
-    }
+    let thinning = reader.integer()?;
+    policy.guard.credit = reader.count()?;
+    let objects = (0..reader.integer()?)
+        .map_while(|_| Some((Fingerprint(reader.integer()?), reader.integer()?)));
+    policy.guard.lru = SampledLru::restore(thinning, objects);
     loop {
         let content = Fingerprint(reader.integer()?);
         if content.0 == REWINDS {

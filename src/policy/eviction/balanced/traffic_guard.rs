@@ -6,11 +6,9 @@
 
 use crate::{
     model::{Bytes, Fingerprint},
-    policy::eviction::ghost_list::GhostList,
+    policy::SampledLru,
 };
 
-/// The sample is thinned whenever its LRU holds more objects than this.
-const MAX_SAMPLE: usize = 4096;
 /// The target is a little below LRU's traffic, since early starts add requests that LRU would not
 /// have had.
 const AIM: f64 = 0.995;
@@ -23,18 +21,15 @@ const MAX_CREDIT: f64 = 3.0;
 
 #[derive(Debug)]
 pub struct Guard {
-    /// One key in `2^thinning` is sampled.
-    pub thinning: u32,
     pub credit: f64,
-    pub lru: GhostList,
+    pub lru: SampledLru,
 }
 
 impl Default for Guard {
     fn default() -> Self {
         Self {
-            thinning: 0,
             credit: 1.0,
-            lru: GhostList::default(),
+            lru: SampledLru::default(),
         }
     }
 }
@@ -46,27 +41,14 @@ impl Guard {
     }
 
     pub fn observe(&mut self, object: Fingerprint, size: Bytes, is_hit: bool, capacity: Bytes) {
-        if !is_sampled(object, self.thinning) {
+        if !self.lru.samples(object) {
             return;
         }
-        let capacity = (capacity >> self.thinning).max(1);
-        let lru_misses = self.lru.keep(object, size);
-        self.lru.trim(capacity, usize::MAX);
-        if self.lru.len() > MAX_SAMPLE {
-            self.thinning += 1;
-            for (object, size) in std::mem::take(&mut self.lru).iter() {
-                if is_sampled(object, self.thinning) {
-                    self.lru.keep(object, size);
-                }
-            }
-        }
+        let room = self.lru.room(capacity);
+        let lru_misses = self.lru.request(object, size, capacity);
         let saved = (AIM * f64::from(lru_misses) - f64::from(!is_hit)) * size as f64;
-        self.credit = (self.credit + GAIN * saved / capacity as f64).clamp(0.0, MAX_CREDIT);
+        self.credit = (self.credit + GAIN * saved / room as f64).clamp(0.0, MAX_CREDIT);
     }
-}
-
-fn is_sampled(object: Fingerprint, thinning: u32) -> bool {
-    object.0.leading_zeros() >= thinning
 }
 
 #[cfg(test)]
@@ -82,12 +64,5 @@ mod tests {
             guard.allowance()
         };
         assert_eq!([run(10, false), run(2000, true)], [0.0, 1.0]);
-    }
-
-    #[test]
-    fn sample_stays_small() {
-        let mut guard = Guard::default();
-        (0..100_000).for_each(|n| guard.observe(Fingerprint(0).then(&[n]), 1, false, Bytes::MAX));
-        assert!((MAX_SAMPLE / 4..=MAX_SAMPLE).contains(&guard.lru.len()));
     }
 }

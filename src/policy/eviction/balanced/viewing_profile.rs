@@ -5,7 +5,7 @@
 
 use crate::{
     model::Part,
-    policy::{DemandEvent, popularity::Curve},
+    policy::{Curve, DemandEvent},
 };
 
 pub const BANDS: usize = 44;

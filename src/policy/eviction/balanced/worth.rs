@@ -2,15 +2,15 @@
 
 use smallvec::SmallVec;
 
-use super::{
-    Audience, Balanced, Use,
-    arrivals::{DecayedArrivals, Forecast},
-    playheads::Playheads,
-};
+use super::{Audience, Balanced, Use, playheads::Playheads};
 use crate::{
     collections::{Slot, preload},
     model::{Object, Part},
-    policy::{EvictionContext, Popularity, popularity::Curve},
+    policy::{
+        Curve, EvictionContext, Popularity, Profile,
+        arrivals::{DecayedArrivals, Forecast},
+        fleet::Pool,
+    },
 };
 
 /// How many objects are compared for each eviction. Twice as many would gain about 1% in wait and
@@ -24,10 +24,20 @@ struct Appraiser<'a> {
     policy: &'a Balanced,
     popularity: &'a Popularity,
     forecast: Forecast,
+    /// How much the cache's own arrivals count: 1 unless it is in a fleet.
+    own_weight: f64,
+    fleet: Option<FleetForecast<'a>>,
     starts_per_arrival: f64,
     /// The mean length of a play, in GOPs.
     length: f64,
     seek_weight: f64,
+}
+
+struct FleetForecast<'a> {
+    pool: &'a Pool,
+    forecast: Forecast,
+    /// How much an arrival anywhere in the fleet counts here.
+    weight: f64,
 }
 
 /// An object's expected hits a second, without the costly part that comes from the viewers who
@@ -53,7 +63,14 @@ impl Estimate<'_> {
 /// The two least valuable candidates. Of two with equal worth, the one nearer the front is evicted
 /// first.
 pub fn least_two(policy: &Balanced, context: &EvictionContext<'_>) -> [Option<Slot>; 2] {
+    let prior = context.popularity.fleet.as_ref();
     let appraiser = Appraiser {
+        own_weight: 1.0 - prior.map_or(0.0, |prior| prior.trust()),
+        fleet: prior.map(|prior| FleetForecast {
+            pool: &prior.pool,
+            forecast: prior.pool.arrivals().forecast(policy.now),
+            weight: prior.trust() * prior.audience_share(policy.now),
+        }),
         policy,
         popularity: context.popularity,
         forecast: policy.arrivals.forecast(policy.now),
@@ -96,7 +113,7 @@ impl<'a> Appraiser<'a> {
     fn estimate_all(&self, slots: &[Slot], objects: &[&'a Object]) -> Few<Estimate<'a>> {
         let parts = || objects.iter().map(|object| object.part());
         preload(parts().flatten().map(|part| part.rendition.content));
-        let curve = |part: Option<&Part>| self.popularity.curve_of(part?.rendition.content);
+        let curve = |part: Option<&Part>| self.popularity.family_curve(&part?.rendition);
         let curves: Few<Option<&Curve>> = parts().map(curve).collect();
         preload(parts().zip(&curves).map(|(part, &curve)| {
             let (gop, curve) = (part?.index as usize, curve?);
@@ -112,7 +129,7 @@ impl<'a> Appraiser<'a> {
         }));
 
         let estimate = |place: usize| match objects[place] {
-            Object::Listed(part) => self.estimate(part, curves[place], audiences[place]),
+            Object::Listed(part) => self.estimate(part, audiences[place]),
             Object::Unlisted(..) => {
                 let Use { at, hits } = self.policy.uses[slots[place] as usize];
                 let requests = self.forecast.rate(&DecayedArrivals::of(hits.into(), at));
@@ -135,37 +152,60 @@ impl<'a> Appraiser<'a> {
         )
     }
 
-    fn estimate(
-        &self,
-        part: &'a Part,
-        curve: Option<&Curve>,
-        audience: Option<&'a Audience>,
-    ) -> Estimate<'a> {
-        let Balanced {
-            shape, config, now, ..
-        } = self.policy;
-
-        let arrivals = audience.map_or(0.0, |audience| {
-            self.forecast.rate(&audience.recent_arrivals)
+    fn estimate(&self, part: &'a Part, audience: Option<&'a Audience>) -> Estimate<'a> {
+        let (rendition, now) = (&part.rendition, self.policy.now);
+        let arriving = match rendition.family {
+            Some(family) => self.policy.audiences.get(family.0),
+            None => audience,
+        };
+        let own = self.popularity.profile(now, rendition).map(|profile| {
+            let arrivals = arriving.map_or(0.0, |it| self.forecast.rate(&it.recent_arrivals));
+            self.rates(part, profile, arrivals * self.own_weight)
         });
-        let starts_per_second = arrivals * self.starts_per_arrival;
-        if !part.is_gop() || part.rendition.holds_index(part.index) {
-            // Every start needs the init object or the index.
+        let pooled = self.fleet.as_ref().and_then(|fleet| {
+            let (profile, recent_arrivals) = fleet.pool.profile(now, rendition)?;
+            let arrivals = fleet.forecast.rate(recent_arrivals) * fleet.weight;
+            Some(self.rates(part, profile, arrivals))
+        });
+        let (own, pooled) = (own.unwrap_or_default(), pooled.unwrap_or_default());
+        let (requests, awaited) = (own.0 + pooled.0, own.1 + pooled.1);
+        if is_index(part) {
             return Estimate {
-                requests: starts_per_second * self.length,
+                requests,
                 ..Estimate::default()
             };
         }
-        let Some(curve) = curve else {
-            return Estimate::default();
-        };
-        let scale = curve.worth(*now, self.popularity.half_life());
-        let (plays, starts) = shape.per_start(curve, scale, part.index, config.prefix_gops);
         Estimate {
-            requests: starts_per_second * plays,
-            awaited: starts_per_second * starts * self.length / f64::from(config.prefix_gops),
+            requests,
+            awaited,
             seek_weight: self.seek_weight,
             viewers: audience.map(|audience| (part, &audience.playheads)),
         }
     }
+
+    /// What new viewers add to a part's `requests` and `awaited`, at `arrivals` a second in its
+    /// family.
+    fn rates(&self, part: &Part, profile: Profile<'_>, arrivals: f64) -> (f64, f64) {
+        let Profile {
+            curve,
+            worth,
+            share,
+        } = profile;
+        let starts_per_second = arrivals * self.starts_per_arrival;
+        if is_index(part) {
+            let share = share.starts.max(share.plays);
+            return (starts_per_second * self.length * share, 0.0);
+        }
+        let prefix = self.policy.config.prefix_gops;
+        let (plays, starts) = (self.policy.shape).per_start(curve, worth, part.index, prefix);
+        (
+            starts_per_second * plays * share.plays,
+            starts_per_second * starts * self.length / f64::from(prefix) * share.starts,
+        )
+    }
+}
+
+/// Whether it is an init object or a file's index, which every start needs.
+fn is_index(part: &Part) -> bool {
+    !part.is_gop() || part.rendition.holds_index(part.index)
 }

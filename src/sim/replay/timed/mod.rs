@@ -150,6 +150,7 @@ impl World<'_, '_> {
             stream: Stream::new(Part::new(&play.rendition, play.gops.start), video),
             session: play.session,
             max_shift: None,
+            sounds: Vec::new(),
             ladder: if self.allows_lower_quality {
                 video.to_vec()
             } else {

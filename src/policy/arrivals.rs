@@ -4,7 +4,7 @@
 //! each pace differs between services, so it is learned from the cache's own traffic. This is a
 //! Hawkes process, fitted by online expectation maximisation.
 
-use std::{array, f64::consts::LN_2};
+use std::{array, f64::consts::LN_2, time::Duration};
 
 use crate::model::Time;
 
@@ -45,6 +45,14 @@ impl DecayedArrivals {
         levels
     }
 
+    /// Adds arrivals of the last days, whose times are not known.
+    pub fn add_old(&mut self, arrivals: f64, now: Time) {
+        (self.levels, self.at) = (self.levels_at(now), now);
+        for level in &mut self.levels[PACES - 2..] {
+            *level += arrivals;
+        }
+    }
+
     fn add_one(&mut self, now: Time) {
         *self = Self {
             at: now,
@@ -53,7 +61,7 @@ impl DecayedArrivals {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Arrivals {
     /// Of all renditions together.
     pub all: DecayedArrivals,
@@ -73,11 +81,24 @@ impl Arrivals {
     }
 
     pub fn forecast(&self, now: Time) -> Forecast {
-        let strengths = array::from_fn(|pace| {
-            let followers_each = (self.followers[pace] + FIRST_GUESS) / (self.chances[pace] + 1.0);
-            followers_each * LN_2 / HALF_LIVES_S[pace]
-        });
+        let strengths =
+            array::from_fn(|pace| self.followers_each(pace) * LN_2 / HALF_LIVES_S[pace]);
         Forecast { now, strengths }
+    }
+
+    /// A function from recent arrivals to how many more they predict within `horizon`.
+    pub fn followers_within(
+        &self,
+        horizon: Duration,
+        now: Time,
+    ) -> impl Fn(&DecayedArrivals) -> f64 + use<> {
+        let come = |pace: usize| 1.0 - (-horizon.as_secs_f64() / HALF_LIVES_S[pace]).exp2();
+        let strengths = array::from_fn(|pace| self.followers_each(pace) * come(pace));
+        move |recent_arrivals| Forecast { now, strengths }.rate(recent_arrivals)
+    }
+
+    fn followers_each(&self, pace: usize) -> f64 {
+        (self.followers[pace] + FIRST_GUESS) / (self.chances[pace] + 1.0)
     }
 
     pub fn observe(&mut self, recent_arrivals: &mut DecayedArrivals, now: Time) {
@@ -116,8 +137,6 @@ impl Forecast {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     /// The rate a minute after one arrival over that a day after, when each video gets two viewers.

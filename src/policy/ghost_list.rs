@@ -35,6 +35,10 @@ impl GhostList {
         Some(entries.map(|(position, &Entry(object, size))| (position, object, size)))
     }
 
+    pub fn size_of(&self, object: Fingerprint) -> Option<Bytes> {
+        self.line.get(object.0).map(|&Entry(_, size)| size)
+    }
+
     /// Puts the object last. Says whether it is new.
     pub fn keep(&mut self, object: Fingerprint, size: Bytes) -> bool {
         let is_new = !self.remove(object);
