@@ -38,7 +38,7 @@ pub struct Awaited {
     pub is_arriving: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Baseline {
     pub(super) lru: SampledLru,
     /// The requests that early starts are about to add, which a plain cache would not get.
@@ -46,6 +46,13 @@ pub struct Baseline {
 }
 
 impl Baseline {
+    pub fn new(max_objects: usize) -> Self {
+        Self {
+            lru: SampledLru::new(max_objects),
+            lead_ins: LinkedHashSet::new(),
+        }
+    }
+
     /// The origin bytes that a viewer's request stands for. `is_fetched` says whether this cache
     /// went to the origin for it.
     pub fn request(

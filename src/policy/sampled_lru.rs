@@ -6,26 +6,32 @@ use std::mem;
 use super::ghost_list::GhostList;
 use crate::model::{Bytes, Fingerprint, limits};
 
-/// The sample is halved whenever the LRU holds more objects than this.
-const MAX_OBJECTS: usize = 4096;
 const MAX_THINNING: u32 = 32;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct SampledLru {
+    /// The sample is halved whenever the LRU holds more objects than this.
+    max_objects: usize,
     /// One key in `2^thinning` is sampled.
     thinning: u32,
     held: GhostList,
 }
 
 impl SampledLru {
-    /// From what [`Self::thinning`] and [`Self::objects`] gave. Damaged values do no harm.
-    pub fn restore(thinning: u64, objects: impl Iterator<Item = (Fingerprint, Bytes)>) -> Self {
-        let mut held = GhostList::default();
-        for (object, size) in objects.take(MAX_OBJECTS) {
-            held.keep(object, size.min(limits::OBJECT_BYTES));
+    pub fn new(max_objects: usize) -> Self {
+        Self {
+            max_objects,
+            thinning: 0,
+            held: GhostList::default(),
         }
-        let thinning = thinning.min(MAX_THINNING.into()) as u32;
-        Self { thinning, held }
+    }
+
+    /// Takes back what [`Self::thinning`] and [`Self::objects`] gave. Damaged values do no harm.
+    pub fn restore(&mut self, thinning: u64, objects: impl Iterator<Item = (Fingerprint, Bytes)>) {
+        self.thinning = thinning.min(MAX_THINNING.into()) as u32;
+        for (object, size) in objects.take(self.max_objects) {
+            self.held.keep(object, size.min(limits::OBJECT_BYTES));
+        }
     }
 
     pub fn thinning(&self) -> u32 {
@@ -63,7 +69,7 @@ impl SampledLru {
     pub fn request(&mut self, object: Fingerprint, size: Bytes, capacity: Bytes) -> bool {
         let is_miss = self.held.keep(object, size);
         self.held.trim(self.room(capacity), usize::MAX);
-        if self.held.len() > MAX_OBJECTS {
+        if self.held.len() > self.max_objects {
             self.thinning = MAX_THINNING.min(self.thinning + 1);
             for (object, size) in mem::take(&mut self.held).iter() {
                 if self.samples(object) {
@@ -85,12 +91,12 @@ mod tests {
 
     #[test]
     fn sample_stays_small() {
-        let mut lru = SampledLru::default();
+        let mut lru = SampledLru::new(4096);
         for object in (0..100_000).map(|n| Fingerprint(0).then(&[n])) {
             if lru.samples(object) {
                 lru.request(object, 1, Bytes::MAX);
             }
         }
-        assert!((MAX_OBJECTS / 4..=MAX_OBJECTS).contains(&lru.len()));
+        assert!((1024..=4096).contains(&lru.len()));
     }
 }

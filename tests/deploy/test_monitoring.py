@@ -90,7 +90,7 @@ def test_every_panel_has_data_and_every_named_metric_exists(demo, edge, replica,
     eventually(all_have_data)
 
     texts = [json.dumps([DASHBOARDS, GROUP]), *(path.read_text() for path in documents)]
-    named = set(re.findall(r"(?<![$@\w])cuepoint_[a-z_]+", " ".join(texts)))
+    named = set(re.findall(r"(?<![$@\w])cuepoint_[a-z_0-9]+", " ".join(texts)))
     series = {name for name in api("label/__name__/values") if name.startswith("cuepoint_")}
     families = {re.sub("_(bucket|sum|count)$", "", name) for name in series}
     assert named - series - families == set()

@@ -100,7 +100,7 @@ impl Cache {
 
     /// Begins the baseline afresh, with a sample of what the cache holds now.
     pub(super) fn reset_baseline(&mut self) {
-        self.baseline = Baseline::default();
+        self.baseline = Baseline::new(self.settings.bounds.baseline_objects);
         for object in Vec::from_iter(self.storage.ledger().objects()) {
             self.adopt_in_baseline(object);
         }

@@ -82,7 +82,7 @@ impl Cache {
         if !prior.ranking.is_same(ranking) {
             prior.ranking.clone_from(ranking);
             self.fleet_fill.restart();
-            self.schedule.plan_is_stale |= prior.trust() > 0.0;
+            self.schedule.plan_is_stale |= prior.tested_trust() > 0.0;
         }
         self.tick(now);
     }

@@ -101,7 +101,7 @@ impl Cache {
             split: Split::default(),
             pins: Pins::default(),
             fleet_fill: FleetFill::default(),
-            baseline: Baseline::default(),
+            baseline: Baseline::new(settings.bounds.baseline_objects),
             link: OriginLink::default(),
             readahead: ReadAhead::default(),
             speculator: Speculator::default(),

@@ -34,7 +34,9 @@ pub fn of(cache: &mut impl CacheAccess, planner: Planner, now: Time) -> Vec<Dema
 /// The renditions of the fleet's likeliest starts, as far as those could fit the cache.
 fn favoured_by_fleet(cache: &mut impl CacheAccess) -> Vec<Arc<Rendition>> {
     let (ranking, mut room, prefix) = cache.with_lock(|cache| {
-        let prior = cache.fleet_prior().filter(|prior| prior.trust() > 0.0);
+        let prior = cache
+            .fleet_prior()
+            .filter(|prior| prior.tested_trust() > 0.0);
         let ranking = prior.map(|prior| prior.ranking.clone());
         let room = cache.storage.l2_budget(&cache.settings);
         (ranking, room, cache.settings.rules.prefix_gops)
@@ -60,17 +62,21 @@ fn each_by_itself(cache: &mut impl CacheAccess, now: Time) -> Vec<Demand> {
 }
 
 /// The rendition's share of its family's starts. In a fleet, the cache's own and the fleet's are
-/// each taken as shares of all starts, and mixed by the cache's trust.
+/// each taken as shares of all starts, and mixed by the cache's trust. A plan's mistakes linger in the
+/// tuned split, so it waits until that trust has been tested.
 fn expected(cache: &Cache, rendition: Arc<Rendition>, now: Time) -> Option<Demand> {
     let popularity = &cache.demand.popularity;
     let own = popularity.profile(now, &rendition);
     let sources = match &popularity.fleet {
         None => [(own, 1.0), (None, 0.0)],
         Some(prior) => [
-            (own, (1.0 - prior.trust()) / popularity.all_starts(now)),
+            (
+                own,
+                (1.0 - prior.tested_trust()) / popularity.all_starts(now),
+            ),
             (
                 (prior.pool.profile(now, &rendition)).map(|(profile, _)| profile),
-                prior.trust() / prior.pool.all_starts(now),
+                prior.tested_trust() / prior.pool.all_starts(now),
             ),
         ],
     };

@@ -18,14 +18,13 @@ pub use crate::{
 };
 use crate::{
     engine::{
-        baseline::Baseline,
         pins::Pin,
         settings::Settings,
         stats::Level,
         storage::{Action, Command},
     },
     model::{Bytes, Fingerprint, Time},
-    policy::{Plan, SampledLru, SlotState},
+    policy::{Plan, SlotState},
 };
 
 #[derive(Debug)]
@@ -256,10 +255,8 @@ impl Cache {
     }
 
     fn restore_comparison(&mut self, saved: Comparison) {
-        self.baseline = Baseline {
-            lru: SampledLru::restore(saved.thinning.into(), saved.objects.into_iter()),
-            lead_ins: saved.lead_ins.into_iter().collect(),
-        };
+        (self.baseline.lru).restore(saved.thinning.into(), saved.objects.into_iter());
+        self.baseline.lead_ins.extend(saved.lead_ins);
         (self.split, self.storage.tuned_l2_share) = (saved.split, saved.l2_share);
     }
 

@@ -105,6 +105,8 @@ pub struct Bounds {
     pub viewers: usize,
     pub batch_ids: usize,
     pub commands_per_reply: usize,
+    /// With a quarter of this, the estimated saving in waiting was up to four points off.
+    pub baseline_objects: usize,
 }
 
 impl Default for Bounds {
@@ -116,6 +118,7 @@ impl Default for Bounds {
             viewers: 200_000,
             batch_ids: 1024,
             commands_per_reply: 1000,
+            baseline_objects: 16_384,
         }
     }
 }

@@ -82,9 +82,13 @@ fn baseline_policy_and_a_cache_that_may_not_prefetch_fetch_nothing() {
 #[test]
 fn plan_does_not_go_round_the_fleets_budget() {
     let mut pair = Pair::new(Policy::Deca, |it| it.fleet_fill = 0.0);
-    pair.start(&[(10, 5)]);
+    pair.start(&[(10, 20), (50, 50)]);
     pair.exchange();
-    assert!(pair.scenes[1].replan().objects >= 2);
+    for viewer in 0..25 {
+        pair.scenes[1].play(&viewer.to_string(), 50..52);
+    }
+    pair.scenes[1].replan();
+    assert!(pair.scenes[1].cache.timeline(&pair.scenes[1].video)[10].planned);
     assert!(pair.scenes[1].obey().is_empty());
 }
 

@@ -128,7 +128,7 @@ fn purge_is_pending_until_the_edge_has_evicted_even_what_was_still_arriving() {
     let mut scene = watched(settings(Policy::Lru, 1000));
     scene.store([1, 2, 3]);
     let arriving = generation(&scene.miss(4));
-    let is_even = |object: &Object| object.part().unwrap().index % 2 == 0;
+    let is_even = |object: &Object| object.part().unwrap().index.is_multiple_of(2);
     let mut purge = Purge::begin(&mut scene.cache, scene.now, &is_even, Vec::new());
     assert_eq!((purge.objects, purge.pending(&mut scene.cache)), (2, 2));
     scene.obey();

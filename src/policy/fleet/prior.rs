@@ -18,6 +18,7 @@ const DECAY: f64 = 0.995;
 /// A cache begins as if this many starts had shown the fleet to be right half of the time.
 const FIRST_EVIDENCE: f64 = 2.0;
 const LEAST_TRUST: f64 = 0.05;
+const STARTS_TO_TEST: f64 = 20.0;
 
 /// What a checkpoint keeps of a prior.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -48,6 +49,14 @@ impl Prior {
             return 0.0;
         }
         trust
+    }
+
+    /// The trust, once some starts have tested it. Until then it is 0.
+    pub fn tested_trust(&self) -> f64 {
+        if self.evidence.judged < STARTS_TO_TEST {
+            return 0.0;
+        }
+        self.trust()
     }
 
     fn fitted_trust(&self) -> f64 {

@@ -418,7 +418,8 @@ fn live_gain_is_within_three_points_of_the_replays() {
             max_shift: Some(Duration::ZERO),
             ..Overrides::default()
         };
-        let settings = overrides.resolve().unwrap();
+        let mut settings = overrides.resolve().unwrap();
+        settings.bounds.baseline_objects = 4096;
         let mut local = Local::new(settings.clone());
         let figures = replay(&workload, settings.rules, &mut local, &mut |_| {}).unwrap();
         let cache = local.local_cache().unwrap();

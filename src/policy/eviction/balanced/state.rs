@@ -9,7 +9,6 @@ use super::{
 use crate::{
     model::{Fingerprint, Time},
     policy::{
-        SampledLru,
         arrivals::{DecayedArrivals, PACES},
         eviction::state_codec::{Reader, age},
     },
@@ -92,7 +91,7 @@ pub fn restore(policy: &mut Balanced, values: &[u64]) -> Option<()> {
     policy.guard.credit = reader.count()?;
     let objects = (0..reader.integer()?)
         .map_while(|_| Some((Fingerprint(reader.integer()?), reader.integer()?)));
-    policy.guard.lru = SampledLru::restore(thinning, objects);
+    policy.guard.lru.restore(thinning, objects);
     loop {
         let content = Fingerprint(reader.integer()?);
         if content.0 == REWINDS {

@@ -9,6 +9,7 @@ use crate::{
     policy::SampledLru,
 };
 
+const MAX_SAMPLE: usize = 4096;
 /// The target is a little below LRU's traffic, since early starts add requests that LRU would not
 /// have had.
 const AIM: f64 = 0.995;
@@ -29,7 +30,7 @@ impl Default for Guard {
     fn default() -> Self {
         Self {
             credit: 1.0,
-            lru: SampledLru::default(),
+            lru: SampledLru::new(MAX_SAMPLE),
         }
     }
 }
