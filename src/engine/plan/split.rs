@@ -24,10 +24,10 @@ const REMEMBERED_TURNOVERS: f64 = 100.0;
 /// The cache begins as if it had had its first share for this long, at just the allowed cost.
 const ASSUMED_TURNOVERS: f64 = 3.0;
 /// The cost of a larger L2 shows late, so the share grows slowly.
-const TURNOVERS_TO_GROW: f64 = 14.0;
+const TURNOVERS_TO_GROW: f64 = 10.0;
 /// Shrinking to the target takes this fraction of the turnovers so far. So an old cache rides out a
 /// bad hour, and does not throw away an L2 that took long to collect.
-const TIME_TO_SHRINK: f64 = 0.1;
+const TIME_TO_SHRINK: f64 = 0.05;
 
 /// A planned object is worth a prefetch once about three recent starts have needed it.
 const STARTS_TO_PREFETCH: f64 = 2.5;
