@@ -12,7 +12,9 @@ const SIGNED: &str = "--edge-checks-signatures";
 pub async fn bodies_are_right_and_the_ledger_matches_through_restarts(kind: EdgeKind) {
     const CAPACITY: u64 = 2_000_000;
     let library = Library::encode();
-    let cache = format!("capacity = {CAPACITY}\nreplan_interval = '500ms'\nhalf_life = '5s'");
+    let cache = format!(
+        "capacity = {CAPACITY}\nreplan_interval = '500ms'\nhalf_life = '5s'\nl1_share = '20%'"
+    );
     let mut flags = vec![SIGNED];
     if kind == EdgeKind::Nginx {
         flags.extend(["--slice-size", "64KiB"]);
@@ -420,7 +422,8 @@ pub async fn outdated_config_keeps_working_and_is_called_unsafe(kind: EdgeKind) 
     fs::write(folder.path().join("a.m3u8"), MASTER).unwrap();
     fs::write(folder.path().join("low.m3u8"), playlist(20)).unwrap();
     let setup = Setup {
-        cache: "capacity = 5000",
+        // With the share set, deca prefetches its whole plan.
+        cache: "capacity = 5000\nl1_share = '20%'",
         is_outdated: true,
         ..Setup::default()
     };
