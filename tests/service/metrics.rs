@@ -24,7 +24,7 @@ async fn brief_page_has_a_few_of_each_caches_series_with_the_same_values() {
             .lines()
             .filter(|line| line.contains("cache=\"default\"")),
     );
-    assert_eq!(series.len(), 23, "{series:#?}");
+    assert_eq!(series.len(), 19, "{series:#?}");
     for line in series {
         let name = &line["cuepoint_".len()..line.find('{').unwrap()];
         assert_eq!(brief.sum(name, &[]), full.sum(name, &[]), "{name}");

@@ -51,10 +51,10 @@ pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {
         starts_and_bytes(&page, &stats);
         origin_bytes(&page, &stats, is_brief);
         occupancy(&page, &handle);
-        gain(&page, &stats);
         if is_brief {
             continue;
         }
+        gain(&page, &stats);
         decisions(&page, &stats);
         upkeep(&page, &stats);
         state(&page, &handle);
