@@ -50,15 +50,8 @@ impl Pin {
         for rendition in video.renditions.iter().filter(is_chosen) {
             let offset = |gop: u32| rendition.start_of(gop) - rendition.start_of(0);
             let is_early = |&gop: &u32| spec.first.is_none_or(|first| offset(gop) < first);
-            let mut last_inits = 0..0;
-            for gop in rendition.gops().take_while(is_early) {
-                let inits = rendition.inits_for(gop);
-                let new_inits = inits.clone().filter(|_| inits != last_inits);
-                let needed = new_inits
-                    .chain([gop])
-                    .map(|part| Part::new(rendition, part));
-                parts.extend(needed.map(|part| (rendition.micros_at(gop), part)));
-                last_inits = inits;
+            for (gop, part) in rendition.parts_to_play(rendition.gops().take_while(is_early)) {
+                parts.push((rendition.micros_at(gop), Part::new(rendition, part)));
             }
         }
         parts.sort_by_key(|&(needed_at, _)| needed_at);

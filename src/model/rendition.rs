@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeSet,
+    mem,
     ops::Range,
     sync::{
         Arc,
@@ -350,6 +351,21 @@ impl Rendition {
     /// seldom coincide, so it goes by the middle of that GOP.
     pub fn gop_along(&self, other: &Self, gop: u32) -> Option<u32> {
         self.gop_at(other.start_of(gop) + other.duration_of(gop) / 2)
+    }
+
+    /// What a player fetches to play these GOPs, in order: each GOP, after the init objects that are
+    /// new with it. Each part comes with the GOP that needs it.
+    pub fn parts_to_play(
+        &self,
+        gops: impl Iterator<Item = u32>,
+    ) -> impl Iterator<Item = (u32, u32)> {
+        let mut last_inits = 0..0;
+        gops.flat_map(move |gop| {
+            let inits = self.inits_for(gop);
+            let is_new = mem::replace(&mut last_inits, inits.clone()) != inits;
+            let parts = inits.filter(move |_| is_new).chain([gop]);
+            parts.map(move |part| (gop, part))
+        })
     }
 
     /// A window of `prefix` GOPs, after the init objects that it needs.

@@ -84,15 +84,14 @@ impl Stream {
     pub fn missing_from(&self, first_gop: u32, prefix_gops: u32, ledger: &Ledger) -> Vec<Part> {
         let (earlier, mut parts) = (self.at(first_gop), Vec::new());
         for (first, wanted) in earlier.layers().iter().zip(self.layers()).rev() {
-            let (rendition, mut last_inits) = (&wanted.rendition, 0..0);
-            for gop in first.index..rendition.window(wanted.index, prefix_gops).end {
-                let inits = rendition.inits_for(gop);
-                let new_inits = inits.clone().filter(|_| inits != last_inits);
-                let needed = new_inits.chain((!rendition.holds_index(gop)).then_some(gop));
-                for part in needed.filter(|&part| !ledger.holds(rendition.fingerprint(part))) {
+            let rendition = &wanted.rendition;
+            let gops = first.index..rendition.window(wanted.index, prefix_gops).end;
+            for (gop, part) in rendition.parts_to_play(gops) {
+                // A slice that has a file's index is listed among the init objects already.
+                let is_repeat = part == gop && rendition.holds_index(gop);
+                if !is_repeat && !ledger.holds(rendition.fingerprint(part)) {
                     parts.push((rendition.micros_at(gop), Part::new(rendition, part)));
                 }
-                last_inits = inits;
             }
         }
         parts.sort_by_key(|&(needed_at, _)| needed_at);
