@@ -8,6 +8,7 @@ mod histograms;
 mod metadata;
 pub mod page;
 mod scrape;
+mod series;
 
 use std::{sync::Arc, time::Duration};
 

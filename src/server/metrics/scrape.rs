@@ -2,12 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use metrics::{Key, Label, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::metadata::METADATA;
+use super::series::{Page, levels};
 use crate::{
-    engine::{self, ByLevel, Cache, GuessKind, GuessStats, Stats, top_videos},
+    engine::{self, Cache, GuessKind, GuessStats, Stats, top_videos},
     server::{
         config::CacheMetrics,
         limits,
@@ -19,10 +18,7 @@ use crate::{
 
 pub fn read(Api { node, replica }: &Api) -> PrometheusRecorder {
     let recorder = PrometheusBuilder::new().build_recorder();
-    let page = Page {
-        recorder: &recorder,
-        labels: Vec::new(),
-    };
+    let page = Page::new(&recorder);
     let version = page.with("version", env!("CARGO_PKG_VERSION"));
     version.gauge("build_info", "Always 1. The label names the release.", 1.0);
     let (videos, gops) = {
@@ -450,60 +446,5 @@ fn state(page: &Page<'_>, handle: &CacheHandle) {
         let help = "Decayed starts of the ten most started videos.";
         page.with("video", &video)
             .gauge("top_video_starts", help, counts.starts);
-    }
-}
-
-fn levels(values: ByLevel) -> [(&'static str, u64); 2] {
-    [("l1", values.l1), ("l2", values.l2)]
-}
-
-/// Writes series that share some labels.
-struct Page<'a> {
-    recorder: &'a PrometheusRecorder,
-    labels: Vec<Label>,
-}
-
-impl Page<'_> {
-    fn with(&self, label: &'static str, value: &str) -> Self {
-        let mut labels = self.labels.clone();
-        // The exporter does not escape backslashes, so two different ids could become one label.
-        labels.push(Label::new(label, value.replace('\\', r"\\")));
-        Self { labels, ..*self }
-    }
-
-    fn key(&self, name: &str) -> Key {
-        Key::from_parts(format!("cuepoint_{name}"), self.labels.clone())
-    }
-
-    fn gauge(&self, name: &str, help: &'static str, value: f64) {
-        let key = self.key(name);
-        self.recorder
-            .describe_gauge(key.name_shared(), None, help.into());
-        self.recorder.register_gauge(&key, &METADATA).set(value);
-    }
-
-    fn counter(&self, name: &str, help: &'static str, value: u64) {
-        let key = self.key(name);
-        self.recorder
-            .describe_counter(key.name_shared(), None, help.into());
-        self.recorder
-            .register_counter(&key, &METADATA)
-            .absolute(value);
-    }
-
-    fn counters<const N: usize>(
-        &self,
-        name: &str,
-        help: &'static str,
-        label: &'static str,
-        values: [(&str, u64); N],
-    ) {
-        for (label_value, value) in values {
-            self.with(label, label_value).counter(name, help, value);
-        }
-    }
-
-    fn by_level(&self, name: &str, help: &'static str, values: ByLevel) {
-        self.counters(name, help, "level", levels(values));
     }
 }
