@@ -41,20 +41,25 @@ pub struct CacheArg {
     pub name: String,
 }
 
-/// One cache, or every cache of a fleet.
+/// The flags of a command that acts on one cache, or on every cache of a fleet.
 #[derive(Args)]
-pub struct ScopeArgs {
+pub struct CallArgs {
     /// The cache's name on the server [default: default, or $CUEPOINT_CACHE]
     #[arg(long, value_name = "NAME")]
     cache: Option<String>,
     /// Every cache of this fleet
     #[arg(long, value_name = "NAME", conflicts_with = "cache", value_parser = NonEmptyStringValueParser::new())]
     fleet: Option<String>,
+    /// Print the answer as JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub server: ServerArgs,
 }
 
-impl ScopeArgs {
-    /// The fields `cache` and `fleet` of a request. The variable does not stand against `--fleet`.
-    pub fn fields(&self) -> (String, String) {
+impl CallArgs {
+    /// The fields `cache` and `fleet` of a request. `--fleet` overrides `CUEPOINT_CACHE`.
+    pub fn cache_and_fleet(&self) -> (String, String) {
         match &self.fleet {
             Some(fleet) => (String::new(), fleet.clone()),
             None => {

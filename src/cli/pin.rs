@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::{
-    connect::{ScopeArgs, ServerArgs},
+    connect::CallArgs,
     output::{check_failures, percent, say, say_json, span, table, to_json},
 };
 use crate::{
@@ -43,26 +43,21 @@ pub struct Pin {
     #[arg(long = "for", value_name = "TIME", value_parser = units::parse_duration)]
     keep: Option<Duration>,
     #[command(flatten)]
-    scope: ScopeArgs,
-    /// Print the answer as JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    server: ServerArgs,
+    call: CallArgs,
 }
 
 impl Pin {
     pub async fn run(self) -> anyhow::Result<()> {
-        let (cache, fleet) = self.scope.fields();
+        let (cache, fleet) = self.call.cache_and_fleet();
         let request = pb::PinRequest {
             cache,
             fleet,
             part: Some(self.part.message()),
             keep_s: self.keep.map(|keep| keep.as_secs_f64()),
         };
-        let reply = self.server.connect()?.admin().pin(request).await;
-        let reply = self.server.answer(reply)?;
-        if self.json {
+        let reply = self.call.server.connect()?.admin().pin(request).await;
+        let reply = self.call.server.answer(reply)?;
+        if self.call.json {
             say_json(&to_json(&reply)?)?;
         } else {
             say_pins(&reply.pins)?;
@@ -76,25 +71,20 @@ pub struct Unpin {
     /// The video's id
     video: String,
     #[command(flatten)]
-    scope: ScopeArgs,
-    /// Print the answer as JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    server: ServerArgs,
+    call: CallArgs,
 }
 
 impl Unpin {
     pub async fn run(self) -> anyhow::Result<()> {
-        let ((cache, fleet), video) = (self.scope.fields(), self.video);
+        let ((cache, fleet), video) = (self.call.cache_and_fleet(), self.video);
         let request = pb::UnpinRequest {
             cache,
             fleet,
             video,
         };
-        let reply = self.server.connect()?.admin().unpin(request).await;
-        let reply = self.server.answer(reply)?;
-        if self.json {
+        let reply = self.call.server.connect()?.admin().unpin(request).await;
+        let reply = self.call.server.answer(reply)?;
+        if self.call.json {
             say_json(&to_json(&reply)?)?;
         } else if reply.pins.is_empty() {
             say("It was not pinned.")?;

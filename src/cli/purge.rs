@@ -6,7 +6,7 @@ use anyhow::ensure;
 use clap::{ArgGroup, Args};
 
 use super::{
-    connect::{ScopeArgs, ServerArgs},
+    connect::CallArgs,
     output::{check_failures, say, say_json, table, to_json},
 };
 use crate::{
@@ -30,17 +30,12 @@ pub struct Purge {
     #[arg(long, value_name = "TIME", value_parser = units::parse_duration)]
     timeout: Option<Duration>,
     #[command(flatten)]
-    scope: ScopeArgs,
-    /// Print the answer as JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    server: ServerArgs,
+    call: CallArgs,
 }
 
 impl Purge {
     pub async fn run(self) -> anyhow::Result<()> {
-        let (cache, fleet) = self.scope.fields();
+        let (cache, fleet) = self.call.cache_and_fleet();
         let by_url = (self.url.map(Target::Url)).or(self.prefix.map(Target::Prefix));
         let request = pb::PurgeRequest {
             cache,
@@ -48,9 +43,9 @@ impl Purge {
             target: self.video.map(Target::Video).or(by_url),
             timeout_s: self.timeout.map(|timeout| timeout.as_secs_f64()),
         };
-        let reply = self.server.connect()?.admin().purge(request).await;
-        let reply = self.server.answer(reply)?;
-        if self.json {
+        let reply = self.call.server.connect()?.admin().purge(request).await;
+        let reply = self.call.server.answer(reply)?;
+        if self.call.json {
             say_json(&to_json(&reply)?)?;
         } else if !reply.caches.is_empty() {
             let header = ["cache", "state", "objects", "size"];

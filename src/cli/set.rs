@@ -5,7 +5,7 @@ use clap::Args;
 use prost_types::FieldMask;
 
 use super::{
-    connect::{ScopeArgs, ServerArgs},
+    connect::CallArgs,
     output::{check_failures, say, say_json, to_json},
 };
 use crate::{
@@ -20,12 +20,7 @@ pub struct Set {
     #[arg(value_name = "NAME=VALUE", required = true)]
     settings: Vec<String>,
     #[command(flatten)]
-    scope: ScopeArgs,
-    /// Print the answer as JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    server: ServerArgs,
+    call: CallArgs,
 }
 
 impl Set {
@@ -41,16 +36,16 @@ impl Set {
             overrides.copy_field(&field, &given)?;
             paths.push(field);
         }
-        let (cache, fleet) = self.scope.fields();
+        let (cache, fleet) = self.call.cache_and_fleet();
         let request = pb::PutCacheRequest {
             cache,
             fleet,
             settings: Some((&overrides).into()),
             update_mask: Some(FieldMask { paths }),
         };
-        let reply = self.server.connect()?.admin().put_cache(request).await;
-        let reply = self.server.answer(reply)?;
-        if self.json {
+        let reply = self.call.server.connect()?.admin().put_cache(request).await;
+        let reply = self.call.server.answer(reply)?;
+        if self.call.json {
             say_json(&to_json(&reply)?)?;
         } else {
             for cache in reply.cache.iter().chain(&reply.caches) {

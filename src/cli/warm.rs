@@ -7,7 +7,7 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{
-    connect::{ScopeArgs, ServerArgs},
+    connect::CallArgs,
     output::{check_failures, say_json, span, to_json},
     pin::{PartArgs, say_pins},
 };
@@ -32,17 +32,13 @@ pub struct Warm {
     #[arg(long, value_name = "TIME", default_value = "1m", value_parser = units::parse_duration)]
     timeout: Duration,
     #[command(flatten)]
-    scope: ScopeArgs,
-    /// Print the answer as JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    server: ServerArgs,
+    call: CallArgs,
 }
 
 impl Warm {
     pub async fn run(self) -> anyhow::Result<()> {
-        let (connection, (cache, fleet)) = (self.server.connect()?, self.scope.fields());
+        let (connection, (cache, fleet)) =
+            (self.call.server.connect()?, self.call.cache_and_fleet());
         let request = pb::WarmRequest {
             cache,
             fleet,
@@ -50,11 +46,11 @@ impl Warm {
             in_prefetch_hours: self.in_prefetch_hours,
             keep_s: self.keep.map(|keep| keep.as_secs_f64()),
         };
-        let mut reply = (self.server).answer(connection.admin().warm(request).await)?;
+        let mut reply = (self.call.server).answer(connection.admin().warm(request).await)?;
         if !self.no_wait {
             self.follow(&connection, &mut reply.pins).await?;
         }
-        if self.json {
+        if self.call.json {
             say_json(&to_json(&reply)?)?;
         } else {
             say_pins(&reply.pins)?;
@@ -98,7 +94,8 @@ impl Warm {
             video: self.part.video.clone(),
             ..Default::default()
         };
-        let reply = (self.server).answer(connection.admin().list_held_videos(request).await)?;
+        let reply =
+            (self.call.server).answer(connection.admin().list_held_videos(request).await)?;
         let mut pins = reply.videos.into_iter().flat_map(|video| video.pins);
         (pins.find(|pin| pin.warm)).with_context(|| format!("the warming at {cache} has ended"))
     }
