@@ -17,7 +17,8 @@ const SILENT_PLAYS: f64 = 100.0;
 /// A segment of sound lasts at most this many of the picture's GOPs.
 const GOPS_PER_SOUND_SEGMENT: f64 = 5.0;
 
-/// The sum of the curves of a [family](Rendition::family).
+/// The starts and plays of all qualities of one video, added up GOP by GOP. See
+/// [`Rendition::family`] for which renditions are added together.
 #[derive(Debug)]
 struct Family(Curve);
 

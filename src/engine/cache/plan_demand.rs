@@ -90,7 +90,8 @@ fn expected(cache: &Cache, rendition: Arc<Rendition>, now: Time) -> Option<Deman
     Some(Demand::new(rendition, &starts, 1.0)).filter(|demand| !demand.starts.is_empty())
 }
 
-/// `spread` is the share of the starts that is dealt out by the plays.
+/// Adds a rendition's expected starts to each GOP's sum. The share `spread` of them is placed in
+/// proportion to where viewers play, and the rest where they have started.
 fn add_starts(sums: &mut [f32], profile: Profile<'_>, weight: f64, spread: f64) {
     let (curve, weight) = (profile.curve, weight * profile.start_worth());
     let Counts { starts, plays } = curve.total;

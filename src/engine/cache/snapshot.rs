@@ -56,7 +56,7 @@ pub struct Snapshot {
     pub fleet: Option<(Trust, FillBudget)>,
 }
 
-/// The baseline, and the split that was tuned against it.
+/// The simulated plain LRU, and the state from which `deca` chooses the size of L2.
 #[derive(Debug)]
 pub struct Comparison {
     pub thinning: u32,

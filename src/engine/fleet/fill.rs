@@ -18,7 +18,8 @@ const LEAST_USES: f64 = 1.0 / 16.0;
 
 type Parts = SmallVec<[Part; 8]>;
 
-/// The bytes that may be prefetched are the setting `fleet_fill` times the bytes served.
+/// How much a cache may still prefetch for its fleet. It earns the share `fleet_fill` of the bytes
+/// that it serves, and spends the bytes that it prefetches.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct FillBudget {
     pub served: f64,

@@ -76,7 +76,8 @@ impl Split {
         self.l2_share += (target - self.l2_share) * (step / time_to_reach).min(1.0);
     }
 
-    /// Offsets a fleet's prefetches, which [`Self::observe`] will count but L2 did not cause.
+    /// Subtracts bytes that were prefetched for the fleet. [`Self::observe`] counts them when they
+    /// arrive, but they have their own budget and must not make L2 shrink.
     pub fn excuse(&mut self, bytes: Bytes, capacity: Bytes) {
         self.excess -= bytes as f64 / capacity as f64;
     }

@@ -20,7 +20,8 @@ pub struct LikelyStart {
     pub chance: f64,
 }
 
-/// The likeliest first. Copies share one list.
+/// The places where viewers are expected to start, likeliest first. It is cheap to clone, so every
+/// cache of the fleet holds one.
 #[derive(Debug, Clone, Default)]
 pub struct Ranking(Arc<[LikelyStart]>);
 

@@ -177,7 +177,8 @@ impl<W: Write> Generator<'_, W> {
         Ok(())
     }
 
-    /// Of every run of as many titles as there are edges, each edge has one as its own.
+    /// Deals the viewers to the edges in turn. With N edges, edge E's own titles are E, E + N, E + 2N
+    /// and so on. A viewer with that edge's taste watches one of those, near its first choice.
     fn watch_by_taste(&mut self) -> anyhow::Result<()> {
         let (mut arrivals, edges) = (mem::take(&mut self.arrivals), self.recipe.edges as usize);
         arrivals.sort_by(|a, b| a.0.total_cmp(&b.0));

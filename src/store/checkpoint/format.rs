@@ -68,7 +68,8 @@ pub struct Pin {
     pub renditions: Vec<String>,
     #[prost(uint64, optional, tag = "4")]
     pub first: Option<u64>,
-    /// Since 1970, so that an outage does not make it later.
+    /// When the pin ends, counted from 1970. The checkpoint's other times stand still while the
+    /// server is down, but a pin must end on time.
     #[prost(int64, optional, tag = "5")]
     pub until: Option<i64>,
     #[prost(bool, tag = "6")]
