@@ -154,13 +154,16 @@ fn broken_playlists_name_their_cause() {
         ("#EXTINF:1,\n0.ts\n#EXTINF:1,", "line 4: no URI follows"),
         (
             "#EXTINF:1,\n#EXT-X-BYTERANGE:x\n0.ts",
-            "line 3: #EXT-X-BYTERANGE has a",
+            "line 3: #EXT-X-BYTERANGE has \"x\"",
         ),
         ("#EXTINF:1,\n#EXT-X-BYTERANGE:9\n0.ts", "has no offset"),
         (
             "#EXT-X-STREAM-INF:BANDWIDTH=x\nb.m3u8",
-            "line 2: #EXT-X-STREAM-INF has a",
+            "line 2: #EXT-X-STREAM-INF has BANDWIDTH=x",
         ),
+        ("#EXT-X-MAP:BYTERANGE=\"9@0\"", "#EXT-X-MAP has no URI"),
+        ("#EXTINF:1,\n{$a}.ts", "line 3: no EXT-X-DEFINE gives {$a}"),
+        ("#EXT-X-DEFINE:IMPORT=\"a\"", "needs a master playlist"),
         (
             "#EXT-X-STREAM-INF:BANDWIDTH=1\na.m3u8",
             "is a master playlist itself",
@@ -353,4 +356,98 @@ fn broken_mpds_name_their_cause() {
             "{error}"
         );
     }
+}
+
+#[test]
+fn variables_are_filled_in_and_harmless_off_spec_attributes_are_read() {
+    let master = "#EXTM3U\n#EXT-X-DEFINE:NAME=\"dir\",VALUE=\"hd\"\n\
+        #EXT-X-MEDIA:TYPE=audio,FORCED=NO,DEFAULT=\"YES\",URI={$dir}/p.m3u8?k=a%2Fb\n\
+        #EXT-X-STREAM-INF:BANDWIDTH=\"8000.0\", RESOLUTION=\"2x2\",FRAME-RATE=x\n{$dir}/p.m3u8?k=v\n";
+    let media = "#EXTM3U\n#EXT-X-DEFINE:IMPORT=\"dir\"\n#EXT-X-DEFINE:QUERYPARAM=\"k\"\n\
+        #EXT-X-MAP:URI=\"{$k}.mp4\"\n#EXTINF:1,\n{$k}/{$dir}-1.m4s\n#EXT-X-ENDLIST";
+    let video = import(&[
+        ("/a.m3u8", master.as_bytes()),
+        ("/hd/p.m3u8", media.as_bytes()),
+    ])
+    .unwrap();
+    let [picture, sound] = &video.renditions[..] else {
+        panic!("{video:?}")
+    };
+    assert_eq!(
+        (picture.bandwidth_bps, sound.kind),
+        (8000, MediaKind::Audio)
+    );
+    assert_eq!(
+        [gops(picture), gops(sound)],
+        [["/hd/v/hd-1.m4s 1s"], ["/hd/a/b/hd-1.m4s 1s"]]
+    );
+    assert_eq!(inits(picture), [("/hd/v.mp4".into(), 0)]);
+}
+
+#[test]
+fn gap_is_no_object_and_a_bit_rate_holds_until_the_next() {
+    let tags = [
+        "#EXT-X-GAP",
+        "#EXT-X-BITRATE:8",
+        "#EXT-X-GAP",
+        "",
+        "#EXT-X-BITRATE:80",
+    ];
+    let body = (0..)
+        .zip(tags)
+        .map(|(n, tag)| format!("#EXTINF:2,\n{tag}\n{n}.ts\n"));
+    let rendition = hls(&(body.collect::<String>() + "#EXT-X-ENDLIST"))
+        .unwrap()
+        .renditions
+        .remove(0);
+    assert_eq!(gops(&rendition), ["/v/1.ts 4s", "/v/3.ts 2s", "/v/4.ts 2s"]);
+    assert_eq!(rendition.start.as_secs(), 2);
+    assert_eq!(
+        Vec::from_iter(rendition.gops.iter().map(|gop| gop.size.bytes())),
+        [2000, 2000, 20_000]
+    );
+}
+
+#[test]
+fn timeline_is_cut_to_its_period_and_numbered_as_it_says() {
+    let keys = |offset: u32, runs: &str| {
+        let template = format!(
+            "<SegmentTemplate media='$Number$' presentationTimeOffset='{offset}'><SegmentTimeline>{runs}</SegmentTimeline></SegmentTemplate>"
+        );
+        gops(&dash(6, &template).unwrap().renditions[0])
+            .join(" ")
+            .replace("/v/", "")
+    };
+    assert_eq!(keys(0, "<S d='3' r='99'/>"), "1 3s 2 3s");
+    assert_eq!(keys(7, "<S d='3' r='99'/>"), "3 3s 4 3s 5 3s");
+    assert_eq!(
+        keys(0, "<S n='4' d='1' r='1'/><S n='9' d='2'/><S d='2'/>"),
+        "4 1s 5 1s 9 2s 10 2s"
+    );
+    assert_eq!(keys(0, "<S t='900' d='3' r='1'/>"), "1 3s 2 3s");
+}
+
+#[test]
+fn periods_share_an_indexed_file_and_a_file_of_subtitles() {
+    let file = sidx(&[(100, 3000); 5]);
+    let stretch = |offset: u32, seconds: u32| {
+        let base = format!("<SegmentBase timescale='10' presentationTimeOffset='{offset}0'/>");
+        let subtitles = format!(
+            "<AdaptationSet mimeType='text/vtt'><Representation id='s'><BaseURL>s.vtt</BaseURL>{base}</Representation></AdaptationSet></Period>"
+        );
+        period(
+            &format!("duration='PT{seconds}S'"),
+            "r",
+            &format!("<BaseURL>m</BaseURL>{base}"),
+        )
+        .replace("</Period>", &subtitles)
+    };
+    let text = mpd("", &(stretch(3, 4) + &stretch(7, 5)));
+    let video = import(&[("/a.mpd", text.as_bytes()), ("/m", &file)]).unwrap();
+    let offsets = video.renditions[0]
+        .gops
+        .iter()
+        .map(|gop| gop.key.range().unwrap().0 - file.len() as u64);
+    assert_eq!(Vec::from_iter(offsets), [100, 200, 300]);
+    assert_eq!(gops(&video.renditions[1]), ["/s.vtt 9s"]);
 }

@@ -30,8 +30,20 @@ pub struct Track {
     pub bandwidth_bps: u64,
     pub start: Duration,
     pub depends_on: Option<String>,
-    segments: Vec<(Resource, Duration)>,
+    /// The bit rate of the segments that are added from now on, if the manifest gives one.
+    pub segment_rate_bps: Option<u64>,
+    has_gaps: bool,
+    segments: Vec<Segment>,
     inits: Vec<(Resource, u32)>,
+}
+
+#[derive(Debug)]
+struct Segment {
+    media: Resource,
+    duration: Duration,
+    /// The time of the absent segments that follow it.
+    gap_after: Duration,
+    rate_bps: Option<u64>,
 }
 
 #[derive(Debug, Default)]
@@ -93,7 +105,10 @@ impl Presentation {
             bail!("a segment lasts over 24 hours");
         }
         let Track {
-            segments, inits, ..
+            segments,
+            inits,
+            segment_rate_bps,
+            ..
         } = &mut self.tracks[track];
         if let Some(init) = init
             && inits.last().is_none_or(|(last, _)| last != init)
@@ -101,11 +116,21 @@ impl Presentation {
             inits.push((init.clone(), segments.len() as u32));
         }
         // Packagers sometimes end with a very short segment, and round its duration to 0.
-        segments.push((media, duration.max(Duration::from_micros(1))));
+        segments.push(Segment {
+            media,
+            duration: duration.max(Duration::from_micros(1)),
+            gap_after: Duration::ZERO,
+            rate_bps: *segment_rate_bps,
+        });
         Ok(())
     }
 
     pub fn into_video(mut self, id: String, importer: &Importer<'_>) -> anyhow::Result<VideoSpec> {
+        if !self.live && self.tracks.iter().any(|track| !track.segments.is_empty()) {
+            // A rendition may be nothing but gaps.
+            self.tracks
+                .retain(|track| !track.segments.is_empty() || !track.has_gaps);
+        }
         if !self.live
             && let Some(empty) = self.tracks.iter().find(|track| track.segments.is_empty())
         {
@@ -124,6 +149,33 @@ impl Presentation {
 }
 
 impl Track {
+    /// A segment that the origin does not have is no object. The one before it takes its time, so
+    /// that those after it keep their positions.
+    pub fn add_gap(&mut self, duration: Duration) {
+        self.has_gaps = true;
+        let gap = self
+            .segments
+            .last_mut()
+            .map_or(&mut self.start, |last| &mut last.gap_after);
+        *gap = (*gap + duration).min(limits::GOP_DURATION / 2);
+    }
+
+    /// Whether a period's first segment is only more of the last one. Periods may share a file, and
+    /// a segment of it may lie across their border.
+    pub fn goes_on_with(&mut self, media: &Resource, duration: Duration) -> bool {
+        let Some(last) = self.segments.last_mut().filter(|last| last.media == *media) else {
+            return false;
+        };
+        // A part of a file has its whole duration already. A plain file has that of its period.
+        if media.range.is_none() {
+            last.duration = last
+                .duration
+                .saturating_add(duration)
+                .min(limits::GOP_DURATION);
+        }
+        true
+    }
+
     fn to_spec(&self, importer: &Importer<'_>) -> anyhow::Result<RenditionSpec> {
         let file_sizes = self.file_sizes(importer);
         let key_and_size = |resource: &Resource, guess: Bytes| -> anyhow::Result<(Key, Size)> {
@@ -139,13 +191,13 @@ impl Track {
                 size,
             ))
         };
-        let bytes_per_second = self.rate_bps(importer) as f64 / 8.0;
-        let gop = |(media, duration): &(Resource, Duration)| {
-            let guess = (bytes_per_second * duration.as_secs_f64()).round() as Bytes;
-            let (key, size) = key_and_size(media, guess.clamp(1, limits::OBJECT_BYTES))?;
+        let gop = |segment: &Segment| {
+            let rate_bps = segment.rate_bps.unwrap_or_else(|| self.rate_bps(importer));
+            let guess = (rate_bps as f64 / 8.0 * segment.duration.as_secs_f64()).round() as Bytes;
+            let (key, size) = key_and_size(&segment.media, guess.clamp(1, limits::OBJECT_BYTES))?;
             Ok(GopSpec {
                 key,
-                duration: *duration,
+                duration: segment.duration + segment.gap_after,
                 size,
                 is_continuation: false,
             })
@@ -176,7 +228,7 @@ impl Track {
 
     fn file_sizes(&self, importer: &Importer<'_>) -> Map<&Url, Bytes> {
         let inits = self.inits.iter().map(|(init, _)| init);
-        let resources = self.segments.iter().map(|(media, _)| media).chain(inits);
+        let resources = self.segments.iter().map(|it| &it.media).chain(inits);
         let whole_files = resources.filter(|resource| resource.range.is_none());
         let urls: Vec<&Url> = whole_files.map(|resource| &resource.url).collect();
         let sizes = importer.source.sizes(&urls);

@@ -7,7 +7,7 @@ mod segments;
 mod template;
 mod timeline;
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use dash_mpd_core::{AdaptationSet, BaseURL, MPD, Period, Representation};
@@ -139,7 +139,13 @@ impl<'m> PeriodReader<'_, 'm> {
             duration: self.span.duration,
             live: self.presentation.live,
         };
+        let mut is_first = true;
         place.segments(&mut |media, duration, init| {
+            if mem::take(&mut is_first)
+                && self.presentation.tracks[track].goes_on_with(&media, duration)
+            {
+                return Ok(());
+            }
             self.presentation.add_segment(track, media, duration, init)
         })
     }

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::{
     template::{Values, expand},
-    timeline::Timing,
+    timeline::{ROUNDING, Timing, to_duration},
 };
 use crate::{
     manifest::{
@@ -40,6 +40,8 @@ pub struct Place<'a> {
 struct IndexedSegments {
     /// The init object, unless the manifest names another.
     head: ByteRange,
+    /// The media time of the first segment.
+    begins: Duration,
     segments: Vec<(ByteRange, Duration)>,
 }
 
@@ -126,12 +128,11 @@ impl Place<'_> {
             }
             None => self.init(template.get(|t| t.Initialization.as_ref()))?,
         };
-        for (number, slot) in (first_number..=last_number.unwrap_or(u64::MAX)).zip(timing.slots()?)
-        {
-            if slot.is_past_period {
+        for slot in timing.slots(first_number)? {
+            if slot.is_past_period || last_number.is_some_and(|last| slot.number > last) {
                 break;
             }
-            let reference = expand(media, &values(number, slot.time))?;
+            let reference = expand(media, &values(slot.number, slot.time))?;
             sink(
                 self.resource(Some(&reference), None)?,
                 slot.duration,
@@ -155,11 +156,14 @@ impl Place<'_> {
         };
         let init = self.init(list.get(|l| l.Initialization.as_ref()))?;
         let urls = list.get(|l| Some(&l.segment_urls[..]).filter(|urls| !urls.is_empty()));
-        let mut slots = timing.slots()?;
+        let mut slots = timing.slots(0)?;
         for url in urls.unwrap_or_default() {
             let slot = slots
                 .next()
                 .context("its SegmentList has more segments than durations")?;
+            if slot.is_past_period && timing.timeline.is_some() {
+                break;
+            }
             let media = self.resource(url.media.as_deref(), url.mediaRange.as_deref())?;
             sink(media, slot.duration, init.as_ref())?;
         }
@@ -175,11 +179,26 @@ impl Place<'_> {
             .get(|b| b.indexRange.as_deref())
             .map(byte_range)
             .transpose()?;
+        let mut types = [&self.representation.mimeType, &self.set.mimeType]
+            .into_iter()
+            .flatten();
+        // Subtitles as text have no index, whatever the manifest says.
+        if types
+            .next()
+            .is_some_and(|it| it.starts_with("text/") || it.ends_with("xml"))
+        {
+            return sink(self.resource(None, None)?, self.whole_period()?, None);
+        }
         let index_offset = index_range.map_or(0, |range| range.offset);
         let index = self
             .indexed_segments(index_offset)
             .with_context(|| format!("cannot read the index of {}", self.base))?;
-        let Some(IndexedSegments { head, segments }) = index else {
+        let Some(IndexedSegments {
+            head,
+            begins,
+            segments,
+        }) = index
+        else {
             ensure!(
                 index_range.is_none(),
                 "there is no sidx box at its indexRange"
@@ -194,8 +213,22 @@ impl Place<'_> {
         let init = self
             .init(base.get(|b| b.Initialization.as_ref()))?
             .or(implied);
-        (segments.into_iter())
-            .try_for_each(|(range, duration)| sink(part(range), duration, init.as_ref()))
+        // Periods may each play a stretch of one file.
+        let timescale = base.get(|b| b.timescale).unwrap_or(1).max(1);
+        let offset = base.get(|b| b.presentationTimeOffset).unwrap_or(0);
+        let from = to_duration(offset as f64, timescale as f64).saturating_sub(begins);
+        let until = self
+            .duration
+            .map_or(Duration::MAX, |period| from.saturating_add(period));
+        let mut end = Duration::ZERO;
+        for (range, duration) in segments {
+            let start = end;
+            end = end.saturating_add(duration);
+            if end > from.saturating_add(ROUNDING) && start.saturating_add(ROUNDING) < until {
+                sink(part(range), duration, init.as_ref())?;
+            }
+        }
+        Ok(())
     }
 
     /// `None` if the file has no index, as subtitles have none.
@@ -206,12 +239,14 @@ impl Place<'_> {
                 let index = webm::read(&mut file)?;
                 Some(IndexedSegments {
                     head: index.metadata[0],
+                    begins: Duration::ZERO,
                     segments: index.gops()?,
                 })
             }
             None if index_offset == 0 => None,
             _ => sidx::read(&mut file, index_offset)?.map(|index| IndexedSegments {
                 head: ByteRange::between(0, index.place.offset),
+                begins: index.begins,
                 segments: Vec::from_iter(
                     index.subsegments.iter().map(|it| (it.range, it.duration)),
                 ),

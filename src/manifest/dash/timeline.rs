@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use dash_mpd_core::SegmentTimeline;
 
 /// Durations in manifests are rounded, so a remainder below this is no further segment.
-const ROUNDING: Duration = Duration::from_millis(1);
+pub const ROUNDING: Duration = Duration::from_millis(1);
 
 pub struct Timing<'a> {
     /// Ticks a second.
@@ -20,13 +20,14 @@ pub struct Timing<'a> {
 }
 
 pub struct Slot {
+    pub number: u64,
     /// In ticks.
     pub time: u64,
     pub duration: Duration,
     pub is_past_period: bool,
 }
 
-fn to_duration(ticks: f64, timescale: f64) -> Duration {
+pub fn to_duration(ticks: f64, timescale: f64) -> Duration {
     Duration::from_micros((ticks * 1e6 / timescale).round() as u64)
 }
 
@@ -42,7 +43,7 @@ impl Timing<'_> {
     }
 
     /// With a fixed duration there is no last slot: the caller knows where to stop.
-    pub fn slots(&self) -> anyhow::Result<Box<dyn Iterator<Item = Slot> + '_>> {
+    pub fn slots(&self, first_number: u64) -> anyhow::Result<Box<dyn Iterator<Item = Slot> + '_>> {
         ensure!(self.timescale > 0, "its timescale is 0");
         match (self.timeline, self.fixed_duration) {
             (Some(timeline), _) => {
@@ -50,18 +51,19 @@ impl Timing<'_> {
                     timeline.segments.iter().all(|s| s.d > 0),
                     "its timeline has a duration of 0"
                 );
-                Ok(Box::new(self.timeline_slots(timeline)))
+                Ok(Box::new(self.timeline_slots(timeline, first_number)))
             }
             (None, Some(ticks)) => {
                 ensure!(
                     ticks > 0.0 && ticks.is_finite(),
                     "its segment duration is {ticks}"
                 );
-                Ok(Box::new(
-                    (0..).map(move |index| self.fixed_slot(index, ticks)),
-                ))
+                Ok(Box::new((0..).map(move |index| {
+                    self.fixed_slot(first_number, index, ticks)
+                })))
             }
             (None, None) => Ok(Box::new(iter::once(Slot {
+                number: first_number,
                 time: self.offset,
                 duration: self
                     .period
@@ -75,7 +77,7 @@ impl Timing<'_> {
         to_duration(ticks, self.timescale as f64)
     }
 
-    fn fixed_slot(&self, index: u64, ticks: f64) -> Slot {
+    fn fixed_slot(&self, first_number: u64, index: u64, ticks: f64) -> Slot {
         let start = self.duration(index as f64 * ticks);
         let whole = self.duration((index + 1) as f64 * ticks) - start;
         let left = self
@@ -83,6 +85,7 @@ impl Timing<'_> {
             .map_or(Duration::MAX, |period| period.saturating_sub(start));
         let is_past_period = left < ROUNDING;
         Slot {
+            number: first_number.saturating_add(index),
             time: self.offset.saturating_add((index as f64 * ticks) as u64),
             duration: if is_past_period {
                 whole
@@ -93,18 +96,32 @@ impl Timing<'_> {
         }
     }
 
-    fn timeline_slots(&self, timeline: &SegmentTimeline) -> impl Iterator<Item = Slot> {
-        let period_ticks = self
-            .period
-            .map(|period| period.as_secs_f64() * self.timescale as f64);
-        let period_end = period_ticks.map(|ticks| self.offset.saturating_add(ticks.round() as u64));
-        let mut next_time = 0;
+    /// Leaves out the segments that end before the period begins.
+    fn timeline_slots(
+        &self,
+        timeline: &SegmentTimeline,
+        first_number: u64,
+    ) -> impl Iterator<Item = Slot> {
+        let ticks = |time: Duration| (time.as_secs_f64() * self.timescale as f64).round() as u64;
+        let first_time = timeline.segments.first().and_then(|run| run.t).unwrap_or(0);
+        let period_end = self.period.map(|period| {
+            // A timeline that lies wholly past its period has lost its presentationTimeOffset.
+            let end = self.offset.saturating_add(ticks(period));
+            if first_time < end {
+                end
+            } else {
+                first_time.saturating_add(ticks(period))
+            }
+        });
+        let last_start =
+            period_end.map_or(u64::MAX, |end| end.saturating_sub(ticks(ROUNDING).max(1)));
+        let (mut next_time, mut next_number) = (0, first_number);
         timeline
             .segments
             .iter()
             .enumerate()
             .flat_map(move |(index, run)| {
-                let first = run.t.unwrap_or(next_time);
+                let (first, number) = (run.t.unwrap_or(next_time), run.n.unwrap_or(next_number));
                 let count = match u64::try_from(run.r.unwrap_or(0)) {
                     Ok(repeats) => repeats + 1,
                     // A negative count repeats up to the next run, or to the end of the period.
@@ -114,11 +131,13 @@ impl Timing<'_> {
                         until.map_or(1, |until| until.saturating_sub(first).div_ceil(run.d))
                     }
                 };
-                next_time = first.saturating_add(count.saturating_mul(run.d));
-                (0..count).map(move |repeat| Slot {
-                    time: first.saturating_add(repeat.saturating_mul(run.d)),
+                let time_of = move |repeat: u64| first.saturating_add(repeat.saturating_mul(run.d));
+                (next_time, next_number) = (time_of(count), number.saturating_add(count));
+                (self.offset.saturating_sub(first) / run.d..count).map(move |repeat| Slot {
+                    number: number.saturating_add(repeat),
+                    time: time_of(repeat),
                     duration: self.duration(run.d as f64),
-                    is_past_period: false,
+                    is_past_period: time_of(repeat) > last_start,
                 })
             })
     }

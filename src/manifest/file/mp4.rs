@@ -71,7 +71,9 @@ fn main_track(moov: Parent<'_>) -> anyhow::Result<(MediaKind, Parent<'_>)> {
             }
         }
     }
-    bail!("its moov box has no video or audio track")
+    bail!(
+        "this is an MP4 with no video or audio track in its moov box; if it is part of a stream, give its manifest"
+    )
 }
 
 /// The keyframes, and the end.

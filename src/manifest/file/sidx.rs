@@ -15,6 +15,8 @@ use crate::model::{ByteRange, Bytes, limits};
 pub struct Index {
     /// The first sidx box.
     pub place: ByteRange,
+    /// The media time of the first subsegment.
+    pub begins: Duration,
     pub subsegments: Vec<Subsegment>,
 }
 
@@ -28,7 +30,12 @@ pub struct Subsegment {
 
 /// Reads the first index at or after `offset`. `None` if the media come first.
 pub fn read(file: &mut RangedFile<'_>, offset: Bytes) -> anyhow::Result<Option<Index>> {
-    let Some((place, mut pending)) = find(file, offset)? else {
+    let Some(Index {
+        place,
+        begins,
+        subsegments: mut pending,
+    }) = find(file, offset)?
+    else {
         return Ok(None);
     };
     let mut subsegments = Vec::new();
@@ -36,8 +43,8 @@ pub fn read(file: &mut RangedFile<'_>, offset: Bytes) -> anyhow::Result<Option<I
     while let Some(reference) = pending.pop() {
         if reference.is_index {
             let inner = find(file, reference.range.offset)?;
-            let (_, inner) = inner.context("it points to an index that is not there")?;
-            pending.extend(inner.into_iter().rev());
+            let inner = inner.context("it points to an index that is not there")?;
+            pending.extend(inner.subsegments.into_iter().rev());
         } else {
             subsegments.push(reference);
         }
@@ -46,18 +53,26 @@ pub fn read(file: &mut RangedFile<'_>, offset: Bytes) -> anyhow::Result<Option<I
             "it lists too many segments"
         );
     }
-    Ok(Some(Index { place, subsegments }))
+    Ok(Some(Index {
+        place,
+        begins,
+        subsegments,
+    }))
 }
 
-fn find(
-    file: &mut RangedFile<'_>,
-    mut offset: Bytes,
-) -> anyhow::Result<Option<(ByteRange, Vec<Subsegment>)>> {
+/// One sidx box, whose references may be to further ones.
+fn find(file: &mut RangedFile<'_>, mut offset: Bytes) -> anyhow::Result<Option<Index>> {
     while let Some(found) = TopBox::at(file, offset)? {
         match &found.name {
             b"sidx" => {
-                let sidx = decode(file.read(found.body, "its sidx box")?)?;
-                return Ok(Some((found.whole, references(&sidx, found.whole.end())?)));
+                let sidx: Sidx = decode(file.read(found.body, "its sidx box")?)?;
+                return Ok(Some(Index {
+                    place: found.whole,
+                    subsegments: references(&sidx, found.whole.end())?,
+                    begins: time_from_seconds(
+                        sidx.earliest_presentation_time as f64 / f64::from(sidx.timescale),
+                    ),
+                }));
             }
             b"moof" | b"mdat" => break,
             _ => offset = found.whole.end(),
