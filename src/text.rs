@@ -1,7 +1,12 @@
 //! Decodes UTF-8 or UTF-16 files, drops the byte order mark and normalises line endings. Also
-//! escapes text for terminals, and splits the lists of HTTP headers.
+//! escapes text for terminals, splits the lists of HTTP headers, and spells counts and times.
 
+use std::time::Duration;
+
+use chrono::DateTime;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::model::Time;
 
 #[derive(Debug, thiserror::Error)]
 #[error("this is not {encoding} text; save the file as UTF-8")]
@@ -70,6 +75,35 @@ pub fn split_unquoted(list: &str, separator: char) -> impl Iterator<Item = &str>
         c == separator && !is_quoted
     });
     items.map(str::trim).filter(|item| !item.is_empty())
+}
+
+/// `1 line`, or `1,234 lines`.
+pub fn count_of(count: u64, noun: &str) -> String {
+    let digits = count.to_string();
+    let groups = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy);
+    let plural = if count == 1 { "" } else { "s" };
+    format!("{} {noun}{plural}", Vec::from_iter(groups).join(","))
+}
+
+/// In the largest unit of which it has two.
+pub fn show_span(span: Duration) -> String {
+    let (units, seconds) = (
+        [(86_400, "day"), (3600, "hour"), (60, "minute")],
+        span.as_secs(),
+    );
+    let (length, unit) =
+        (units.into_iter().find(|(length, _)| seconds >= 2 * length)).unwrap_or((1, "second"));
+    count_of((seconds + length / 2) / length, unit)
+}
+
+/// To the minute, in UTC.
+pub fn show_time(time: Time) -> String {
+    let time = DateTime::from_timestamp_micros(time.0).unwrap_or_default();
+    time.format("%Y-%m-%d %H:%M").to_string()
 }
 
 #[cfg(test)]

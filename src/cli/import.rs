@@ -160,12 +160,7 @@ impl Import {
     }
 
     fn read(&self, manifest: &str) -> anyhow::Result<VideoSpec> {
-        let is_remote = manifest.starts_with("http://") || manifest.starts_with("https://");
-        let url = if is_remote {
-            manifest.parse()?
-        } else {
-            file_url(Path::new(manifest), "")?
-        };
+        let url = url_of(manifest)?;
         let root = match &self.root {
             Some(root) => file_url(root, "/")?,
             None => {
@@ -178,7 +173,7 @@ impl Import {
             }
         };
         let importer = Importer {
-            source: &FilesAndHttp::new(is_remote || !self.dry_run),
+            source: &FilesAndHttp::new(url.scheme() != "file" || !self.dry_run),
             site: &Site {
                 root,
                 key_prefix: self.key_prefix.clone(),
@@ -215,6 +210,30 @@ impl Import {
         } else {
             ""
         })
+    }
+}
+
+/// Reads a manifest for a replay. The keys of a local one are whole paths on this machine.
+pub fn read_video(manifest: &str) -> anyhow::Result<VideoSpec> {
+    let url = url_of(manifest)?;
+    let importer = Importer {
+        source: &FilesAndHttp::new(url.scheme() != "file"),
+        site: &Site {
+            root: url.join("/")?,
+            key_prefix: String::new(),
+            keys_have_host: false,
+        },
+        default_rate_bps: None,
+        slice_size: None,
+    };
+    importer.import_any(&url, None)
+}
+
+fn url_of(manifest: &str) -> anyhow::Result<Url> {
+    if manifest.starts_with("http://") || manifest.starts_with("https://") {
+        Ok(manifest.parse()?)
+    } else {
+        file_url(Path::new(manifest), "")
     }
 }
 

@@ -9,6 +9,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use comfy_table::{CellAlignment, Table, presets};
+use indicatif::{ProgressBar, ProgressStyle};
 use prost::{Message, Name};
 use prost_reflect::{DescriptorPool, DynamicMessage, SerializeOptions};
 use serde::Serialize;
@@ -79,6 +80,12 @@ pub fn table<const N: usize>(
         }
     }
     table.trim_fmt()
+}
+
+/// Drawn only on a terminal.
+pub fn progress_bar(label: &'static str, steps: u64) -> anyhow::Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{prefix:10} {wide_bar} {percent:>3}% {eta:>4}")?;
+    Ok(ProgressBar::new(steps).with_style(style).with_prefix(label))
 }
 
 pub fn percent(part: u64, whole: u64) -> String {

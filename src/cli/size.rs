@@ -40,7 +40,7 @@ impl Size {
     pub fn run(self) -> anyhow::Result<()> {
         let workload = self.workload.load()?;
         let (offered, mut lines) = (Offered::of(&workload)?, Vec::new());
-        for capacity_bytes in self.workload.capacities(&workload) {
+        for capacity_bytes in self.workload.capacities(&workload, false) {
             let is_held = offered.packing(self.utility, capacity_bytes);
             lines.extend(
                 self.origin_capacity

@@ -36,7 +36,7 @@ pub use cache::{
     Cache, CacheAccess, GopView, Purge, TrackDemand, demand, expected_copies, held_bytes,
     held_videos, snapshot, top_videos,
 };
-pub use demand::Session;
+pub use demand::{Session, Step, Viewers};
 pub use fleet::{Digest, DigestKind, EXCHANGE_INTERVAL, Fleet};
 pub use messages::{Access, Event, Hint, Mark, Offer, Opening, PlayerState, Seek, Served, Target};
 pub use pins::{Pin, PinKind, PinSpec};

@@ -14,7 +14,10 @@ use crate::{
     manifest::{Document, Importer, Site, Source},
     model::{ByteRange, Bytes, SliceSize},
     sim::{
-        logs::Workload,
+        logs::{
+            Workload,
+            access_log::{AccessLog, Options},
+        },
         replay::{self, Local},
     },
     store::{Loader, Record},
@@ -34,7 +37,7 @@ pub struct Target {
 }
 
 /// All the targets.
-pub const TARGETS: [Target; 6] = [
+pub const TARGETS: [Target; 7] = [
     Target {
         name: "requests",
         run: requests::run,
@@ -59,6 +62,11 @@ pub const TARGETS: [Target; 6] = [
         name: "workload",
         run: workload,
         seeds: sample::workloads,
+    },
+    Target {
+        name: "log",
+        run: log,
+        seeds: sample::logs,
     },
     Target {
         name: "edge",
@@ -155,9 +163,21 @@ fn imports(source: &dyn Source, path: &str) -> bool {
 
 fn workload(input: &[u8]) -> bool {
     let (catalog, plays) = two_files(input);
-    let Ok(workload) = Workload::parse(catalog, plays) else {
-        return false;
+    Workload::parse(catalog, plays).map(play).is_ok()
+}
+
+/// The second file, if there is one, is the log's format.
+fn log(input: &[u8]) -> bool {
+    let (log, format) = two_files(input);
+    let options = Options {
+        format: String::from_utf8_lossy(format).parse().ok(),
+        ..Options::default()
     };
+    let log = AccessLog::parse(&[log], options);
+    log.map(Workload::of_log).map(play).is_ok()
+}
+
+fn play(workload: Workload) {
     if workload.catalog.gop_count() < 1000 {
         let overrides = Overrides {
             capacity: Some(workload.catalog_bytes / 4 + 1),
@@ -172,7 +192,6 @@ fn workload(input: &[u8]) -> bool {
         )
         .expect("any workload plays");
     }
-    true
 }
 
 #[cfg(test)]

@@ -110,7 +110,8 @@ pub fn manifests() -> Vec<Vec<u8>> {
     let master = "#EXTM3U\n#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",NAME=\"n\",URI=\"a\"\n\
                   #EXT-X-STREAM-INF:BANDWIDTH=9,CODECS=\"avc1\",RESOLUTION=1x1\nv\n";
     let media = b"#EXTM3U\n#EXT-X-MAP:URI=\"i\",BYTERANGE=\"9@0\"\n#EXTINF:2.5,t\n\
-                  #EXT-X-BYTERANGE:9@9\nf\n#EXTINF:1,\n#EXT-X-BYTERANGE:9\nf\n#EXT-X-ENDLIST\n";
+                  #EXT-X-BYTERANGE:9@9\nf\n#EXTINF:1,\n#EXT-X-BYTERANGE:9\nf\n\
+                  #EXT-X-DEFINE:NAME=\"n\",VALUE=\"v\"\n#EXT-X-BITRATE:8\n#EXT-X-GAP\n#EXTINF:1,\n{$n}\n#EXT-X-ENDLIST\n";
     let mpd = |segments: &str| {
         format!(
             "<MPD type='static' mediaPresentationDuration='PT9S'><Period start='PT1S'>\
@@ -120,7 +121,7 @@ pub fn manifests() -> Vec<Vec<u8>> {
     };
     let timeline = "<SegmentTemplate media='$Time$$Number%02d$' initialization='$RepresentationID$' \
                     timescale='2' startNumber='3' presentationTimeOffset='1'><SegmentTimeline>\
-                    <S t='1' d='2' r='1'/><S d='4' r='-1'/></SegmentTimeline></SegmentTemplate>";
+                    <S t='1' d='2' r='1'/><S n='9' d='4' r='-1'/></SegmentTimeline></SegmentTemplate>";
     let list = "<SegmentList duration='4'><Initialization range='0-8'/><SegmentURL mediaRange='9-19'/></SegmentList>";
     let sidx = [
         44,
@@ -163,6 +164,37 @@ pub fn workloads() -> Vec<Vec<u8>> {
         joined(
             "Title\nBytes;Video;GOPs;Duration s\n1.000;a;9;2,5\n",
             b"time_s;session;video;start_s;watched_s\n13/02/2024 10:00;s;a;3,5;9\n2024-02-14T10:00:00Z;;a;0;1\n",
+        ),
+    ]
+}
+
+pub fn logs() -> Vec<Vec<u8>> {
+    let lines = |line: fn(u32) -> String| (8..12).map(|n| line(n) + "\n").collect::<String>();
+    let combined = lines(|n| {
+        format!(
+            "Dec 20 10:00:00 e nginx: 10.0.0.1 - - [20/Dec/2026:10:00:{n:02} +0000] \"GET /a/w100/s_1{n}.ts?q={} \
+             HTTP/1.1\" 200 5000{n} \"-\" \"P/1\" \"192.0.2.1\"",
+            n / 10
+        )
+    });
+    let json = lines(|n| {
+        let range = format!("bytes={}-{}", n * 9000, n * 9000 + 8999);
+        format!(
+            r#"{{"ts":17977608{n:02}.5,"request":{{"uri":"/a.mp4","headers":{{"Range":["{range}"]}}}},"size":9000,"status":206}}"#
+        )
+    });
+    let w3c = lines(|n| format!("2026-12-20\t10:00:{n:02}\t/a/v-{}.m4s\t7000", n * 90_000));
+    vec![
+        ruzstd::encoding::compress_to_vec(
+            json.as_bytes(),
+            ruzstd::encoding::CompressionLevel::Fastest,
+        ),
+        combined.into(),
+        json.into(),
+        format!("#Fields: date time cs-uri-stem sc-bytes\n{w3c}").into(),
+        joined(
+            &lines(|n| format!("17977608{n:02}~/{n}/a.ts~4000")),
+            b"$msec~$uri~$bytes_sent",
         ),
     ]
 }

@@ -15,7 +15,7 @@ impl SliceSize {
         (1000..=1 << 24).contains(&bytes).then_some(Self(bytes))
     }
 
-    pub fn bytes(self) -> Bytes {
+    pub const fn bytes(self) -> Bytes {
         self.0
     }
 

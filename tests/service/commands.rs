@@ -236,6 +236,6 @@ fn generated_workload_is_seeded_and_its_report_keeps_names_as_text() {
             page.contains("<b>"),
             page.contains("&lt;b&gt;")
         ),
-        (3, false, true)
+        (6, false, true)
     );
 }

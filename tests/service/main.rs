@@ -14,6 +14,7 @@ mod edges;
 mod fleets;
 mod import;
 mod limits;
+mod logs;
 mod metrics;
 mod operator;
 mod other_tools;

@@ -171,3 +171,70 @@ async fn clean_restart_in_the_middle_of_lancaster_changes_no_figure() {
         deca().json_lines()[..]
     );
 }
+
+#[test]
+#[ignore = "needs the shared data"]
+fn inputs_that_were_once_misread_give_their_right_values() {
+    let run = |arguments: &str| {
+        let mut command = cuepoint();
+        command
+            .args(arguments.split(' '))
+            .current_dir(shared("inputs"));
+        command
+    };
+    // The files, and their starts, requests and renditions.
+    for (logs, expected) in [
+        (
+            "clean.log clean.log.zst rotated viewer-apache-vhost.log viewer-nginx-main-proxied.log viewer-syslog.log \
+             size-column-moved.log format-cloudfront.log format-nginx-json.log format-nginx-iso.log",
+            [2, 6, 1],
+        ),
+        (
+            "init-in-title.log whole-segments-206.log not-modified.log byte-ranges.log",
+            [1, 3, 1],
+        ),
+        ("number-not-last.log", [2, 5, 1]),
+        ("time-names-with-audio.log", [1, 8, 2]),
+        ("session-in-path.log", [2, 4, 1]),
+        ("ffmpeg-joined-numbers.log", [2, 6, 2]),
+        ("quality-in-query.log", [2, 4, 2]),
+        ("time-runs-back.log", [2, 3, 1]),
+    ] {
+        for log in logs.split(' ') {
+            let line = run(&format!("replay {log} --policy lru --json"))
+                .json_lines()
+                .remove(0);
+            assert_eq!(
+                [
+                    &line["starts"],
+                    &line["requests"],
+                    &line["log"]["renditions"]
+                ],
+                expected,
+                "{log}"
+            );
+        }
+    }
+    assert_has(&run("replay hashed-names.log").fails(), "no order");
+    assert_has(&run("replay whole-mp4.log").fails(), "whole films");
+    assert_has(
+        &run("import --dry-run film.mp4").fails(),
+        "give its manifest",
+    );
+    for (manifest, row) in [
+        ("periods-one-file.mpd", "5 0:20"),
+        ("define.m3u8", "/720p/0.ts 2"),
+        ("gap.m3u8", "2 0:12"),
+        ("timeline-past-period.mpd", "2 0:08"),
+        ("timeline-n.mpd", "/7.m4s 5"),
+        ("bitrate.m3u8", "~7.6 MiB"),
+        ("vtt-with-segmentbase.mpd", "/s.vtt 1"),
+        ("define-master.m3u8", "/v0.ts 2"),
+        ("forced-on-audio.m3u8", "/a0.aac 2"),
+        ("quoted-resolution.m3u8", "/v0.ts 2"),
+        ("webm/m.mpd", "2 0:08"),
+    ] {
+        let printed = run(&format!("import --dry-run {manifest}")).succeeds();
+        assert_has(&Vec::from_iter(printed.split_whitespace()).join(" "), row);
+    }
+}

@@ -1,35 +1,40 @@
 //! `cuepoint replay`
 
+mod conditions;
 mod settings;
 mod tables;
+mod trial;
+mod verdict;
 
-use std::{fs, path::PathBuf, time::Duration};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    thread,
+};
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use tokio::runtime::Runtime;
 
-use self::settings::SettingsArgs;
+use self::{
+    settings::SettingsArgs,
+    trial::{Contender, Runner, Trial},
+};
 use super::{
     client_runtime,
     connect::CredentialArgs,
-    output::{say, say_json},
+    output::{progress_bar, say, say_json},
     workload::WorkloadArgs,
 };
 use crate::{
     client::Connection,
-    engine::Overrides,
-    model::{Bytes, Speculation, units},
+    model::Bytes,
     policy::Policy,
     sim::{
-        logs::Workload,
-        replay::{
-            Belady, Figures, Local, Origin, Remote, Service, replay, replay_audience, replay_edges,
-            replay_timed,
-        },
-        report::{Outcome, Portrait, Report},
+        logs::{Workload, access_log::Summary},
+        replay::{Figures, Remote},
+        report::{Answer, Baseline, Outcome, Report, Sample},
     },
 };
 
@@ -44,7 +49,7 @@ pub struct Replay {
         value_delimiter = ',',
         default_value = "lru,deca,balanced", value_parser = Contender::parse)]
     policy: Vec<Contender>,
-    /// Write the results with charts, as one HTML page
+    /// Write the answer with its charts, as one HTML page
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
     /// Play over gRPC against `cuepoint serve --clock requests`, in caches called replay-POLICY
@@ -59,31 +64,6 @@ pub struct Replay {
     settings: SettingsArgs,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Contender {
-    Live(Policy),
-    Belady,
-}
-
-impl Contender {
-    fn parse(name: &str) -> Result<Self, String> {
-        match name.trim() {
-            "belady" => Ok(Self::Belady),
-            _ => name
-                .parse()
-                .map(Self::Live)
-                .map_err(|problem| problem + ", belady"),
-        }
-    }
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Live(policy) => policy.name(),
-            Self::Belady => "belady",
-        }
-    }
-}
-
 #[derive(Serialize)]
 struct JsonRecord<'a> {
     policy: &'static str,
@@ -92,11 +72,61 @@ struct JsonRecord<'a> {
     prefetch_ahead_s: Option<f64>,
     #[serde(flatten)]
     figures: &'a Figures,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    one_video_in: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    log: Option<&'a Summary>,
 }
 
 impl Replay {
     pub fn run(self) -> anyhow::Result<()> {
         // A wrong flag should not wait for a long file to load.
+        self.check_flags()?;
+        let mut workload = self.workload.load()?;
+        if let Some(rate_bps) = self.settings.sound {
+            workload = workload.with_sound(rate_bps)?;
+        }
+        self.check_workload(&workload)?;
+        let connect = |url: &String| self.connect(url, &workload).with_context(|| url.clone());
+        let server = self.server.as_ref().map(connect).transpose()?;
+
+        // Programs that read the JSON, or a server's metrics, count on one capacity.
+        let sweeps_by_default = !self.json && server.is_none();
+        let capacities = self.workload.capacities(&workload, sweeps_by_default);
+        let is_untimed_edge =
+            !self.is_timed(&workload) && self.settings.edges.is_none() && server.is_none();
+        let may_sample = is_untimed_edge && self.workload.is_sweep(sweeps_by_default);
+        let sample = may_sample
+            .then(|| Sample::of(&workload))
+            .transpose()?
+            .flatten();
+        let runner = Runner {
+            settings: &self.settings,
+            whole: &workload,
+            sample: sample.as_ref(),
+            server: server.as_ref(),
+            bar: progress_bar("replaying", 0)?,
+            done: Default::default(),
+        };
+        let wants_answer = is_untimed_edge && (!self.json || self.report.is_some());
+        let results = self.replay(&runner, &capacities, wants_answer);
+        runner.bar.finish_and_clear();
+        let (outcomes, answer) = results?;
+
+        self.print(&runner, &outcomes, answer.as_ref())?;
+        match &self.report {
+            Some(path) => self.write_report(
+                path,
+                &runner,
+                &outcomes,
+                answer.as_ref(),
+                verdict::middle(&capacities),
+            ),
+            None => Ok(()),
+        }
+    }
+
+    fn check_flags(&self) -> anyhow::Result<()> {
         for &ahead in self.settings.distances_ahead() {
             self.settings
                 .overrides(Policy::default(), 1, ahead)
@@ -119,10 +149,10 @@ impl Replay {
             self.server.is_none() || !self.settings.fleet,
             "--fleet on cannot run on a server, whose fleets exchange by its own clock"
         );
-        let mut workload = self.workload.load()?;
-        if let Some(rate_bps) = self.settings.sound {
-            workload = workload.with_sound(rate_bps)?;
-        }
+        Ok(())
+    }
+
+    fn check_workload(&self, workload: &Workload) -> anyhow::Result<()> {
         ensure!(
             !self.settings.unchanged_players || !workload.has_layers(),
             "--unchanged-players cannot play layers"
@@ -132,59 +162,10 @@ impl Replay {
             "--edges cannot play layers"
         );
         ensure!(
-            !has_belady || !self.is_timed(&workload),
+            !self.policy.contains(&Contender::Belady) || !self.is_timed(workload),
             "belady cannot run in a timed replay, nor with layers"
         );
-        let server = self
-            .server
-            .as_ref()
-            .map(|url| self.connect(url, &workload).with_context(|| url.clone()))
-            .transpose()?;
-
-        let (mut outcomes, mut portrait) = (Vec::new(), None);
-        let capacities = self.workload.capacities(&workload);
-        for (index, &capacity_bytes) in capacities.iter().enumerate() {
-            for &contender in &self.policy {
-                for &ahead in self.settings.distances_ahead() {
-                    let (outcome, picture) =
-                        self.play(&workload, contender, capacity_bytes, ahead, server.as_ref())?;
-                    if self.json {
-                        say_json(&JsonRecord {
-                            policy: outcome.policy,
-                            capacity_bytes,
-                            prefetch_ahead_s: outcome.figures.timed.map(|_| ahead.as_secs_f64()),
-                            figures: &outcome.figures,
-                        })?;
-                    }
-                    // The last live policy, at the middle one of the capacities.
-                    if index == capacities.len() / 2 {
-                        portrait = picture.or(portrait);
-                    }
-                    outcomes.push(outcome);
-                }
-            }
-        }
-        let conditions = self.conditions(&workload, &outcomes)?;
-        if !self.json {
-            say(format!("{conditions}\n\n{}", tables::results(&outcomes)))?;
-        }
-        let Some(path) = &self.report else {
-            return Ok(());
-        };
-        let report = Report {
-            workload: &self
-                .workload
-                .path
-                .file_name()
-                .unwrap_or_default()
-                .to_string_lossy(),
-            conditions: &conditions,
-            catalog_bytes: workload.catalog_bytes,
-            outcomes: &outcomes,
-            portrait: portrait.as_ref(),
-        };
-        fs::write(path, report.to_html()?)
-            .with_context(|| format!("cannot write {}", path.display()))
+        Ok(())
     }
 
     fn is_timed(&self, workload: &Workload) -> bool {
@@ -198,124 +179,120 @@ impl Replay {
         Ok((runtime, connection))
     }
 
-    fn play(
+    fn replay(
         &self,
-        workload: &Workload,
-        contender: Contender,
-        capacity_bytes: Bytes,
-        prefetch_ahead: Duration,
-        server: Option<&(Runtime, Connection)>,
-    ) -> anyhow::Result<(Outcome, Option<Portrait>)> {
-        let live = match contender {
-            Contender::Live(policy) => policy,
-            Contender::Belady => Policy::Lru,
-        };
-        let (policy, caches) = (
-            contender.name(),
-            self.settings.caches(live, capacity_bytes, prefetch_ahead),
-        );
-        let (settings, bar) = (
-            caches[0].1.resolve()?,
-            progress_bar(policy, workload.request_count())?,
-        );
-        let run = |mut services: Vec<&mut dyn Service>| {
-            let progress = &mut |done| bar.set_position(done);
-            if self.settings.unchanged_players {
-                let origin = Origin {
-                    shared_bps: self.settings.shared_link,
-                    sends_hints: self.settings.hints,
-                };
-                replay_audience(workload, &settings, origin, services.remove(0), progress)
-            } else if self.is_timed(workload) {
-                replay_timed(
-                    workload,
-                    &settings,
-                    self.settings.allow_lower_quality,
-                    services,
-                    progress,
-                )
-            } else if self.settings.edges.is_some() {
-                replay_edges(workload, settings.rules, services, progress)
-            } else {
-                replay(workload, settings.rules, services.remove(0), progress)
+        runner: &Runner<'_>,
+        capacities: &[Bytes],
+        wants_answer: bool,
+    ) -> anyhow::Result<(Vec<Outcome>, Option<Answer>)> {
+        let mut trials = Vec::new();
+        for &capacity in capacities {
+            for &contender in &self.policy {
+                trials.extend(
+                    self.settings
+                        .distances_ahead()
+                        .iter()
+                        .map(|&prefetch_ahead| Trial {
+                            contender,
+                            capacity,
+                            prefetch_ahead,
+                            early_start: self.settings.early_start,
+                        }),
+                );
             }
+        }
+        let policies: Vec<Policy> = self.policy.iter().filter_map(|it| it.live()).collect();
+        let for_answer = if wants_answer {
+            policies.len() + capacities.len() - 1
+        } else {
+            0
         };
-
-        let mut most_started = None;
-        let figures = match (contender, server) {
-            (Contender::Belady, _) => run(vec![&mut Belady::new(
-                workload,
-                settings.rules,
-                capacity_bytes,
-            )?]),
-            (_, Some((runtime, connection))) => {
-                let remote = |(name, settings): &(String, Overrides)| {
-                    Remote::new(runtime, connection, workload, name.clone(), settings)
-                };
-                run(Service::all(
-                    &mut caches.iter().map(remote).collect::<Result<Vec<_>, _>>()?,
-                ))
-            }
-            (_, None) => {
-                let mut locals = Local::group(&caches)?;
-                if self.settings.unchanged_players && !self.settings.no_speculation {
-                    locals[0].set_speculation(Speculation::On);
-                }
-                run(Service::all(&mut locals)).inspect(|_| most_started = locals[0].most_started())
-            }
-        };
-        bar.finish_and_clear();
-        let portrait = most_started.map(|(video, gops)| Portrait {
-            video,
-            policy,
-            capacity_bytes,
-            gops,
+        runner
+            .bar
+            .set_length((trials.len() + for_answer) as u64 * runner.workload().request_count());
+        if !wants_answer {
+            return Ok((runner.run_all(&trials)?, None));
+        }
+        let rules = self.settings.rules()?;
+        let (outcomes, baseline) = thread::scope(|scope| {
+            let outcomes = scope.spawn(|| runner.run_all(&trials));
+            let baseline = Baseline::new(
+                runner.whole,
+                runner.sample,
+                rules,
+                capacities,
+                verdict::middle(capacities),
+            );
+            (
+                outcomes
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+                baseline,
+            )
         });
         Ok((
-            Outcome {
-                policy,
-                capacity_bytes,
-                prefetch_ahead,
-                figures: figures?,
-            },
-            portrait,
+            outcomes?,
+            verdict::find(runner, baseline?, &policies, capacities)?,
         ))
     }
 
-    fn conditions(&self, workload: &Workload, outcomes: &[Outcome]) -> anyhow::Result<String> {
-        let (rules, figures) = (
-            self.settings
-                .overrides(Policy::default(), 1, Duration::ZERO)
-                .resolve()?
-                .rules,
-            &outcomes.first().context("no policy")?.figures,
-        );
-        let edges = match (self.settings.edges, self.settings.fleet) {
-            (None, _) => String::new(),
-            (Some(count), true) => format!(", on {count} edges in a fleet"),
-            (Some(count), false) => format!(", on {count} edges that learn alone"),
+    fn print(
+        &self,
+        runner: &Runner<'_>,
+        outcomes: &[Outcome],
+        answer: Option<&Answer>,
+    ) -> anyhow::Result<()> {
+        if self.json {
+            return outcomes.iter().try_for_each(|outcome| {
+                say_json(&JsonRecord {
+                    policy: outcome.policy,
+                    capacity_bytes: outcome.capacity_bytes,
+                    prefetch_ahead_s: outcome
+                        .figures
+                        .timed
+                        .map(|_| outcome.prefetch_ahead.as_secs_f64()),
+                    figures: &outcome.figures,
+                    one_video_in: runner.sample.map(|sample| sample.one_in),
+                    log: runner.whole.summary.as_ref(),
+                })
+            });
+        }
+        let mut parts = vec![
+            conditions::of_outcomes(runner, outcomes)?,
+            tables::results(outcomes),
+        ];
+        parts.extend(answer.map(tables::verdict));
+        say(parts.join("\n\n"))
+    }
+
+    fn write_report(
+        &self,
+        path: &Path,
+        runner: &Runner<'_>,
+        outcomes: &[Outcome],
+        answer: Option<&Answer>,
+        capacity: Bytes,
+    ) -> anyhow::Result<()> {
+        let summary = runner.whole.summary.as_ref();
+        let is_shown = |it: &&Outcome| {
+            it.capacity_bytes == capacity && answer.is_none_or(|best| best.policy == it.policy)
         };
-        Ok(format!(
-            "{} starts and {} requests, for a catalogue of {}{edges}.\nOrigin {} with {} ms of latency, a prefix of {} GOPs, early start {}.",
-            figures.starts,
-            figures.requests,
-            units::show_bytes(workload.catalog_bytes),
-            units::show_rate(rules.link.rate_bps),
-            rules.link.latency.as_secs_f64() * 1e3,
-            rules.prefix_gops,
-            if self.settings.early_start && !self.settings.unchanged_players {
-                "on"
-            } else {
-                "off"
-            }
-        ))
+        let report = Report {
+            name: &self.workload.name(),
+            answer,
+            warnings: &summary.map(Summary::warnings).unwrap_or_default(),
+            facts: &summary.map(Summary::facts).unwrap_or_default(),
+            assumptions: &conditions::assumptions(runner, answer.is_some())?,
+            conditions: &conditions::of_outcomes(runner, outcomes)?,
+            catalog_bytes: runner.whole.catalog_bytes,
+            outcomes,
+            portrait: outcomes
+                .iter()
+                .rev()
+                .filter(is_shown)
+                .find_map(|it| it.portrait.as_ref()),
+        };
+        fs::write(path, report.to_html()?)
+            .with_context(|| format!("cannot write {}", path.display()))
     }
-}
-
-/// Drawn only on a terminal.
-fn progress_bar(policy: &'static str, requests: u64) -> anyhow::Result<ProgressBar> {
-    let style = ProgressStyle::with_template("{prefix:11} {wide_bar} {percent:>3}% {eta:>4}")?;
-    Ok(ProgressBar::new(requests)
-        .with_style(style)
-        .with_prefix(policy))
 }

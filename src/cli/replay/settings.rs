@@ -6,11 +6,11 @@ use clap::{ArgAction, Args, builder::BoolishValueParser, value_parser};
 
 use crate::{
     engine::Overrides,
-    model::{Bytes, limits, units},
+    model::{Bytes, StartRules, limits, units},
     policy::{Policy, Utility},
 };
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct SettingsArgs {
     /// The rate of a fetch from the origin [default: 20Mbit/s]
     #[arg(long, value_name = "RATE", value_parser = units::parse_rate)]
@@ -111,6 +111,46 @@ impl SettingsArgs {
             || limits_bandwidth
             || self.allow_lower_quality
             || !self.prefetch_ahead.is_empty()
+    }
+
+    pub fn with_early_start(&self, early_start: bool) -> Self {
+        Self {
+            early_start,
+            ..self.clone()
+        }
+    }
+
+    pub fn rules(&self) -> anyhow::Result<StartRules> {
+        Ok(self
+            .overrides(Policy::default(), 1, Duration::ZERO)
+            .resolve()?
+            .rules)
+    }
+
+    /// The table of a config file that makes a server decide as an untimed replay did. The origin's
+    /// rate and latency are left out, since a server measures them.
+    pub fn config(&self, policy: Policy, capacity: Bytes) -> String {
+        let quoted = |text: String| format!("{text:?}");
+        let time = |it: Duration| quoted(humantime::format_duration(it).to_string());
+        let percent = |share: f64| quoted(format!("{}%", (share * 1e6).round() / 1e4));
+        let number = |it: u32| it.to_string();
+        let settings = [
+            ("policy", Some(quoted(policy.to_string()))),
+            ("capacity", Some(quoted(units::show_bytes(capacity)))),
+            ("prefix_gops", self.prefix_gops.map(number)),
+            ("l1_share", self.l1_share.map(percent)),
+            ("half_life", self.half_life.map(time)),
+            ("replan_interval", self.replan_interval.map(time)),
+            ("seek_weight", self.seek_weight.map(percent)),
+            ("prefix_share", self.prefix_share.map(percent)),
+            ("segment_gops", self.segment_gops.map(number)),
+            ("eviction_sample", self.eviction_sample.map(number)),
+            ("utility", self.utility.map(|it| quoted(it.to_string()))),
+        ];
+        let lines = settings
+            .into_iter()
+            .filter_map(|(key, value)| Some(format!("\n{key} = {}", value?)));
+        format!("[caches.default]{}", lines.collect::<String>())
     }
 
     /// Each read-ahead distance that was asked for, or else a distance of zero.

@@ -3,8 +3,23 @@
 use crate::{
     cli::output::{percent, span, table},
     model::units,
-    sim::report::Outcome,
+    sim::report::{Answer, Outcome, PLAYERS},
 };
+
+pub fn verdict(answer: &Answer) -> String {
+    let rows = answer.measures().map(|measure| {
+        let [unchanged, snapping] = measure.changes.map(|change| change.text);
+        [measure.label.into(), measure.plain, unchanged, snapping]
+    });
+    let mut parts = vec![
+        [vec![answer.headline(), answer.basis()], answer.remarks()]
+            .concat()
+            .join("\n"),
+        table(["", "plain", PLAYERS[0], PLAYERS[1]], 1, rows),
+    ];
+    parts.extend(answer.is_worth_it().then(|| answer.config.clone()));
+    parts.join("\n\n")
+}
 
 pub fn results(outcomes: &[Outcome]) -> String {
     let timed: Vec<_> = outcomes.iter().filter_map(timed_row).collect();

@@ -1,9 +1,12 @@
 //! Workloads: read from CSV files or an access log, or generated.
 
-mod access_log;
+pub mod access_log;
+mod folder;
 pub mod generate;
 mod play;
+mod recording;
 pub mod requests;
+mod spool;
 mod table;
 pub mod workload;
 

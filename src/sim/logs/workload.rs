@@ -1,37 +1,36 @@
-//! A workload: `catalog.csv` and `plays.csv` in one folder, or an access log.
-//! `docs/replay.md` has the format.
+//! What a replay plays: a catalogue, and the requests of an access log or of a list of plays.
 
-use std::{borrow::Cow, collections::BTreeMap, fs, path::Path, time::Duration};
+use std::{borrow::Cow, fs, path::Path, time::Duration};
 
-use anyhow::{Context, bail, ensure};
-use hashlink::LinkedHashMap;
-use unicode_normalization::UnicodeNormalization;
+use anyhow::Context;
 
-pub use super::play::{MAX_GOPS, Play, Request, Run, video_spec};
+pub use super::play::{Play, Request, Run, video_spec};
 use super::{
-    access_log::AccessLog,
+    access_log::{AccessLog, Summary},
+    folder::{read_catalog, read_plays},
+    recording::Recording,
     requests::Requests,
-    table::{Row, Table},
 };
-use crate::{
-    engine::Session,
-    model::{Bytes, Catalog, GopSpec, Map, MediaKind, Time, Video, check_id, limits},
-};
+use crate::model::{Bytes, Catalog, GopSpec, Map, MediaKind, Set, Time, Video};
 
-const TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 /// The id of the rendition that [`Workload::with_sound`] adds.
 const SOUND: &str = "added-sound";
 
 pub struct Workload {
     pub catalog: Catalog,
     pub catalog_bytes: Bytes,
+    /// From the first request to the last. A sample has the span of the whole.
+    pub span: Duration,
+    /// What was understood, if it is an access log.
+    pub summary: Option<Summary>,
+    titles: Map<String, String>,
     source: Source,
 }
 
 enum Source {
     /// By time, then by line.
     Plays(Vec<Play>),
-    Log(AccessLog),
+    Log(Recording),
 }
 
 impl Workload {
@@ -45,17 +44,59 @@ impl Workload {
         let catalog_bytes = renditions
             .map(|rendition| rendition.bytes(rendition.gops()))
             .fold(0, Bytes::saturating_add);
+        let span = match &source {
+            Source::Plays(plays) => {
+                let ends = plays.iter().map(|play| play.time + play.duration());
+                ends.max().unwrap_or_default().since(Time::ZERO)
+            }
+            Source::Log(log) => log.span,
+        };
         Self {
             catalog,
             catalog_bytes,
+            span,
+            summary: None,
+            titles: Map::default(),
             source,
         }
     }
 
-    /// A log does not say how long its segments play, so each is taken to last `gop_duration`.
-    pub fn from_log(path: &Path, gop_duration: Duration) -> anyhow::Result<Self> {
-        let (log, catalog) = AccessLog::open(path, gop_duration)?;
-        Ok(Self::with_source(catalog, Source::Log(log)))
+    pub fn of_log(log: AccessLog) -> Self {
+        Self {
+            summary: Some(log.summary),
+            titles: log.titles,
+            ..Self::with_source(log.catalog, Source::Log(log.recording))
+        }
+    }
+
+    /// Only these videos, and the requests for them.
+    pub fn only(&self, videos: &Set<&str>) -> anyhow::Result<Self> {
+        let mut catalog = Catalog::default();
+        catalog.put_all(Vec::from_iter(
+            self.catalog
+                .videos_after("")
+                .filter(|it| videos.contains(&*it.id))
+                .cloned(),
+        ))?;
+        // It keeps the time of the whole log's first request, so that their hours line up.
+        let mut recording = Recording::default();
+        recording.began = Some(Time::ZERO);
+        self.for_each_request(
+            &mut |request| match videos.contains(&*request.gop.rendition.video) {
+                true => recording.push(&request),
+                false => Ok(()),
+            },
+        )?;
+        recording.finish()?;
+        Ok(Self {
+            span: self.span,
+            ..Self::with_source(catalog, Source::Log(recording))
+        })
+    }
+
+    /// What the user would call a video.
+    pub fn title<'a>(&'a self, video: &'a str) -> &'a str {
+        self.titles.get(video).map_or(video, String::as_str)
     }
 
     pub fn load(folder: &Path) -> anyhow::Result<Self> {
@@ -88,7 +129,11 @@ impl Workload {
             let video = Video::new(&spec).with_context(|| format!("the sound of {:?}", spec.id))?;
             self.catalog.put(video)?;
         }
-        Ok(Self::with_source(self.catalog, self.source))
+        Ok(Self {
+            summary: self.summary,
+            titles: self.titles,
+            ..Self::with_source(self.catalog, self.source)
+        })
     }
 
     pub fn has_layers(&self) -> bool {
@@ -108,6 +153,10 @@ impl Workload {
         self.for_each_request(&mut |Request {
                                         time, gop, session, ..
                                     }| {
+            // A simulated player fetches its own sound.
+            if gop.rendition.kind != MediaKind::Video {
+                return Ok(());
+            }
             let index = latest
                 .entry((session.0, gop.rendition.content))
                 .or_insert(plays.len());
@@ -139,14 +188,6 @@ impl Workload {
         }
     }
 
-    /// What was left out of a log.
-    pub fn remark(&self) -> Option<String> {
-        match &self.source {
-            Source::Plays(_) => None,
-            Source::Log(log) => Some(log.describe_skipped()),
-        }
-    }
-
     pub fn for_each_request(
         &self,
         take: &mut dyn FnMut(Request) -> anyhow::Result<()>,
@@ -156,137 +197,4 @@ impl Workload {
             Source::Log(log) => log.for_each_request(take),
         }
     }
-}
-
-/// What the rows of one rendition say.
-#[derive(Default)]
-struct Rows {
-    runs: Vec<Run>,
-    depends_on: Option<String>,
-    revenue: Option<f64>,
-}
-
-/// By id.
-type Renditions = LinkedHashMap<String, Rows>;
-
-fn read_catalog(csv: &[u8]) -> anyhow::Result<Catalog> {
-    let table = Table::parse(
-        "catalog.csv",
-        csv,
-        &["video", "gops", "duration_s", "bytes"],
-    )?;
-    let mut videos: BTreeMap<String, (u64, Renditions)> = BTreeMap::new();
-    let (mut all_gops, mut all_bytes) = (0, 0);
-    table.for_each_row(|row| {
-        let id = video_id(row);
-        check_id("video", &id)?;
-        let run = Run {
-            count: row.whole_number("gops", limits::GOPS_PER_VIDEO as u64)?,
-            duration: row.seconds("duration_s")?,
-            size: row.whole_number("bytes", limits::OBJECT_BYTES)?,
-        };
-        let is_playable = !run.duration.is_zero() && run.duration <= limits::GOP_DURATION;
-        ensure!(
-            is_playable,
-            "duration_s must be above 0 and at most 24 hours"
-        );
-
-        // A spreadsheet's last row may add up the others.
-        if run.count == all_gops && TOTALS.contains(&id.to_lowercase().trim_end_matches(':')) {
-            return Ok(());
-        }
-        let (gops, renditions) = videos.entry(id.clone()).or_default();
-        *gops += run.count;
-        all_gops += run.count;
-        all_bytes += run.count * run.size;
-        ensure!(
-            *gops <= limits::GOPS_PER_VIDEO as u64,
-            "video {id:?} has over {} GOPs",
-            limits::GOPS_PER_VIDEO
-        );
-        ensure!(
-            all_gops <= MAX_GOPS,
-            "the catalogue has over {MAX_GOPS} GOPs"
-        );
-        ensure!(
-            all_bytes <= limits::CAPACITY_BYTES,
-            "the catalogue is over 1 EiB"
-        );
-        let name = row.text("rendition");
-        if !renditions.contains_key(name) {
-            renditions.insert(name.into(), Rows::default());
-        }
-        let rows = &mut renditions[name];
-        rows.runs.push(run);
-        if !row.text("depends_on").is_empty() {
-            rows.depends_on = Some(row.text("depends_on").into());
-        }
-        if !row.text("revenue").is_empty() {
-            rows.revenue = Some(row.number("revenue")?);
-        }
-        Ok(())
-    })?;
-
-    let video = |(id, (_, renditions)): (String, (u64, Renditions))| {
-        let split =
-            |(name, rows): (String, Rows)| ((name, rows.runs), (rows.depends_on, rows.revenue));
-        let (runs, facts): (Vec<_>, Vec<_>) = renditions.into_iter().map(split).unzip();
-        let mut spec = video_spec(id.clone(), runs);
-        for (rendition, facts) in spec.renditions.iter_mut().zip(facts) {
-            (rendition.depends_on, rendition.revenue) = facts;
-        }
-        Video::new(&spec).with_context(|| format!("catalog.csv: video {id:?}"))
-    };
-    let mut catalog = Catalog::default();
-    catalog.put_all(videos.into_iter().map(video).collect::<Result<_, _>>()?)?;
-    Ok(catalog)
-}
-
-/// macOS spells an accented letter in two characters, and most other systems in one.
-fn video_id(row: &Row<'_>) -> String {
-    row.text("video").nfc().collect()
-}
-
-fn read_plays(csv: &[u8], catalog: &Catalog) -> anyhow::Result<Vec<Play>> {
-    let columns = ["time_s", "session", "video", "start_s", "watched_s"];
-    let table = Table::parse("plays.csv", csv, &columns)?;
-    let mut plays = Vec::new();
-    table.for_each_row(|row| {
-        plays.push(play(row, catalog)?);
-        Ok(())
-    })?;
-
-    plays.sort_by_key(|play| play.time);
-    // Times count from the first play, so a file with dates and one with seconds give the same run.
-    let first = plays.first().map_or(Time::ZERO, |play| play.time);
-    for play in &mut plays {
-        play.time = Time::ZERO + play.time.since(first);
-    }
-    Ok(plays)
-}
-
-fn play(row: &Row<'_>, catalog: &Catalog) -> anyhow::Result<Play> {
-    let id = video_id(row);
-    let Some(video) = catalog.video(&id) else {
-        bail!("video {id:?} is not in catalog.csv");
-    };
-    let name = row.text("rendition");
-    let rendition = video
-        .rendition(name)
-        .with_context(|| format!("video {id:?} has no rendition {name:?} in catalog.csv"))?
-        .clone();
-    let gop_at = |position| {
-        rendition
-            .gop_at(position)
-            .unwrap_or(rendition.gop_count() - 1)
-    };
-    let (start, watched) = (row.seconds("start_s")?, row.seconds("watched_s")?);
-    let last_moment = start + watched.saturating_sub(Duration::from_micros(1));
-    Ok(Play {
-        time: row.time("time_s")?,
-        line: row.line,
-        session: Session::named(row.text("session")),
-        gops: gop_at(start)..gop_at(last_moment) + 1,
-        rendition,
-    })
 }

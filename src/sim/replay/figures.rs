@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::Traffic;
 use crate::model::{Bytes, Mode, Start, StartRules};
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -16,6 +17,12 @@ pub struct Figures {
     pub origin_byte_ratio: f64,
     pub origin_bytes: Bytes,
     pub requested_bytes: Bytes,
+    /// Of all starts together.
+    #[serde(skip)]
+    pub wait_s: f64,
+    /// What was fetched from the origin. Only an untimed replay on one edge keeps it.
+    #[serde(skip)]
+    pub traffic: Traffic,
     #[serde(flatten)]
     pub timed: Option<TimedFigures>,
     /// Each edge's own, in a replay on several.
@@ -90,6 +97,8 @@ impl Tally {
             origin_byte_ratio: self.origin_bytes as f64 / self.requested_bytes.max(1) as f64,
             origin_bytes: self.origin_bytes,
             requested_bytes: self.requested_bytes,
+            wait_s: self.wait_sum_s,
+            traffic: Traffic::default(),
             timed,
             edges: Vec::new(),
         }

@@ -3,7 +3,7 @@
 
 use std::mem;
 
-use super::{Answer, Figures, Service, figures::Tally};
+use super::{Answer, Figures, Service, Traffic, figures::Tally};
 use crate::{
     engine::{Access, Action, Command, Event, Seek, Session},
     model::{Fingerprint, Object, Part, StartRules, Time},
@@ -27,19 +27,22 @@ pub fn replay(
     progress: &mut dyn FnMut(u64),
 ) -> anyhow::Result<Figures> {
     let mut replay = Replay::new(service, rules);
-    let mut batch = Vec::new();
+    let (mut batch, mut traffic) = (Vec::new(), Traffic::for_span(workload.span));
     workload.for_each_request(&mut |request| {
         batch.push(request);
         if batch.len() == BATCH {
-            replay.play(&mut batch)?;
+            replay.play(&mut batch, &mut traffic)?;
             if replay.tally.requests.is_multiple_of(PROGRESS_STEP) {
                 progress(replay.tally.requests);
             }
         }
         Ok(())
     })?;
-    replay.play(&mut batch)?;
-    Ok(replay.tally.figures(&rules, None))
+    replay.play(&mut batch, &mut traffic)?;
+    Ok(Figures {
+        traffic,
+        ..replay.tally.figures(&rules, None)
+    })
 }
 
 /// One edge and its cache.
@@ -64,11 +67,16 @@ impl<'a, S: Service + ?Sized> Replay<'a, S> {
         }
     }
 
-    fn play(&mut self, batch: &mut Vec<Request>) -> anyhow::Result<()> {
+    fn play(&mut self, batch: &mut Vec<Request>, traffic: &mut Traffic) -> anyhow::Result<()> {
         if self.edge.objects().len() > MIN_OBJECTS_TO_PRELOAD {
             self.preload(batch);
         }
-        batch.drain(..).try_for_each(|it| self.play_one(&it))
+        for request in batch.drain(..) {
+            let before = self.tally.origin_bytes;
+            self.play_one(&request)?;
+            traffic.add(request.time, self.tally.origin_bytes - before);
+        }
+        Ok(())
     }
 
     pub fn play_one(&mut self, request: &Request) -> anyhow::Result<()> {

@@ -7,11 +7,13 @@ mod edges;
 mod figures;
 mod instant;
 mod local;
+mod plain;
 mod remote;
 mod site;
 #[cfg(test)]
 mod tests;
 mod timed;
+mod traffic;
 
 pub use audience::{Origin, replay_audience};
 pub use belady::Belady;
@@ -19,8 +21,10 @@ pub use edges::replay_edges;
 pub use figures::Figures;
 pub use instant::replay;
 pub use local::Local;
+pub use plain::{Cost, PlainCaches};
 pub use remote::Remote;
 pub use timed::replay_timed;
+pub use traffic::Traffic;
 
 use crate::{
     engine::{Access, Cache, Command, Event, Seek, Session, Stream},

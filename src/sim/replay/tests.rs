@@ -221,33 +221,6 @@ fn belady_evicts_what_is_needed_last() {
     assert_eq!(figures.unwrap().origin_bytes, 4000);
 }
 
-#[test]
-fn access_log_gives_renditions_sizes_and_starts() {
-    let line = |(address, second, url, status, size): (u8, u8, &str, u16, u64)| {
-        format!(
-            "192.0.2.{address} - - [20/Dec/2026:10:00:{second:02} +0100] \"GET {url} HTTP/1.1\" {status} {size} \"-\" \"a b\"\r\n"
-        )
-    };
-    let lines = [
-        (1, 1, "/v/a.m3u8", 200, 9),
-        (1, 1, "/v/lo-001.ts?token=x", 200, 100),
-        (2, 2, "http://cdn/v/lo-001.ts", 206, 5),
-        (1, 4, "/v/hi-002.ts", 200, 500),
-        (2, 3, "/v/lo-001.ts", 200, 60),
-        (1, 9, "/v/lo-009.ts", 200, 300),
-        (1, 9, "/v/lo-010.ts", 404, 10),
-    ];
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, lines.map(line).concat() + "noise\n").unwrap();
-    let workload = Workload::from_log(file.path(), Duration::from_secs(4)).unwrap();
-    assert_eq!(
-        describe(&workload),
-        "0:/v/lo-#.ts/0! 3:/v/hi-#.ts/0 3:/v/lo-#.ts/0! 8:/v/lo-#.ts/8!"
-    );
-    assert_eq!(workload.catalog_bytes, 100 + 7 * 200 + 300 + 500);
-    assert_eq!(workload.remark().unwrap().matches("1 ").count(), 4);
-}
-
 /// The link takes 3 s for a GOP of `a`, which plays for 2.
 fn run_timed(plays: &str, ahead_s: u64) -> (Figures, figures::TimedFigures) {
     let catalog = "video,gops,duration_s,bytes\na,20,2,3000\n";

@@ -73,6 +73,10 @@ impl Titles {
         titles
     }
 
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
     /// It is 300 ms away, and the better picture's segments take a further second each.
     pub fn origin(&self) -> Origin {
         let size = fs::metadata(self.folder.path().join("1-10.m4s"))

@@ -1,0 +1,49 @@
+//! What syslog and container runtimes put around a line.
+
+use std::{borrow::Cow, sync::LazyLock};
+
+use regex::Regex;
+use serde::Deserialize;
+
+const ISO_TIME: &str = r"[0-9]{4}-[0-9-]{5}T[0-9:.]+(?:Z|[+-][0-9:]+)";
+
+/// Docker's and journald's JSON, with the line in one string.
+#[derive(Deserialize)]
+struct Wrapper<'a> {
+    #[serde(borrow, alias = "MESSAGE", alias = "message", alias = "textPayload")]
+    log: Cow<'a, str>,
+}
+
+/// The line inside a JSON wrapper, if this is one.
+pub fn unwrap_json(line: &str) -> Option<Cow<'_, str>> {
+    let wrapper: Wrapper<'_> = serde_json::from_str(line.starts_with('{').then_some(line)?).ok()?;
+    Some(wrapper.log)
+}
+
+pub fn strip_prefixes(line: &str) -> &str {
+    static PREFIXES: LazyLock<Regex> = LazyLock::new(|| {
+        let old_time = r"[A-Z][a-z]{2} +[0-9]+ [0-9:.]+";
+        let prefixes = [
+            // Syslog as in RFC 3164, and as in RFC 5424.
+            format!(
+                r"(?:<[0-9]+>)?(?:{old_time}|{ISO_TIME}) (?:[!-~]+ )?[A-Za-z][-./\w]*(?:\[[0-9]+\])?: "
+            ),
+            r"(?:[0-9]+ )?<[0-9]+>1 (?:[!-~]+ ){5}(?:-|(?:\[[ -\\^-~]*\])+) ".into(),
+            // A Kubernetes node's files, kubectl, and Docker Compose.
+            format!("{ISO_TIME} std(?:out|err) [FP] "),
+            r"\[pod/[!-~]+\] ".into(),
+            r"[A-Za-z][-.\w]*[-_][0-9]+ +\| ".into(),
+        ];
+        Regex::new(&format!("(?-u)^(?:{})+", prefixes.join("|"))).expect("the pattern is valid")
+    });
+    PREFIXES
+        .find(line)
+        .map_or(line, |found| &line[found.end()..])
+}
+
+/// Drops the time that `docker logs --timestamps` puts first.
+pub fn strip_time(line: &str) -> &str {
+    static TIME: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new(&format!("^{ISO_TIME} ")).expect("the pattern is valid"));
+    TIME.find(line).map_or(line, |found| &line[found.end()..])
+}
