@@ -56,11 +56,14 @@ impl Layout<'_> {
     /// The renditions of one video. A live channel may have more segments than a video can, and is
     /// then cut into several.
     pub fn lay_out(&mut self, members: &[SeriesId]) -> anyhow::Result<Vec<Vec<Laid>>> {
-        let kind_of = |id: SeriesId| match videos::kind(&self.all[id], self.duration) {
-            MediaKind::Audio if self.has_only_sound => MediaKind::Video,
-            kind => kind,
-        };
-        let mut members: Vec<_> = members.iter().map(|&id| (kind_of(id), id)).collect();
+        let series = Vec::from_iter(members.iter().map(|&id| &self.all[id]));
+        let kinds = videos::kinds(&series, self.duration)
+            .into_iter()
+            .map(|kind| match kind {
+                MediaKind::Audio if self.has_only_sound => MediaKind::Video,
+                kind => kind,
+            });
+        let mut members: Vec<_> = kinds.zip(members.iter().copied()).collect();
         members.sort_by_key(|&(kind, _)| kind as u8);
         let tracks: Vec<Track> = (members
             .chunk_by(|a, b| a.0 == b.0)

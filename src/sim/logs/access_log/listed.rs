@@ -26,6 +26,8 @@ pub struct Listed {
     items: Map<String, Vec<Item>>,
     /// How many slashes those ends have.
     depths: BTreeSet<usize>,
+    /// Two keys that have the same end, if there are any.
+    clash: Option<[String; 2]>,
 }
 
 impl Listed {
@@ -56,6 +58,12 @@ impl Listed {
                 .iter()
                 .any(|entry| listed.items_at(&entry.url).is_some())
             {
+                if let Some([one, other]) = &listed.clash {
+                    bail!(
+                        "the log's URLs do not tell {one} from {other}, perhaps because a session follows the \
+                         title in their paths; replay it without --manifest"
+                    );
+                }
                 listed.check_is_one_site(sample)?;
                 listed.videos = videos;
                 return Ok(listed);
@@ -65,7 +73,7 @@ impl Listed {
     }
 
     fn without_folders(videos: &[VideoSpec], dropped: usize) -> Self {
-        let mut listed = Self::default();
+        let (mut listed, mut paths) = (Self::default(), Map::default());
         for (video, spec) in videos.iter().enumerate() {
             for (number, rendition) in spec.renditions.iter().enumerate() {
                 let gops = (0..)
@@ -84,6 +92,11 @@ impl Listed {
                             gop,
                         },
                     );
+                    let path = path_of(key.path());
+                    let first = *paths.entry(path_of(end)).or_insert(path);
+                    if first != path && gop.is_some() {
+                        listed.clash.get_or_insert([first.into(), path.into()]);
+                    }
                     listed.depths.insert(path_of(end).matches('/').count());
                     // A query in a manifest may be a token, so the key is also found without it.
                     for name in BTreeSet::from([end, path_of(end)]) {

@@ -11,6 +11,7 @@ use super::{
     naming::is_sign,
     pace::Stopwatch,
     series::{Cut, Series, SeriesId},
+    videos,
 };
 use crate::model::{Bytes, Map, Set, Time};
 
@@ -31,6 +32,8 @@ struct Visit {
     number: u64,
     /// How far the next segment's number is expected to be.
     step: u64,
+    /// How far it rose last time. Picture may count in far smaller steps than sound.
+    last_rise: u64,
     /// When the viewer entered it, or last jumped in it.
     began: Time,
     seen: Time,
@@ -41,6 +44,8 @@ struct Visit {
 }
 
 /// Where two names begin to differ: in which part of the path, and how many words from its end.
+/// `/a/hd/#.ts` and `/a/sd/#.ts` fork where every other title's qualities do, and `/b/hd/#.ts`
+/// forks from them elsewhere.
 type Fork = (usize, usize);
 
 /// How often viewers entered a series that forks from their last at some place, and how often the
@@ -99,6 +104,7 @@ impl Movements {
                         series: id,
                         number,
                         step,
+                        last_rise: step,
                         began: now,
                         seen: now,
                         stopwatch,
@@ -143,7 +149,7 @@ impl Movements {
         if !(1..=longest).contains(&rise) {
             return;
         }
-        visit.step = visit.step.max(rise);
+        (visit.step, visit.last_rise) = (visit.step.max(rise), rise);
         if let Some(lap) = visit.stopwatch.count_segment(now) {
             all[visit.series].pace.note(lap);
         }
@@ -206,9 +212,18 @@ impl Movements {
 
     /// The pairs of series that belong to one video.
     pub fn into_links(self, all: &[Series]) -> Vec<(SeriesId, SeriesId)> {
+        // Live channels that are numbered by the clock are always at the same position. A fork at
+        // which viewers often keep their quality is between channels, and not between qualities.
+        let mut kept_quality = Map::<Fork, (usize, usize)>::default();
+        for &(a, b) in &self.links {
+            let (kept, links) = kept_quality.entry(fork(&all[a], &all[b])).or_default();
+            *kept += usize::from(videos::end_in_one_quality(&all[a], &all[b]));
+            *links += 1;
+        }
         let is_no_chance = |&(a, b): &(SeriesId, SeriesId)| {
-            let changes = self.changes.get(&fork(&all[a], &all[b]));
-            changes.is_some_and(|it| it.linked >= it.all * LEAST_LINKED_SHARE)
+            let fork = fork(&all[a], &all[b]);
+            let (changes, (kept, links)) = (self.changes.get(&fork), kept_quality[&fork]);
+            kept * 5 < links && changes.is_some_and(|it| it.linked >= it.all * LEAST_LINKED_SHARE)
         };
         self.links.iter().copied().filter(is_no_chance).collect()
     }
@@ -223,14 +238,12 @@ impl Visit {
             let earliest = match segments {
                 0 => self.number.saturating_add(1),
                 1 => self.number,
-                _ => self.number.saturating_sub(self.step),
+                _ => self.number.saturating_sub(self.last_rise),
             };
-            return (earliest
-                ..=self
-                    .number
-                    .saturating_add(self.step)
-                    .saturating_add(self.step / 2))
-                .contains(&number);
+            let latest = self
+                .number
+                .saturating_add(self.last_rise.saturating_mul(3) / 2);
+            return (earliest..=latest).contains(&number);
         }
         // Offsets in two files can be compared only roughly, by the mean sizes of their segments.
         let position =

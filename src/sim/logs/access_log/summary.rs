@@ -159,8 +159,8 @@ impl Summary {
         let unordered = self.skipped.get(Skip::Unordered);
         if resumptions >= 3 && resumptions * 10 >= starts * 3 {
             Some(format!(
-                "{resumptions} of {starts} starts only go on from the same viewer's last request, so many viewers \
-                 seem to be taken for one. {ADD_THE_VIEWER}"
+                "{resumptions} of {starts} starts are a viewer's return to a place that it left moments ago, so \
+                 many viewers seem to be taken for one. {ADD_THE_VIEWER}"
             ))
         } else if picture_requests >= 4 && share_of_starts(90)
             || picture_requests >= 200 && share_of_starts(60)

@@ -179,9 +179,7 @@ impl Survey {
 
         let duration = index.segment_length.duration();
         let has_only_sound = videos.is_empty()
-            && all
-                .iter()
-                .all(|it| videos::kind(it, duration) != MediaKind::Video);
+            && !videos::kinds(&Vec::from_iter(all), duration).contains(&MediaKind::Video);
         let mut layout = Layout {
             all,
             duration,

@@ -16,7 +16,7 @@ const LOUDEST_BPS: f64 = 800_000.0;
 
 /// The words that name a rendition wherever they stand. Its groups are those of sound and subtitles.
 static RENDITION_WORD: LazyLock<Regex> = LazyLock::new(|| {
-    let picture = "[0-9]{3,4}p[0-9]*|[0-9]+x[0-9]{3,}|video[0-9]?|h26[45]|hevc|avc1?|[sfu]?hd|sd|lo|low|mid|medium|hi|high";
+    let picture = "[0-9]{3,4}p[0-9]*|[0-9]+x[0-9]{3,}p?|video[0-9]?|h26[45]|hevc|avc1?|[sfu]?hd|sd|lo|low|mid|medium|hi|high";
     let pattern = format!(
         "(?i)^(?:(audio[0-9]?|aac|mp4a|sound)|(subs?|subtitles?|textstream)|{picture}|[0-9]+k(?:bps)?|b[0-9]{{5,}})$"
     );
@@ -76,26 +76,39 @@ fn title(series: &Series) -> String {
     Vec::from_iter(words.filter(|word| !word.is_empty())).join("/")
 }
 
-/// `duration` is that of a segment.
-pub fn kind(series: &Series, duration: Duration) -> MediaKind {
-    // The last such word counts: `/audio/a/720p/1.ts` is no sound. A word for picture proves nothing,
-    // since a folder called `video` may hold every rendition.
-    let mut words = series
-        .name
-        .rsplit('/')
-        .take(2)
-        .flat_map(|part| part.rsplit(is_sign));
-    let by_word = words
-        .find_map(|word| RENDITION_WORD.captures(word))
-        .and_then(|found| {
-            let sound = found.get(1).map(|_| MediaKind::Audio);
-            sound.or(found.get(2).map(|_| MediaKind::Other))
-        });
-    let could_be_sound = series.mean_size() as f64 * 8.0 <= LOUDEST_BPS * duration.as_secs_f64();
-    let plays_beside_picture = series.beside_larger * 2 >= series.requests;
-    match kind_of_extension(extension_of(&series.name)).or(by_word.filter(|_| could_be_sound)) {
-        Some(kind) => kind,
-        None if could_be_sound && plays_beside_picture => MediaKind::Audio,
-        None => MediaKind::Video,
-    }
+/// Whether the words that two names end with include a size of picture, such as `720p`.
+pub fn end_in_one_quality(a: &Series, b: &Series) -> bool {
+    static SIZE: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new("^(?:[0-9]{3,4}p[0-9]*|[0-9]+x[0-9]{3,}p?)$").expect("the pattern is valid")
+    });
+    let words = a.name.rsplit(is_sign).zip(b.name.rsplit(is_sign));
+    (words.take_while(|(a, b)| a == b)).any(|(word, _)| SIZE.is_match(word))
+}
+
+/// The kind of each series of one video. `duration` is that of a segment.
+pub fn kinds(members: &[&Series], duration: Duration) -> Vec<MediaKind> {
+    // A word that all the renditions have is part of the title, or names the codec of their sound.
+    let are_words_idle = members.iter().all(|it| kind_by_word(it).is_some())
+        && members.iter().map(|it| it.requests).sum::<u64>() > 2
+        && members.iter().any(|it| it.beside_larger == 0);
+    let kind = |series: &&Series| {
+        let could_be_sound =
+            series.mean_size() as f64 * 8.0 <= LOUDEST_BPS * duration.as_secs_f64();
+        let by_word = kind_by_word(series).filter(|_| could_be_sound && !are_words_idle);
+        let plays_beside_picture = series.beside_larger * 2 >= series.requests;
+        match kind_of_extension(extension_of(&series.name)).or(by_word) {
+            Some(kind) => kind,
+            None if could_be_sound && plays_beside_picture => MediaKind::Audio,
+            None => MediaKind::Video,
+        }
+    };
+    members.iter().map(kind).collect()
+}
+
+/// The last such word counts: `/audio/a/720p/1.ts` is no sound. A word for picture proves nothing,
+/// since a folder called `video` may hold every rendition.
+fn kind_by_word(series: &Series) -> Option<MediaKind> {
+    let mut words = (series.name.rsplit('/').take(2)).flat_map(|part| part.rsplit(is_sign));
+    let found = words.find_map(|word| RENDITION_WORD.captures(word))?;
+    (found.get(1).map(|_| MediaKind::Audio)).or(found.get(2).map(|_| MediaKind::Other))
 }

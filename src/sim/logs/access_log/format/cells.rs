@@ -104,6 +104,7 @@ fn cell_at(line: &[u8], start: usize, separator: u8) -> (Range<usize>, usize) {
     let closing = match line.get(start) {
         Some(b'"') => next(b'"', start + 1, &|at| line[at - 1] == b'\\'),
         Some(b'[') => next(b']', start + 1, &|_| false),
+        Some(b'{') => next(b'}', start + 1, &|_| false),
         _ => None,
     };
     // A list, such as that of X-Forwarded-For, has a space after each comma.

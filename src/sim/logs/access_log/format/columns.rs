@@ -181,6 +181,11 @@ impl<'a> Sample<'a> {
         if is_combined && columns.contains(&2) {
             return Some(2);
         }
+        // The number of a process or a connection may be larger than a size, but has fewer values.
+        let variety = |column| self.values(column).collect::<Set<_>>().len();
+        if columns.contains(&(status + 1)) && is_plausible(&(status + 1)) {
+            columns.retain(|&column| variety(column) * 2 > variety(status + 1));
+        }
         // Of two sizes that differ only by the headers, the smaller is the body's.
         let largest = columns.iter().map(|&column| median(column)).max()?;
         columns.retain(|&column| largest - median(column) <= HEADER_BYTES);
@@ -218,7 +223,11 @@ impl<'a> Sample<'a> {
         let beats = |column: Column, rival: Column| {
             self.variety(column, rival) > self.variety(rival, column)
         };
-        columns.retain(|&column| column != peer && (beats(column, peer) || !beats(peer, column)));
+        // A CDN in front has more addresses than a small site has viewers.
+        let is_steadier = |column: Column| {
+            self.plays(column) * 4 < self.values(column).count().min(self.plays(peer) * 2)
+        };
+        columns.retain(|&column| column != peer && (!beats(peer, column) || is_steadier(column)));
         columns.retain(|&column| !is_origin(column) || self.variety(column, peer).0 > 0);
         let viewer = columns
             .into_iter()
@@ -239,6 +248,19 @@ impl<'a> Sample<'a> {
             IpAddr::V6(ip) => !ip.is_unique_local() && !ip.is_loopback(),
         };
         (addresses.iter().filter(is_public).count(), addresses.len())
+    }
+
+    /// Into how many runs of rising segment numbers the requests fall, if this column is the viewer.
+    fn plays(&self, column: Column) -> usize {
+        let mut last = Map::default();
+        let requests = self.0.iter().filter_map(|row| {
+            let (series, number) = split_at_last_number(row.get(0))?;
+            Some(((address(row.get(column))?, series), number))
+        });
+        let begins_a_play = |&(viewer, number): &(_, u64)| {
+            (last.insert(viewer, number)).is_none_or(|before| before >= number)
+        };
+        requests.filter(begins_a_play).count().max(1)
     }
 
     /// It comes before the path. `HIT` and `MISS` look alike, and are not it.
@@ -293,4 +315,12 @@ impl<'a> Sample<'a> {
             });
         (self.columns().into_iter().find(is_agent)).or(is_combined.then_some(size + 2))
     }
+}
+
+/// What stands before the last number of a request's path, and that number.
+fn split_at_last_number(request: &str) -> Option<(&str, u64)> {
+    let path = request.split('?').next()?.split(" HTTP/").next()?;
+    let name = (path.rsplit_once('.')?.0).trim_end_matches(|c: char| !c.is_ascii_digit());
+    let before = name.trim_end_matches(|c: char| c.is_ascii_digit());
+    Some((before, name[before.len()..].parse().ok()?))
 }

@@ -7,17 +7,22 @@ use serde::Deserialize;
 
 const ISO_TIME: &str = r"[0-9]{4}-[0-9-]{5}T[0-9:.]+(?:Z|[+-][0-9:]+)";
 
-/// Docker's and journald's JSON, with the line in one string.
+/// The JSON of Docker, journald, Filebeat, Loki or Google Cloud, with the line in one string.
 #[derive(Deserialize)]
 struct Wrapper<'a> {
-    #[serde(borrow, alias = "MESSAGE", alias = "message", alias = "textPayload")]
-    log: Cow<'a, str>,
+    #[serde(borrow, alias = "MESSAGE", alias = "line", alias = "textPayload")]
+    message: Option<Cow<'a, str>>,
+    /// Docker has the line here, and Filebeat an object that says where it read it.
+    log: Option<serde_json::Value>,
 }
 
 /// The line inside a JSON wrapper, if this is one.
 pub fn unwrap_json(line: &str) -> Option<Cow<'_, str>> {
     let wrapper: Wrapper<'_> = serde_json::from_str(line.starts_with('{').then_some(line)?).ok()?;
-    Some(wrapper.log)
+    match wrapper.log {
+        Some(serde_json::Value::String(line)) => Some(line.into()),
+        _ => wrapper.message,
+    }
 }
 
 pub fn strip_prefixes(line: &str) -> &str {
@@ -26,13 +31,15 @@ pub fn strip_prefixes(line: &str) -> &str {
         let prefixes = [
             // Syslog as in RFC 3164, and as in RFC 5424.
             format!(
-                r"(?:<[0-9]+>)?(?:{old_time}|{ISO_TIME}) (?:[!-~]+ )?[A-Za-z][-./\w]*(?:\[[0-9]+\])?: "
+                r"(?:<[0-9]+>)?(?:{old_time}|{ISO_TIME}) (?:[!-~]+ )?\(?[A-Za-z][-./\w]*\)?(?:\[[0-9]+\])?: "
             ),
             r"(?:[0-9]+ )?<[0-9]+>1 (?:[!-~]+ ){5}(?:-|(?:\[[ -\\^-~]*\])+) ".into(),
             // A Kubernetes node's files, kubectl, and Docker Compose.
             format!("{ISO_TIME} std(?:out|err) [FP] "),
             r"\[pod/[!-~]+\] ".into(),
             r"[A-Za-z][-.\w]*[-_][0-9]+ +\| ".into(),
+            // The file's name, which grep puts first.
+            r"[-./\w]*[._]log(?:[-.][0-9]+)*(?:\.gz)?:".into(),
         ];
         Regex::new(&format!("(?-u)^(?:{})+", prefixes.join("|"))).expect("the pattern is valid")
     });

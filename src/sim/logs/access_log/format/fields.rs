@@ -1,9 +1,6 @@
 //! The fields of one line, and the request that they describe.
 
-use std::{
-    borrow::Cow,
-    net::{IpAddr, SocketAddr},
-};
+use std::{borrow::Cow, net::IpAddr};
 
 use percent_encoding::percent_decode_str;
 
@@ -60,6 +57,9 @@ impl<'a> Fields<'a> {
             ("" | "-", _) => return,
             _ => rank,
         };
+        // Some logs have only the method under the name "request".
+        let is_misnamed = field == Field::Target && is_method(&value);
+        let field = if is_misnamed { Field::Method } else { field };
         let slot = &mut self.0[field as usize];
         if slot.as_ref().is_none_or(|(old, _)| rank < *old) {
             *slot = Some((rank, value));
@@ -183,7 +183,8 @@ impl<'a> Fields<'a> {
             return Fingerprint::of(&[session.as_bytes()]);
         }
         // Some formats call the viewer's address "host".
-        let peer = (self.get(Field::Address).or(self.get(Field::Host))).unwrap_or_default();
+        let names = [Field::Address, Field::Forwarded, Field::Host];
+        let peer = (names.into_iter().find_map(|it| self.get(it))).unwrap_or_default();
         let agent = self.get(Field::Agent).unwrap_or_default().as_bytes();
         match (self.get(Field::Forwarded).and_then(address)).or_else(|| address(peer)) {
             Some(IpAddr::V4(ip)) => Fingerprint::of(&[&ip.octets(), agent]),
@@ -208,8 +209,18 @@ pub fn status(text: &str) -> Option<u16> {
 /// The first address of a list, without its port.
 pub fn address(list: &str) -> Option<IpAddr> {
     let first = list.split([',', ' ', '%']).next()?;
-    let with_port = || Some(first.parse::<SocketAddr>().ok()?.ip());
-    Some(first.parse().ok().or_else(with_port)?.to_canonical())
+    let with_port = || {
+        let (host, port) = first.rsplit_once(':')?;
+        port.parse::<u16>().ok()?;
+        host.trim_matches(['[', ']']).parse().ok()
+    };
+    Some(
+        first
+            .parse::<IpAddr>()
+            .ok()
+            .or_else(with_port)?
+            .to_canonical(),
+    )
 }
 
 /// The offset of a `Range` or `Content-Range`, and its length unless it is open.

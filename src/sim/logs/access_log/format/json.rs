@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt};
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
 use super::{
-    fields::Fields,
+    fields::{Field, Fields},
     table::{FORMATS, Meaning, Syntax, meaning},
 };
 use crate::model::Map;
@@ -25,7 +25,11 @@ pub struct Json {
 
 impl Json {
     pub fn read<'a>(&mut self, line: &'a str) -> Option<Fields<'a>> {
-        let (mut fields, object) = (Fields::default(), &line[line.find('{')?..]);
+        let (mut fields, (before, object)) = (Fields::default(), line.split_at(line.find('{')?));
+        // Caddy's console format has the time first, and the rest as JSON.
+        if let Some((time, _)) = before.split_once('\t') {
+            fields.set(Field::Time, usize::MAX, time.into());
+        }
         self.path.clear();
         let value = Value {
             json: self,
@@ -65,7 +69,8 @@ impl Json {
             let (outer, last) = self.path.rsplit_once('.')?;
             let outer = outer.to_lowercase();
             let is_the_viewers = !BEHIND_THE_EDGE.iter().any(|word| outer.contains(word));
-            let found = meaning(last).filter(|_| is_the_viewers)?;
+            let is_requests_size = last == "bytes" && outer.ends_with("request");
+            let found = meaning(last).filter(|_| is_the_viewers && !is_requests_size)?;
             let rank = found.rank + RANKS_PER_LEVEL * outer.matches('.').count();
             Some(Meaning { rank, ..found })
         };

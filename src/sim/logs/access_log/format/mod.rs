@@ -8,15 +8,17 @@ mod json;
 mod table;
 mod template;
 mod time;
+mod width;
 
 use std::borrow::Cow;
 
 pub use self::template::Template;
 use self::{
     columns::Columns,
-    fields::Fields,
+    fields::{Field, Fields},
     json::Json,
     table::{FORMATS, Format, Syntax},
+    width::Width,
 };
 use super::{
     entry::{Entry, Skip},
@@ -49,6 +51,7 @@ struct Dialect {
     is_stamped: bool,
     last_time: (String, Time),
     lines_read: u64,
+    has_status: bool,
 }
 
 impl Dialect {
@@ -65,16 +68,20 @@ impl Dialect {
             Parser::Template(template) => template.read(line),
             Parser::Columns(columns) => columns.read(line),
         };
-        fields
-            .ok_or(Skip::Unreadable)?
-            .to_entry(&mut self.last_time)
+        let fields = fields.ok_or(Skip::Unreadable)?;
+        self.has_status |= fields.get(Field::Status).is_some();
+        fields.to_entry(&mut self.last_time)
     }
 
     fn describe(&self) -> String {
-        match &self.parser {
+        let name = match &self.parser {
             Parser::Json(json) => json.format_name().into(),
             Parser::Template(_) => self.name.into(),
             Parser::Columns(columns) => format!("{} ({})", self.name, columns.describe()),
+        };
+        match self.has_status {
+            true => name,
+            false => name + ", with no status, so that errors pass for segments",
         }
     }
 }
@@ -101,6 +108,7 @@ pub struct Reader<'a> {
     /// The rest of the latest `#Fields:` line.
     w3c_names: Option<String>,
     dialects: Vec<Dialect>,
+    width: Width,
     is_settled: bool,
     detections: usize,
 }
@@ -111,6 +119,7 @@ impl<'a> Reader<'a> {
             given,
             w3c_names: None,
             dialects: Vec::new(),
+            width: Width::default(),
             is_settled: false,
             detections: 0,
         }
@@ -134,6 +143,17 @@ impl<'a> Reader<'a> {
     }
 
     pub fn read(&mut self, lines: &[&str]) -> Vec<Result<Entry, Skip>> {
+        let Some(change) = self.width.find_change(lines) else {
+            return self.read_alike(lines);
+        };
+        let (before, after) = lines.split_at(change);
+        let mut results = self.read_alike(before);
+        self.is_settled = false;
+        results.extend(self.read_alike(after));
+        results
+    }
+
+    fn read_alike(&mut self, lines: &[&str]) -> Vec<Result<Entry, Skip>> {
         if !self.is_settled
             && let Some(dialect) = self.detect(lines)
         {
@@ -222,6 +242,7 @@ impl<'a> Reader<'a> {
                 is_stamped,
                 last_time: Default::default(),
                 lines_read: 0,
+                has_status: false,
             };
             self.parsers(format, &opened).into_iter().map(dialect)
         })

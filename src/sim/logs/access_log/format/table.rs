@@ -105,7 +105,8 @@ pub const FORMATS: &[Format] = &[
         name: "W3C",
         syntax: Syntax::W3c,
         names: &[
-            (Address, "c-ip"),
+            (Address, "c-ip cs-ip"),
+            (Forwarded, "cs(X-Forwarded-For)"),
             (Method, "cs-method"),
             (Host, "x-host-header cs(Host)"),
             (Target, "cs-uri-stem cs-uri"),
@@ -127,16 +128,19 @@ pub const FORMATS: &[Format] = &[
                 Time,
                 "timestamp time timestamp(ms) datetime start_time StartUTC request_time_utc t",
             ),
+            (Time, "time_start start request_start"),
             (Date, "date"),
             (
                 Address,
-                "client_ip remote_ip ClientHost client_addr client_address client remote",
+                "remote_ip client remote remote_address remote_host",
             ),
             (
                 Address,
-                "remote_address remote_host downstream_remote_address ip addr",
+                "downstream_remote_address src_ip source_ip ip addr",
             ),
             (Forwarded, "x_forwarded_for forwarded_for xff real_ip"),
+            // Where a log has these beside the peer, they are what the proxy passed on.
+            (Forwarded, "client_ip ClientHost client_addr client_address"),
             (Method, "method http_method verb"),
             (Host, "request_host vhost domain authority"),
             (
@@ -149,6 +153,10 @@ pub const FORMATS: &[Format] = &[
                 "status status_code http_status response_code DownstreamStatus code",
             ),
             (
+                Status,
+                "http_status_code response_status_code resp_status http_code",
+            ),
+            (
                 Size,
                 "body_bytes body_size size bytes response_size DownstreamContentSize",
             ),
@@ -156,6 +164,7 @@ pub const FORMATS: &[Format] = &[
                 Size,
                 "response.body.bytes bytes_out sent_bytes sent rspContentLen totalBytes",
             ),
+            (Size, "bytes_written response_length"),
             (Agent, "user_agent user_agent.original ua agent"),
             (Range, "content_range range"),
             (Cmcd, "cmcd cmcd_session"),

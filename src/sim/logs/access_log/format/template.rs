@@ -32,14 +32,7 @@ impl FromStr for Template {
     fn from_str(text: &str) -> Result<Self, String> {
         static VARIABLE: LazyLock<Regex> =
             LazyLock::new(|| Regex::new(r"\$\{(\w+)\}|\$(\w+)").expect("the pattern is valid"));
-        let text = if text.trim_start().starts_with('\'')
-            || text.trim_start().starts_with("log_format ")
-        {
-            text.split('\'').skip(1).step_by(2).collect()
-        } else {
-            text.to_owned()
-        };
-        let text = text.replace("\\t", "\t");
+        let text = unquoted(text).replace("\\t", "\t");
         let mut literals = VARIABLE.split(&text).map(str::to_owned);
         let opening = literals.next().unwrap_or_default();
         let variable = |(found, closing): (regex::Match<'_>, String)| {
@@ -61,6 +54,22 @@ impl FromStr for Template {
             None => Ok(template),
         }
     }
+}
+
+/// Joins the strings of a directive. Any other text is the format itself.
+fn unquoted(text: &str) -> String {
+    static STRING: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r#"'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*""#).expect("the pattern is valid")
+    });
+    let text = text.trim_start();
+    if !text.starts_with('\'') && !text.starts_with("log_format ") {
+        return text.into();
+    }
+    let inner = |string: &str| string[1..string.len() - 1].replace("\\\"", "\"");
+    STRING
+        .find_iter(text)
+        .map(|it| inner(it.as_str()))
+        .collect()
 }
 
 impl Template {
@@ -128,7 +137,10 @@ impl Variable {
 
     fn end_in(&self, text: &str) -> Option<usize> {
         if self.closing.is_empty() {
-            return Some(text.len());
+            // The user may have left out the fields that follow a number.
+            let is_number = self.is(Field::Size) || self.is(Field::Status);
+            let end = text.find(|c: char| is_number && !c.is_ascii_digit() && c != '-');
+            return Some(end.unwrap_or(text.len()));
         }
         let mut ends = text.match_indices(&self.closing).map(|(at, _)| at);
         if !self.closing.starts_with(' ') {

@@ -24,6 +24,8 @@ pub enum Order {
     Counted(Counter),
     /// The names change as viewers play, and nothing in them rises.
     Unordered,
+    /// Viewers ask for parts of one file again and again, and the log does not say which.
+    UnknownRanges,
     /// No viewer went from one of these URLs to another.
     Unknown,
 }
@@ -197,8 +199,12 @@ impl Step<'_> {
 /// `requests` are of one shape, by viewer and then by time.
 pub fn learn(requests: &[&Sampled<'_>]) -> Order {
     let requests = &requests[..requests.len().min(MAX_REQUESTS)];
+    if has_unknown_ranges(requests) {
+        return Order::UnknownRanges;
+    }
     let (moving, followers) = moving_slots(requests);
-    let best_of = |candidates: Vec<Counter>| {
+    let best_of = |mut candidates: Vec<Counter>| {
+        candidates.retain(|counter| !is_cache_buster(counter.slot, requests, &moving));
         let tried = candidates.into_iter().filter_map(|mut counter| {
             counter.learn_prefixes(requests, &moving);
             let steps = counter.steps(requests, &moving);
@@ -223,6 +229,32 @@ pub fn learn(requests: &[&Sampled<'_>]) -> Order {
     }
 }
 
+fn has_unknown_ranges(requests: &[&Sampled<'_>]) -> bool {
+    let mut sizes = Map::default();
+    let other_parts = requests.iter().filter(|Sampled { entry, url }| {
+        let before = sizes.insert((entry.viewer, url.text), entry.size);
+        entry.is_partial && entry.offset.is_none() && before.is_some_and(|it| it != entry.size)
+    });
+    other_parts.count() * 2 > requests.len()
+}
+
+/// Whether this is a parameter that rises with each request and names nothing, as `?_=TIME` does.
+fn is_cache_buster(slot: Slot, requests: &[&Sampled<'_>], moving: &[Slot]) -> bool {
+    if !matches!(slot, Slot::Parameter(_)) {
+        return false;
+    }
+    let (mut last, mut repeats, mut renamed) = (Map::default(), 0, 0);
+    for Sampled { url, .. } in requests {
+        let value = url.span(slot).map(|span| &url.text[span]);
+        if let Some(before) = last.insert(&url.text[..url.path_end], value) {
+            repeats += 1;
+            renamed += usize::from(before != value);
+        }
+    }
+    moving.contains(&Slot::Offset)
+        || moving.iter().any(|it| it.is_in_path()) && renamed * 2 > repeats
+}
+
 fn candidates(requests: &[&Sampled<'_>]) -> Vec<Counter> {
     let mut places = BTreeSet::new();
     for Sampled { url, entry } in requests.iter().take(100) {
@@ -244,8 +276,8 @@ fn candidates(requests: &[&Sampled<'_>]) -> Vec<Counter> {
         .collect()
 }
 
-/// The slots that often get a value that is new to the viewer, and the number of requests that are
-/// not their viewer's first.
+/// The slots that often get a value that is new to the viewer. The second result is the number of
+/// followers, which are the requests that come after another of the same viewer.
 fn moving_slots(requests: &[&Sampled<'_>]) -> (Vec<Slot>, usize) {
     let (mut seen, mut news, mut followers) = (Set::default(), Map::<Slot, usize>::default(), 0);
     for own in requests.chunk_by(|a, b| a.entry.viewer == b.entry.viewer) {
@@ -290,6 +322,5 @@ fn with_step(mut counter: Counter, steps: &[Step<'_>]) -> Counter {
     } else {
         rises[(rises.len() - 1) * 2 / 3]
     };
-
     counter
 }

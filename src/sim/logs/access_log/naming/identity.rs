@@ -26,7 +26,7 @@ pub struct Named<'a> {
     request: &'a Sampled<'a>,
     number: u64,
     slots: Vec<(Slot, &'a str)>,
-    /// The hash of the text around the counter in its slot.
+    /// The hash of the text before the counter in its slot: the `seg` of `seg12`.
     stem: u64,
 }
 
@@ -246,8 +246,9 @@ pub fn content_parameters(requests: &[&Named<'_>], sessions: &[Slot]) -> Vec<Slo
             .copied()
             .filter(|slot| !kept.contains(slot));
         let tried = others.map(|slot| (Agreement::of(requests, counts, &[slot]), slot));
+        // Half of the pairs may be sound, whose segments have much the same size in every title.
         let changing =
-            tried.filter(|(agreement, _)| agreement.pairs > 0 && !agreement.is_at_least(20));
+            tried.filter(|(agreement, _)| agreement.pairs > 0 && !agreement.is_at_least(70));
         match changing
             .min_by_key(|&(it, slot)| (it.alike * 20 / it.pairs, Usage::of(requests, slot).values))
         {

@@ -1,6 +1,7 @@
 //! Learns how a site names its segments, from how viewers move through the URLs.
 
 mod counter;
+mod dates;
 mod identity;
 mod sample;
 mod url;
@@ -64,17 +65,22 @@ pub struct Naming {
     sessions_by_outline: Map<u64, Vec<Slot>>,
     parameters: Vec<Slot>,
     hosts_are_aliases: bool,
+    has_dates: bool,
 }
 
 impl Naming {
     /// `entries` are by viewer, and then by time.
     pub fn learn(entries: &[Entry]) -> Self {
-        let sampled = entries.iter().map(|entry| Sampled {
+        let urls = Vec::from_iter(entries.iter().map(|entry| dates::join(&entry.url)));
+        let sampled = entries.iter().zip(&urls).map(|(entry, url)| Sampled {
             entry,
-            url: Url::parse(&entry.url),
+            url: Url::parse(url),
         });
         let sampled: Vec<_> = sampled.filter(|it| !is_init(it.entry, &it.url)).collect();
-        let mut naming = Self::default();
+        let mut naming = Self {
+            has_dates: urls.iter().any(|url| matches!(url, Cow::Owned(_))),
+            ..Self::default()
+        };
         naming.learn_counters(&sampled);
 
         let named = sampled.iter().filter_map(|request| {
@@ -131,6 +137,7 @@ impl Naming {
         let is_ranged = entry.offset.is_some();
         match (self.by_shape.get(&url.shape), file_type) {
             (Some(Order::Counted(counter)), _) => Ok(Cow::Borrowed(counter)),
+            (Some(Order::UnknownRanges), _) => Err(Skip::WholeFile),
             (_, FileType::Container) if is_ranged || entry.size > 0 && !entry.is_partial => {
                 Ok(Cow::Owned(Counter::at(Slot::Offset)))
             }
@@ -162,8 +169,12 @@ impl Naming {
     }
 
     pub fn name(&self, entry: &Entry) -> Result<Name, Skip> {
-        let url = Url::parse(&entry.url);
-        if is_init(entry, &url) {
+        let text = match self.has_dates {
+            true => dates::join(&entry.url),
+            false => Cow::from(&entry.url),
+        };
+        let url = Url::parse(&text);
+        if is_init(entry, &url) && !self.is_later_segment(&url) {
             return Err(Skip::Init);
         }
         let counter = self.counter(entry, &url)?;
@@ -191,6 +202,16 @@ impl Naming {
         };
         let series = self.series(&url, &counter, digits);
         Ok(Name { series, place })
+    }
+
+    /// A segment of silence can be as small as an init object.
+    fn is_later_segment(&self, url: &Url<'_>) -> bool {
+        let Some(Order::Counted(counter)) = self.by_shape.get(&url.shape) else {
+            return false;
+        };
+        FileType::of(url.extension) == FileType::Segment
+            && !is_called_init(url)
+            && counter.read(url).is_some_and(|(number, _)| number > 1)
     }
 
     fn series(&self, url: &Url<'_>, counter: &Counter, digits: Range<usize>) -> String {
@@ -236,18 +257,18 @@ fn is_init(entry: &Entry, url: &Url<'_>) -> bool {
         && !["ts", "m2ts", "aac", "ac3", "ec3", "mp3", "vtt", "webvtt"]
             .iter()
             .any(|it| it.eq_ignore_ascii_case(url.extension));
-    let is_called_init = || {
-        let words = url
-            .values()
-            .filter(|(slot, _)| matches!(slot, Slot::Word(_)));
-        let mut names = words.map(|(_, word)| word.trim_end_matches(|c: char| c.is_ascii_digit()));
-        names.any(|name| {
-            ["init", "initialization"]
-                .iter()
-                .any(|it| it.eq_ignore_ascii_case(name))
-        })
-    };
     let size = entry.length.unwrap_or(entry.size);
     has_inits
-        && ((1..=BARE_INIT_BYTES).contains(&size) || size <= NAMED_INIT_BYTES && is_called_init())
+        && ((1..=BARE_INIT_BYTES).contains(&size)
+            || size <= NAMED_INIT_BYTES && is_called_init(url))
+}
+
+fn is_called_init(url: &Url<'_>) -> bool {
+    let mut words = url.values().filter(|it| matches!(it.0, Slot::Word(_)));
+    words.any(|(_, word)| {
+        let word = word
+            .trim_end_matches(|c: char| c.is_ascii_digit())
+            .to_ascii_lowercase();
+        word.ends_with("init") || word == "initialization"
+    })
 }

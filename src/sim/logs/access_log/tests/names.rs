@@ -210,3 +210,152 @@ fn titles_keep_their_own_segment_lengths() {
         .map(|video| video.renditions[0].duration_of(0).as_secs());
     assert_eq!(Vec::from_iter(lengths), [2, 10]);
 }
+
+/// Each of three viewers plays twelve segments of the title with its own number, and then of the
+/// next. `request` takes the viewer, the title, the segment and the second.
+fn two_titles_each(request: impl Fn(u64, u64, u64, u64) -> Vec<String>) -> String {
+    let requests = (0..72).flat_map(|n| {
+        let (viewer, turn) = (n % 3, n / 3);
+        let (title, second) = ((viewer + turn / 12) % 3, turn * 4);
+        let requests = request(viewer, title, turn % 12, second).into_iter();
+        requests.map(move |it| format!("{viewer} {second} {it}"))
+    });
+    log(requests)
+}
+
+fn size(title: u64, segment: u64) -> u64 {
+    200_000 + title * 50_000 + segment * 7 % 12 * 2000
+}
+
+#[test]
+fn cache_buster_is_not_the_counter() {
+    let ranged = two_titles_each(|viewer, title, segment, second| {
+        let (first, buster) = (
+            segment * 300_000,
+            1_797_760_800_000 + second * 1000 + viewer,
+        );
+        let range = format!("bytes={first}-{}", first + 299_999);
+        vec![format!("/t{title}/v.mp4?_={buster} 206 300000 {range}")]
+    });
+    assert_eq!(counts(&ranged), [6, 72, 3, 3]);
+
+    let hashed = two_titles_each(|viewer, title, segment, second| {
+        let name =
+            String::from_iter([title, segment * 5 % 12].map(|it| char::from(b'a' + it as u8)));
+        vec![format!("/t/{name}.ts?_={}", second * 10 + viewer)]
+    });
+    assert_has(&refusal(&hashed), "--manifest");
+}
+
+#[test]
+fn title_in_the_query_is_found_although_its_sound_has_one_size() {
+    let log = two_titles_each(|_, title, segment, _| {
+        vec![
+            format!(
+                "/play/video/{segment}.m4s?id={title} 200 {}",
+                size(title, segment)
+            ),
+            format!("/play/audio/{segment}.m4s?id={title} 200 64000"),
+        ]
+    });
+    assert_eq!(counts(&log), [6, 144, 3, 6]);
+}
+
+#[test]
+fn titles_stay_apart_where_picture_counts_in_far_smaller_steps_than_sound() {
+    let log = two_titles_each(|_, title, segment, _| {
+        let name = format!("/{0}.ism/dash/{0}", ["elm", "oak", "yew"][title as usize]);
+        vec![
+            format!(
+                "{name}-video=900000-{}.dash 200 {}",
+                segment * 2400,
+                size(title, segment)
+            ),
+            format!("{name}-audio=128000-{}.dash 200 64000", segment * 192_000),
+        ]
+    });
+    assert_eq!(counts(&log), [6, 144, 3, 6]);
+}
+
+#[test]
+fn live_channels_that_are_numbered_by_the_clock_stay_apart() {
+    let log = two_titles_each(|_, title, _, second| {
+        let number = 449_440_200 + second / 4;
+        vec![format!(
+            "/ch{title}/720p/{number}.ts 200 {}",
+            size(title, number)
+        )]
+    });
+    assert_eq!(counts(&log), [6, 72, 3, 3]);
+}
+
+#[test]
+fn picture_of_a_low_bit_rate_is_not_taken_for_sound() {
+    for name in ["film_Avc_Aac_640x360p_", "the-sound-of-rain/"] {
+        let log = two_titles_each(|_, title, segment, _| {
+            let name = if title == 0 { name } else { "other/" };
+            vec![format!(
+                "/t{title}/{name}{segment}.ts 200 {}",
+                size(title, segment)
+            )]
+        });
+        assert_eq!(counts(&log), [6, 72, 3, 3], "{name}");
+    }
+}
+
+#[test]
+fn date_and_time_in_several_parts_is_one_counter() {
+    for layout in ["s-%Y-%m-%d-%H-%M-%S", "%Y/%m/%d/%H/%M/%S", "%Y%m%dT%H%M%S"] {
+        let log = two_titles_each(|_, title, segment, _| {
+            let time = chrono::DateTime::from_timestamp(1_797_760_780 + segment as i64 * 4, 0);
+            let name = time.unwrap().format(layout);
+            vec![format!("/t{title}/{name}.ts 200 {}", size(title, segment))]
+        });
+        assert_eq!(counts(&log), [6, 72, 3, 3], "{layout}");
+    }
+}
+
+#[test]
+fn ranges_of_one_file_that_the_log_does_not_give_are_refused() {
+    let log = two_titles_each(|_, title, segment, _| {
+        vec![format!("/t{title}/v_720.cmfv 206 {}", size(title, segment))]
+    });
+    assert_has(&refusal(&log), "$http_range");
+}
+
+#[test]
+fn init_object_is_told_from_a_small_segment() {
+    let urls = [
+        "/a/720pinit.m4s 200 9000",
+        "/a/1.m4s",
+        "/a/2.m4s",
+        "/a/3.m4s 200 1500",
+        "/a/4.m4s",
+    ];
+    assert_eq!(counts(&log(played(1, &urls))), [1, 4, 1, 1]);
+}
+
+#[test]
+fn manifests_that_the_urls_cannot_tell_apart_are_refused() {
+    let manifest = |title: &str| {
+        let run = Run {
+            count: 2,
+            duration: Duration::from_secs(2),
+            size: 1234,
+        };
+        let mut video = video_spec(title.into(), [(String::new(), vec![run])]);
+        for (number, gop) in video.renditions[0].gops.iter_mut().enumerate() {
+            gop.key = crate::Key::new(format!("/{title}/hd/{number}.ts"));
+        }
+        video
+    };
+    let options = Options {
+        manifests: vec![manifest("a"), manifest("b")],
+        ..Options::default()
+    };
+    let log = log(played(1, &["/a/token/hd/0.ts", "/a/token/hd/1.ts"]));
+    assert_has(
+        &read_with(&log, options).err().unwrap(),
+        "/a/hd/0.ts from /b/hd/0.ts",
+    );
+}
