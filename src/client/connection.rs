@@ -10,7 +10,7 @@ use tonic::{
 };
 
 use crate::wire::{
-    FORWARDED_HEADER, VIDEO_MESSAGE_BYTES,
+    FORWARDED_HEADER, RETRY_HEADER, VIDEO_MESSAGE_BYTES,
     pb::{
         admin_service_client::AdminServiceClient, catalog_service_client::CatalogServiceClient,
         decide_response::Answer, decision_service_client::DecisionServiceClient,
@@ -70,6 +70,9 @@ impl From<Status> for Error {
         let causes = iter::successors(status.source(), |&cause| cause.source());
         match causes.last() {
             Some(cause) => Self::new(status.code(), format!("no answer from the server: {cause}")),
+            None if status.metadata().contains_key(RETRY_HEADER) => {
+                Self::new(Code::Unavailable, status.message())
+            }
             None => Self::new(status.code(), status.message()),
         }
     }
@@ -213,7 +216,7 @@ impl Connection {
         }
     }
 
-    fn transport(&self) -> Transport {
+    pub(crate) fn transport(&self) -> Transport {
         InterceptedService::new(self.channel.clone(), self.bearer.clone())
     }
 

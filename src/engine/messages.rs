@@ -8,7 +8,7 @@ use super::{
     playback::{Fetch, Stream},
     storage::{Command, Reason, StoredCopy, Verdict},
 };
-use crate::model::{Bytes, Object, Part, Rendition, Start};
+use crate::model::{Bytes, Fingerprint, Object, Part, Rendition, Start};
 
 /// A viewer's request for an object: a hit or a miss.
 #[derive(Debug, Clone)]
@@ -126,7 +126,8 @@ pub struct Offer {
 #[derive(Debug, Clone)]
 pub enum Target {
     Bytes(Bytes),
-    Renditions(Vec<Arc<Rendition>>),
+    /// Those that the ledger has.
+    Objects(Vec<Fingerprint>),
     Object(Object),
 }
 
@@ -191,4 +192,31 @@ pub struct Mark {
     pub epoch: u64,
     /// The newest command that was queued for the watcher.
     pub last_command: u64,
+}
+
+/// Tells a retried batch from a new one that has its id, as a restarted edge may send.
+pub fn digest_of_batch(batch_id: u64, events: &[Event]) -> u64 {
+    let of_event = |event: &Event| match event {
+        Event::Hit(hit) => [
+            1,
+            hit.object.fingerprint().0,
+            hit.session.0.map_or(0, |it| it.0),
+        ],
+        Event::Filled { copy, .. } => [2, copy.object.fingerprint().0, copy.generation],
+        Event::FillFailed(copy) => [3, copy.object.fingerprint().0, copy.generation],
+        Event::Lost(copy) => [4, copy.object.fingerprint().0, copy.generation],
+        Event::Acknowledged(sequence) => [5, *sequence, 0],
+        Event::ViewerLeft(session) => [6, session.0.map_or(0, |it| it.0), 0],
+        Event::Hinted(hint) => [
+            7,
+            hint.object.fingerprint().0,
+            hint.session.0.map_or(0, |it| it.0),
+        ],
+        Event::Opened(opening) => [8, opening.session.0.map_or(0, |it| it.0), 0],
+        Event::Timed(fetch) => [9, fetch.size, 0],
+    };
+    // The digest goes into checkpoints, so it must not depend on a library's choice of hash.
+    let mix =
+        |sum: u64, word: u64| (sum.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    events.iter().flat_map(of_event).fold(batch_id, mix)
 }

@@ -57,6 +57,8 @@ pub struct Stats {
     pub hit_bytes: ByLevel,
     pub miss_bytes: Bytes,
     /// Fetched for a viewer, by the level that it was stored in.
+    /// Misses of unknown size that came before any size was known. `miss_bytes` does not have them yet.
+    pub blind_misses: u64,
     pub filled_bytes: ByLevel,
     pub passed_bytes: Bytes,
     pub prefetched_bytes: ByLevel,
@@ -141,6 +143,11 @@ impl Stats {
         self.filled_bytes.total() + self.passed_bytes + self.prefetched_bytes.total()
     }
 
+    /// Those of viewers, and calls to `Serve`.
+    pub fn requests(&self) -> u64 {
+        self.hits.total() + self.stored + self.passed + self.serve_calls
+    }
+
     pub fn starts(&self) -> u64 {
         self.immediate_starts + self.early_starts + self.waited_starts
     }
@@ -148,6 +155,12 @@ impl Stats {
     pub(super) fn count_hit(&mut self, level: Level, size: Bytes) {
         self.hits[level] += 1;
         self.hit_bytes[level] += size;
+    }
+
+    /// Counts the blind misses as being of the first size that is seen.
+    pub(super) fn size_blind_misses(&mut self, size: Bytes) {
+        let bytes = std::mem::take(&mut self.blind_misses).saturating_mul(size);
+        self.miss_bytes = self.miss_bytes.saturating_add(bytes);
     }
 
     pub(super) fn count_start(&mut self, start: &Start) {

@@ -209,7 +209,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
             Vec::new(),
             Vec::new(),
             Vec::new(),
-            pb::GetVideoRequest { video: video() }.encode_to_vec(),
+            pb::GetVideoRequest {
+                video: video(),
+                ..Default::default()
+            }
+            .encode_to_vec(),
             Vec::new(),
             pb::DeleteVideoRequest { video: video() }.encode_to_vec(),
             pb::DeleteCacheRequest {

@@ -3,9 +3,10 @@
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use super::{
-    Fingerprint, Key, Map, Object, Rendition, RenditionSpec, Size, Video, VideoSpec,
+    Fingerprint, Key, Map, Object, Part, Rendition, RenditionSpec, Set, Size, Video, VideoSpec,
     key_owners::{self, Claim, Owners},
     limits,
+    retirement::{Retired, Retirement, Trails},
 };
 
 /// Keys are preloaded in groups of this size, which is small enough to stay in the CPU cache until
@@ -19,6 +20,7 @@ pub struct Catalog {
     /// Keyed by each rendition's content fingerprint.
     renditions: Map<Fingerprint, (Arc<Rendition>, Claim)>,
     owners: Owners,
+    trails: Trails,
 }
 
 /// What a put did.
@@ -27,9 +29,7 @@ pub enum Change {
     Created,
     Unchanged,
     /// Caches must be told of the renditions that changed or went.
-    Replaced {
-        retired: Vec<Arc<Rendition>>,
-    },
+    Replaced(Retirement),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -153,30 +153,96 @@ impl Catalog {
         }
 
         let old = self.videos.remove(&video.id);
-        let change = old.map_or(Change::Created, |old| {
-            let mut retired = old.renditions;
-            retired.retain(|old| {
-                video
-                    .renditions
-                    .iter()
-                    .all(|new| new.content != old.content)
-            });
-            retired.iter().for_each(|rendition| self.unlist(rendition));
-            Change::Replaced { retired }
+        let mut retired = old
+            .iter()
+            .flat_map(|old| &old.renditions)
+            .cloned()
+            .collect::<Vec<_>>();
+        retired.retain(|old| {
+            video
+                .renditions
+                .iter()
+                .all(|new| new.content != old.content)
         });
+        retired.iter().for_each(|rendition| self.unlist(rendition));
         for rendition in &video.renditions {
             if self.rendition(rendition.content).is_none() {
                 self.list(rendition);
             }
         }
+        let change = old.map_or(Change::Created, |old| {
+            // The sidecar gives an event no version until it has become a recording.
+            let gets_first_version = old.live && !video.live && old.version.is_empty();
+            let is_same_encoding = old.version == video.version || gets_first_version;
+            Change::Replaced(self.retire(
+                &old.id,
+                retired,
+                if is_same_encoding {
+                    &video.renditions
+                } else {
+                    &[]
+                },
+            ))
+        });
         self.videos.insert(Arc::clone(&video.id), video);
         Ok(change)
     }
 
-    pub fn remove(&mut self, id: &str) -> Option<Video> {
+    pub fn remove(&mut self, id: &str) -> Option<Retirement> {
         let video = self.videos.remove(id)?;
         video.renditions.iter().for_each(|r| self.unlist(r));
-        Some(video)
+        Some(self.retire(&video.id, video.renditions, &[]))
+    }
+
+    /// `successors` are empty if none of the video's old bytes are good any more.
+    fn retire(
+        &mut self,
+        video: &Arc<str>,
+        old: Vec<Arc<Rendition>>,
+        successors: &[Arc<Rendition>],
+    ) -> Retirement {
+        let owners = &self.owners;
+        let retire = |old: Arc<Rendition>| {
+            // A manifest for the same segments, such as HLS beside DASH, is no reason to keep bytes
+            // that a new version has replaced.
+            let is_replaced = |key| owners.listers(key).any(|it| it.rendition.video == *video);
+            let is_other = |key, it: &Part| {
+                it.rendition.video != *video && !(is_replaced(key) && it.rendition.is_twin_of(&old))
+            };
+            Retired::new(Arc::clone(&old), successors, |key| {
+                owners.listers(key).find(|it| is_other(key, it))
+            })
+        };
+        let renditions: Vec<Retired> = old.into_iter().map(retire).collect();
+        self.trails
+            .extend(video, renditions.iter().flat_map(Retired::behind));
+        let mut trail = if successors.is_empty() {
+            self.trails.take(video)
+        } else {
+            Vec::new()
+        };
+        trail.retain(|&key| owners.listers(key).all(|it| it.rendition.video == *video));
+        Retirement { renditions, trail }
+    }
+
+    /// The objects of a video that no other lists. If it is known by one of its objects, which has
+    /// changed, the other videos with that object are as outdated, and protect nothing.
+    pub fn own_objects(&self, video: &Video, changed: Option<Fingerprint>) -> Vec<Fingerprint> {
+        let alike = changed.into_iter().flat_map(|key| self.owners.listers(key));
+        let mut outdated: Set<Arc<str>> = alike.map(|it| Arc::clone(&it.rendition.video)).collect();
+        outdated.insert(Arc::clone(&video.id));
+        let keys = video
+            .renditions
+            .iter()
+            .flat_map(|it| it.parts().map(|part| it.fingerprint(part)));
+        let is_own = |&key: &Fingerprint| {
+            !self.owners.is_shared(key)
+                || self
+                    .owners
+                    .listers(key)
+                    .all(|it| outdated.contains(&it.rendition.video))
+        };
+        keys.filter(is_own).collect()
     }
 
     /// Faster than one at a time.
@@ -242,7 +308,7 @@ mod tests {
         assert_eq!(catalog.spec_after_put(&Video::new(&spec).unwrap()), spec);
         assert_eq!(known.revenue(), 1.0);
         assert!(
-            matches!(put(&mut catalog, &spec), Change::Replaced { retired } if retired.is_empty())
+            matches!(put(&mut catalog, &spec), Change::Replaced(it) if it.renditions.is_empty())
         );
         assert_eq!(known.revenue(), 3.0);
     }
@@ -283,11 +349,15 @@ mod tests {
         put(&mut catalog, &spec);
 
         spec.renditions[1].gops.pop();
-        let Change::Replaced { retired } = put(&mut catalog, &spec) else {
+        let Change::Replaced(retired) = put(&mut catalog, &spec) else {
             panic!("the video changed");
         };
         assert_eq!(
-            retired.iter().map(|r| &*r.id).collect::<Vec<_>>(),
+            retired
+                .renditions
+                .iter()
+                .map(|r| &*r.rendition.id)
+                .collect::<Vec<_>>(),
             ["second"]
         );
         assert_eq!(catalog.gop_count(), 3);
@@ -295,7 +365,7 @@ mod tests {
 
         spec.version = "re-encoded".into();
         assert!(
-            matches!(put(&mut catalog, &spec), Change::Replaced { retired } if retired.len() == 2)
+            matches!(put(&mut catalog, &spec), Change::Replaced(it) if it.renditions.len() == 2)
         );
     }
 

@@ -51,8 +51,33 @@ impl Blocks {
 
 impl Owners {
     pub fn part(&self, key: Fingerprint) -> Option<Part> {
-        let (rendition, part) = self.blocks.at(self.place(key)?);
-        Some(Part::new(rendition, part))
+        let (rendition, index) = self.blocks.at(self.place(key)?);
+        let is_other_title = |&place: &Place| {
+            let (other, _) = self.blocks.at(place);
+            other.video != rendition.video && !other.live && !other.is_twin_of(rendition)
+        };
+        let mut part = Part::new(rendition, index);
+        part.is_ambiguous = !rendition.live && self.heirs(key).iter().any(is_other_title);
+        Some(part)
+    }
+
+    /// The key's part in each rendition that lists it, the owner first.
+    pub fn listers(&self, key: Fingerprint) -> impl Iterator<Item = Part> {
+        let places = self
+            .place(key)
+            .into_iter()
+            .chain(self.heirs(key).iter().copied());
+        places
+            .map(|place| self.blocks.at(place))
+            .map(|(rendition, part)| Part::new(rendition, part))
+    }
+
+    pub fn is_shared(&self, key: Fingerprint) -> bool {
+        !self.heirs(key).is_empty()
+    }
+
+    fn heirs(&self, key: Fingerprint) -> &[Place] {
+        self.next_owners.get(&key).map_or(&[], Vec::as_slice)
     }
 
     pub fn preload(&self, keys: impl ExactSizeIterator<Item = Fingerprint>) {

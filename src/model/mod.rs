@@ -10,6 +10,7 @@ mod key_owners;
 pub mod limits;
 mod object;
 mod rendition;
+mod retirement;
 mod slice;
 mod speculation;
 mod start;
@@ -22,6 +23,7 @@ pub use invalid::{Invalid, check_cache_name, check_id, check_name, check_text, s
 pub use key::{ByteRange, Fingerprint, Key};
 pub use object::{Object, Part};
 pub use rendition::{GopSpec, InitSpec, MediaKind, Rendition, RenditionSpec, Size};
+pub use retirement::{Fate, Retired, Retirement};
 pub use slice::SliceSize;
 pub use speculation::Speculation;
 pub use start::{Link, Mode, Satisfaction, Start, StartRules};

@@ -10,6 +10,8 @@ pub struct Part {
     pub rendition: Arc<Rendition>,
     pub index: u32,
     fingerprint: Fingerprint,
+    /// It was found by a key that other titles list too, so the request may be for any of them.
+    pub is_ambiguous: bool,
 }
 
 impl Part {
@@ -18,6 +20,7 @@ impl Part {
             rendition: Arc::clone(rendition),
             index,
             fingerprint: rendition.fingerprint(index),
+            is_ambiguous: false,
         }
     }
 

@@ -273,6 +273,17 @@ impl Rendition {
         self.family.unwrap_or(self.content)
     }
 
+    /// Whether both are manifests of one stream, such as HLS and DASH of the same segments. Titles
+    /// that share an advert differ in the middle or at the end.
+    pub(super) fn is_twin_of(&self, other: &Self) -> bool {
+        let samples = [self.gop_count / 2, self.gop_count.saturating_sub(1)];
+        self.gop_count == other.gop_count
+            && self.gop_count > 0
+            && samples
+                .iter()
+                .all(|&gop| self.fingerprint(gop) == other.fingerprint(gop))
+    }
+
     /// Whether it has left the catalogue. A request that named it may still be under way.
     pub fn is_retired(&self) -> bool {
         self.retired.load(Relaxed)
@@ -449,6 +460,11 @@ impl Rendition {
     }
 
     pub fn to_spec(&self) -> RenditionSpec {
+        self.to_spec_of(self.gops())
+    }
+
+    /// With only these GOPs. The init objects come with the first.
+    pub fn to_spec_of(&self, gops: Range<u32>) -> RenditionSpec {
         let gop = |gop: u32| GopSpec {
             key: self.key(gop),
             duration: self.duration_of(gop),
@@ -460,7 +476,9 @@ impl Rendition {
             first_gop,
             size: self.size(part),
         };
-        let inits = (self.gop_count()..).zip(&self.inits);
+        let inits = (self.gop_count()..)
+            .zip(&self.inits)
+            .filter(|_| gops.start == 0);
         RenditionSpec {
             id: self.id.to_string(),
             kind: self.kind,
@@ -468,7 +486,7 @@ impl Rendition {
             start: self.start_of(0),
             depends_on: self.depends_on.as_deref().map(String::from),
             revenue: self.given_revenue(),
-            gops: self.gops().map(gop).collect(),
+            gops: gops.clone().map(gop).collect(),
             inits: inits.map(init).collect(),
         }
     }

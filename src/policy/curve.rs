@@ -86,6 +86,21 @@ impl Curve {
         }
     }
 
+    /// The counts of some GOPs as those of another rendition. Each pair is a GOP here and there.
+    pub(super) fn moved_to(
+        &self,
+        rendition: &Arc<Rendition>,
+        gops: impl Iterator<Item = (u32, u32)>,
+    ) -> Self {
+        let mut moved = Self::new(rendition, self.landmark);
+        for (from, to) in gops {
+            moved.starts[to as usize] += self.starts[from as usize];
+            moved.plays[to as usize] += self.plays[from as usize];
+            moved.total += self.stored(from);
+        }
+        moved
+    }
+
     /// What a stored count of 1 is worth now.
     pub fn worth(&self, now: Time, half_life: Duration) -> f64 {
         fade(now.since(self.landmark), half_life)

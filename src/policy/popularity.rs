@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     collections::{Keyed, Paging, Slot, Table, preload},
-    model::{Fingerprint, MediaKind, Part, Rendition, Time},
+    model::{Fingerprint, MediaKind, Part, Rendition, Retired, Time},
 };
 
 /// Viewers are taken to play a picture without separate sound once they have played this many GOPs
@@ -75,13 +75,17 @@ impl Popularity {
     pub fn count_start(&mut self, now: Time, gop: &Part) {
         self.count(now, gop, Counts::START);
         if !gop.rendition.live {
-            let worth = fade(now.since(self.drift.at), self.half_life);
-            self.drift = Drift {
-                at: now,
-                all: self.drift.all * worth + 1.0,
-                unplanned: self.drift.unplanned * worth + 1.0,
-            };
+            self.add_drift(now, 1.0);
         }
+    }
+
+    fn add_drift(&mut self, now: Time, starts: f64) {
+        let worth = fade(now.since(self.drift.at), self.half_life);
+        self.drift = Drift {
+            at: now,
+            all: self.drift.all * worth + starts,
+            unplanned: self.drift.unplanned * worth + starts,
+        };
     }
 
     pub fn count_play(&mut self, now: Time, gop: &Part, is_hit: bool) {
@@ -221,14 +225,35 @@ impl Popularity {
         self.drift.unplanned = 0.0;
     }
 
-    /// Says whether the rendition had any demand.
-    pub fn forget(&mut self, rendition: &Rendition) -> bool {
-        let Some(slot) = self.curves.slot(rendition.content.0) else {
+    /// Hands the counts of the GOPs that stay to the successor, and forgets the rest. Says whether
+    /// the rendition had any demand.
+    pub fn retire(&mut self, now: Time, retired: &Retired) -> bool {
+        let Some(slot) = self.curves.slot(retired.rendition.content.0) else {
             return false;
         };
-        let (curve, half_life) = (self.curves.remove(slot), self.half_life);
-        if let Some(family) = self.family_mut(&curve.rendition, curve.landmark) {
-            family.merge(&curve, half_life, -1.0);
+        let (old, half_life) = (self.curves.remove(slot), self.half_life);
+        if let Some(family) = self.family_mut(&old.rendition, old.landmark) {
+            family.merge(&old, half_life, -1.0);
+        }
+        let Some(successor) = retired
+            .successor
+            .as_ref()
+            .filter(|_| retired.kept_gops().next().is_some())
+        else {
+            return true;
+        };
+        let kept = old.moved_to(successor, retired.kept_gops());
+        if let Some(family) = self.family_mut(successor, kept.landmark) {
+            family.merge(&kept, half_life, 1.0);
+        }
+        // A request for the successor may have been counted already.
+        let curve = self
+            .curves
+            .get_or_insert(successor.content.0, || Curve::new(successor, kept.landmark));
+        curve.merge(&kept, half_life, 1.0);
+        curve.hits += old.hits;
+        if old.rendition.live && !successor.live {
+            self.add_drift(now, kept.total_at(now, half_life).starts);
         }
         true
     }

@@ -11,3 +11,6 @@ pub const QUEUED_CALLS: usize = 1024;
 pub const TOP_VIDEOS: usize = 10;
 /// How many requests from other replicas may be under way at once.
 pub const PEER_REQUESTS: usize = 64;
+/// A reconcile of a busy cache mostly rests between its turns at the lock, so this may exceed the
+/// number of cores.
+pub const RECONCILES_AT_ONCE: usize = 16;

@@ -3,6 +3,7 @@
 mod auth;
 mod config;
 mod exchange;
+mod health;
 mod limits;
 mod metrics;
 mod replica;
@@ -18,12 +19,8 @@ pub use config::{Config, LogFormat, LogLevel, parse_setting};
 pub use runtime::clock::ClockSource;
 use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
-use tonic::{server::NamedService, service::Routes};
-use tonic_health::{
-    ServingStatus,
-    pb::health_server::HealthServer,
-    server::{HealthReporter, HealthService},
-};
+use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
+use tonic_health::server::HealthReporter;
 
 use self::{
     auth::{Credentials, GateLayer},
@@ -43,8 +40,6 @@ use crate::wire::{
 
 /// How long calls under way get to finish at a stop.
 const STOP_GRACE: Duration = Duration::from_secs(5);
-/// Detects a dead edge, whose Watch would otherwise keep being sent prefetches.
-const KEEPALIVE: Duration = Duration::from_secs(20);
 
 /// A server that has its ports, and is ready to run.
 pub struct Server {
@@ -53,6 +48,8 @@ pub struct Server {
     http: TcpListener,
     probes: Option<TcpListener>,
     checkpoint_interval: Duration,
+    /// Only replicas have one, so that a load balancer gets to send clients to new replicas.
+    max_connection_age: Option<Duration>,
     pub address: SocketAddr,
     pub metrics_address: SocketAddr,
 }
@@ -94,6 +91,10 @@ impl Server {
         Ok(Self {
             api: Api { node, replica },
             probes,
+            max_connection_age: config
+                .store
+                .as_ref()
+                .map(|_| config.replica.max_connection_age),
             checkpoint_interval: config.checkpoint_interval,
             address: grpc.local_addr()?,
             metrics_address: http.local_addr()?,
@@ -105,10 +106,15 @@ impl Server {
     /// Serves until `stop` is cancelled.
     pub async fn run(self, stop: CancellationToken) -> anyhow::Result<()> {
         let Api { node, replica } = self.api.clone();
-        let (health, routes) = routes(&self.api).await?;
+        let health = health::begin().await;
+        let routes = routes(&self.api, &health)?;
         let credentials = Arc::clone(&node.credentials);
-        let grpc = tonic::transport::Server::builder()
-            .http2_keepalive_interval(Some(KEEPALIVE))
+        let mut builder = tonic::transport::Server::builder();
+        if let Some(age) = self.max_connection_age {
+            builder = builder.max_connection_age(age);
+        }
+        let grpc = builder
+            .http2_keepalive_interval(Some(listener::KEEPALIVE))
             .max_concurrent_streams(limits::STREAMS_PER_CONNECTION)
             .layer(node.metrics.calls_layer())
             .layer(GateLayer::new(Arc::clone(&node.credentials)))
@@ -126,7 +132,7 @@ impl Server {
         };
         let keeping = async {
             match &replica {
-                Some(replica) => replica.run(self.checkpoint_interval).await,
+                Some(replica) => replica.run(self.checkpoint_interval, health.clone()).await,
                 None => match checkpoints::run(&node, self.checkpoint_interval).await {},
             }
         };
@@ -134,7 +140,6 @@ impl Server {
         let stopping = async {
             stop.cancelled().await;
             tracing::info!("stopping");
-            set_health(&health, ServingStatus::NotServing).await;
             if let Some(replica) = &replica {
                 handed_over = replica.leave().await;
             }
@@ -146,13 +151,14 @@ impl Server {
         // A timer waits for each cache's lock, which must not hold up new connections or probes.
         let (mut timers, timed) = (JoinSet::new(), Arc::clone(&node));
         timers.spawn(async move { timers::run(&timed).await });
-        timers.spawn(exchange::run(self.api));
+        timers.spawn(exchange::run(self.api.clone()));
 
         tracing::info!(address = %self.address, metrics = %self.metrics_address, "listening");
         let is_clean = tokio::select! {
             result = serving => result.map(|()| true),
             () = stopping => Ok(false),
-            failed = answer_probes(self.probes, health.clone()) => Err(failed),
+            failed = health::answer_probes(self.probes, &health) => Err(failed),
+            never = health::follow(&health, &self.api, &stop) => match never {},
             failed = timers.join_next() => Err(anyhow::anyhow!("the timers stopped: {failed:?}")),
             never = timers::reload_credentials(&node) => match never {},
             failed = keeping => Err(failed),
@@ -167,55 +173,26 @@ impl Server {
     }
 }
 
-/// Serves only the health service, without TLS, since Kubernetes probes cannot use TLS.
-async fn answer_probes(listener: Option<TcpListener>, health: HealthReporter) -> anyhow::Error {
-    if let Some(listener) = listener {
-        let service = HealthServer::new(HealthService::from_health_reporter(health));
-        let server = tonic::transport::Server::builder().http2_keepalive_interval(Some(KEEPALIVE));
-        if let Err(error) = server
-            .serve_with_incoming(service, listener::incoming(listener, || None))
-            .await
-        {
-            return anyhow::Error::new(error).context("the health server failed");
-        }
-    }
-    std::future::pending().await
-}
-
+/// Requests may be compressed. Replies are not, since most are small and many clients ask by default.
 fn api_routes(api: Api) -> Routes {
-    Routes::new(DecisionServiceServer::new(api.clone()))
-        .add_service(SyncServiceServer::new(api.clone()))
-        .add_service(
-            CatalogServiceServer::new(api.clone()).max_decoding_message_size(VIDEO_MESSAGE_BYTES),
-        )
-        .add_service(AdminServiceServer::new(api))
+    let catalog =
+        CatalogServiceServer::new(api.clone()).max_decoding_message_size(VIDEO_MESSAGE_BYTES);
+    Routes::new(DecisionServiceServer::new(api.clone()).accept_compressed(Gzip))
+        .add_service(SyncServiceServer::new(api.clone()).accept_compressed(Gzip))
+        .add_service(catalog.accept_compressed(Gzip))
+        .add_service(AdminServiceServer::new(api).accept_compressed(Gzip))
 }
 
-async fn routes(api: &Api) -> anyhow::Result<(HealthReporter, Routes)> {
-    let (health, health_service) = tonic_health::server::health_reporter();
-    set_health(&health, ServingStatus::Serving).await;
+fn routes(api: &Api, health: &HealthReporter) -> anyhow::Result<Routes> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = api_routes(api.clone())
-        .add_service(health_service)
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?);
-    Ok((health, routes))
-}
-
-async fn set_health(health: &HealthReporter, status: ServingStatus) {
-    for service in [
-        "",
-        DecisionServiceServer::<Api>::NAME,
-        SyncServiceServer::<Api>::NAME,
-        CatalogServiceServer::<Api>::NAME,
-        AdminServiceServer::<Api>::NAME,
-    ] {
-        health.set_service_status(service, status).await;
-    }
+    Ok(api_routes(api.clone())
+        .add_service(health::service(health).accept_compressed(Gzip))
+        .add_service(reflection().build_v1()?.accept_compressed(Gzip))
+        .add_service(reflection().build_v1alpha()?.accept_compressed(Gzip)))
 }
 
 /// For tests: the four services with no transport and no authentication, and a caller with every

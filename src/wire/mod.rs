@@ -51,6 +51,8 @@ pub fn cache_or_default(name: &str) -> &str {
 }
 /// Marks a call that one replica passes to another.
 pub const FORWARDED_HEADER: &str = "cuepoint-forwarded";
+/// gRPC's own way to tell a client when to try again.
+pub const RETRY_HEADER: &str = "grpc-retry-pushback-ms";
 
 impl From<pb::Key> for Key {
     fn from(key: pb::Key) -> Self {

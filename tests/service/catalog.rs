@@ -9,12 +9,17 @@ async fn new_content_evicts_the_old_gops_and_the_same_content_does_not() {
     assert_eq!(server.put(video("a", 100)).await, pb::PutOutcome::Unchanged);
     assert_eq!(server.stats("").await.occupancy.unwrap().objects, 1);
 
-    assert_eq!(server.put(video("a", 99)).await, pb::PutOutcome::Replaced);
+    let mut encoded_again = video("a", 100);
+    encoded_again.renditions[0].gops[4].size_bytes = 101;
+    assert_eq!(
+        server.put(encoded_again.clone()).await,
+        pb::PutOutcome::Replaced
+    );
     assert_eq!(
         paths(&next_commands(&mut server.watch().await, 1).await),
         ["/a/4"]
     );
-    assert_eq!(server.get("a").await, video("a", 99));
+    assert_eq!(server.get("a").await, encoded_again);
 }
 
 #[tokio::test]

@@ -435,7 +435,10 @@ async fn kill_under_load_loses_no_acknowledged_write() {
             .check(async |video| {
                 let found = server
                     .catalog()
-                    .get_video(pb::GetVideoRequest { video })
+                    .get_video(pb::GetVideoRequest {
+                        video,
+                        ..Default::default()
+                    })
                     .await
                     .ok()?;
                 Some(found.into_inner().video?.renditions[0].gops.len() as u64)

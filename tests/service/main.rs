@@ -22,9 +22,11 @@ mod policies;
 mod replicas;
 mod serve;
 mod shared_data;
+mod shared_objects;
 mod support;
 mod sync;
 mod tls;
+mod unusual_callers;
 
 #[allow(clippy::all, dead_code, reason = "generated")]
 mod pb {

@@ -38,6 +38,7 @@ pub async fn register(
     let mut catalog = sidecar.client.connection().catalog();
     let request = pb::GetVideoRequest {
         video: video.id.clone(),
+        ..Default::default()
     };
     let known = match catalog.get_video(request).await {
         Ok(reply) => reply.into_inner().video.map(VideoSpec::try_from),

@@ -183,7 +183,10 @@ impl Scene {
     }
 
     async fn video(&self, id: &str) -> Option<pb::Video> {
-        let request = pb::GetVideoRequest { video: id.into() };
+        let request = pb::GetVideoRequest {
+            video: id.into(),
+            ..Default::default()
+        };
         let mut catalog = self.sidecar.client.connection().catalog();
         catalog.get_video(request).await.ok()?.into_inner().video
     }

@@ -5,6 +5,7 @@
 
 mod compare;
 mod cpu_preload;
+mod demand;
 mod fleet;
 mod paged_lock;
 mod pinning;
@@ -13,12 +14,13 @@ mod purge;
 mod reconcile;
 mod replan;
 mod requests;
+mod retire;
 mod serve;
 mod shadow;
 pub mod snapshot;
 mod view;
 
-use std::{mem, sync::Arc};
+use std::mem;
 
 use hashlink::LinkedHashSet;
 pub use paged_lock::CacheAccess;
@@ -39,7 +41,7 @@ use super::{
     stats::Stats,
     storage::{Action, Command, Storage, Transaction},
 };
-use crate::model::{Rendition, Speculation, StartRules, Time};
+use crate::model::{Speculation, StartRules, Time};
 
 #[derive(Debug)]
 pub struct Cache {
@@ -65,7 +67,7 @@ pub struct Cache {
     is_watched: bool,
     /// The newest command that was queued for the watcher.
     last_command: u64,
-    /// The ids of recent reports, so that a repeated one counts once.
+    /// The digests of recent reports, so that a repeated one counts once.
     recent_batches: LinkedHashSet<u64>,
 }
 
@@ -172,17 +174,6 @@ impl Cache {
         self.finish();
     }
 
-    /// Drops a rendition that left the catalogue. If it is `outdated`, its objects are evicted too.
-    pub fn retire(&mut self, now: Time, rendition: &Arc<Rendition>, outdated: bool) {
-        self.advance(now);
-        let had_demand = self.demand.popularity.forget(rendition);
-        self.schedule.plan_is_stale |= had_demand && !rendition.live;
-        if outdated {
-            self.expel_rendition(rendition);
-        }
-        self.finish();
-    }
-
     /// A new watcher is sent every command that is unacknowledged.
     pub fn set_watched(&mut self, now: Time, is_watched: bool) {
         self.advance(now);
@@ -192,6 +183,11 @@ impl Cache {
             self.pins.restart_prefetching();
         }
         self.finish();
+    }
+
+    /// Makes it differ from its last snapshot, which has been lost.
+    pub fn mark_changed(&mut self) {
+        self.revision += 1;
     }
 
     /// Sets which guesses the watcher takes.
@@ -369,13 +365,6 @@ impl Cache {
             Delivery::Watch
         } else {
             Delivery::OnReplies
-        }
-    }
-
-    fn expel_rendition(&mut self, rendition: &Rendition) {
-        self.storage_mut().expel_rendition(rendition);
-        for part in rendition.parts() {
-            self.baseline.forget(rendition.fingerprint(part));
         }
     }
 

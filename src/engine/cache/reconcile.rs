@@ -36,6 +36,8 @@ pub fn expected_copies(cache: &mut impl CacheAccess) -> Vec<StoredCopy> {
 
 impl Cache {
     pub fn begin_listing(&mut self) -> Listing {
+        // An edge reconciles when it starts, and may then number its batches from the beginning.
+        self.recent_batches.clear();
         self.storage_mut().begin_listing()
     }
 

@@ -1,37 +1,15 @@
-//! Handles the edge's Admit, Evict, Report and Ack calls, and counts the demand that they show.
-
-use std::time::Duration;
+//! Handles the edge's Admit, Evict, Report and Ack calls.
 
 use super::{Cache, Delivery, compare::Source};
 use crate::{
     collections::PAGE_ROWS,
     engine::{
-        demand::{Session, Step},
-        messages::{Access, Admission, Event, Evicted, Receipt, Target},
-        playback::Stream,
+        demand::Session,
+        messages::{Access, Admission, Event, Evicted, Receipt, Target, digest_of_batch},
         storage::{Reason, Verdict},
     },
-    model::{Bytes, Fingerprint, MediaKind, Object, Speculation, Start, Time},
+    model::{Bytes, Fingerprint, Object, Speculation, Start, Time},
 };
-
-/// What a request means for the start of playback.
-pub(super) enum Beginning {
-    /// The viewer is playing on.
-    No,
-    /// Video playback starts with this request, and a Serve call has already scored that start.
-    Announced,
-    /// Video playback starts with this request. The start was inferred from it, and scored.
-    Inferred(Start),
-}
-
-impl Beginning {
-    pub(super) fn inferred(self) -> Option<Start> {
-        match self {
-            Self::Inferred(start) => Some(start),
-            Self::No | Self::Announced => None,
-        }
-    }
-}
 
 impl Cache {
     /// Decides whether the edge should store an object that a viewer has missed.
@@ -60,7 +38,7 @@ impl Cache {
 
         let mut storage = self.storage_mut();
         let size = storage.size_or_guess(&miss.object, miss.size);
-        let (verdict, reason) = storage.admit(miss.object, size);
+        let (verdict, reason) = storage.admit(miss.object, miss.size);
         // The miss may have happened just before a fill that was reported first. A copy is then
         // on the disk after all, and with no reservation it must go.
         if let (Verdict::Pass, Some(held)) = (verdict, believed) {
@@ -81,11 +59,7 @@ impl Cache {
         let before = self.storage.ledger().total_bytes();
         match target {
             Target::Bytes(wanted) => self.storage_mut().free(wanted),
-            Target::Renditions(renditions) => {
-                for rendition in &renditions {
-                    self.expel_rendition(rendition);
-                }
-            }
+            Target::Objects(objects) => objects.into_iter().for_each(|it| self.expel_one(it)),
             Target::Object(object) => {
                 self.baseline.forget(object.fingerprint());
                 self.storage_mut().purge(object);
@@ -99,10 +73,10 @@ impl Cache {
         }
     }
 
-    /// Applies and empties `events`. A batch whose id is above 0 and was seen recently is skipped.
+    /// Applies and empties `events`. A batch with an id above 0 is skipped if it repeats a recent one.
     pub fn report(&mut self, now: Time, batch_id: u64, events: &mut Vec<Event>) -> Receipt {
         let first_command = self.advance(now);
-        if !self.is_new_batch(batch_id) {
+        if !self.is_new_batch(batch_id, events) {
             events.clear();
         }
         let (mut events, mut starts) = (events.drain(..), Vec::new());
@@ -192,8 +166,13 @@ impl Cache {
         }
     }
 
-    fn is_new_batch(&mut self, batch_id: u64) -> bool {
-        let is_new = batch_id == 0 || self.recent_batches.insert(batch_id);
+    fn is_new_batch(&mut self, batch_id: u64, events: &[Event]) -> bool {
+        // A checkpoint of the first release has bare ids, and the last batch may yet be retried.
+        let is_new = batch_id == 0
+            || self.recent_batches.back() != Some(&batch_id)
+                && self
+                    .recent_batches
+                    .insert(digest_of_batch(batch_id, events));
         if self.recent_batches.len() > self.settings.bounds.batch_ids {
             self.recent_batches.pop_front();
         }
@@ -220,50 +199,6 @@ impl Cache {
             if let Some(learner) = self.storage.policy().learner() {
                 learner.observe_link(is_full);
             }
-        }
-    }
-
-    fn speculate_on(&mut self, access: &Access, is_start: bool) {
-        if self.speculates() {
-            let parts = self.parts();
-            parts.speculator.request(&parts.storage, access, is_start);
-        }
-    }
-
-    /// Tells every part of a viewer's request, whether it was a hit or a miss.
-    pub(super) fn count_demand(&mut self, access: &Access) -> Beginning {
-        let gop = match &access.object {
-            Object::Listed(part) if part.is_gop() && !part.rendition.is_retired() => part,
-            _ => {
-                self.speculate_on(access, false);
-                return Beginning::No;
-            }
-        };
-        let (now, session) = (self.now, access.session);
-        let (step, switches) = self.demand.viewers.request(now, session, gop);
-        if let Some(reservations) = self.reservations() {
-            reservations.renew(session, gop);
-        }
-        let is_start = matches!(step, Step::Start { .. } | Step::Announced);
-        self.speculate_on(access, is_start);
-        if self.reads_ahead() && step != Step::Repeat {
-            let mut parts = self.parts();
-            (parts.readahead).follow(&mut parts.storage, parts.link, access, is_start);
-        }
-        let (is_hit, policy) = (access.player.has_object, self.storage.policy());
-        (self.demand).count_request(now, session, gop, (step, switches), is_hit, policy);
-
-        // Audio and subtitles jump with the video. Scoring them too would count one seek twice.
-        match (step, gop.rendition.kind) {
-            (Step::Start { .. }, MediaKind::Video) => {
-                let stream = Stream::new(gop.clone(), &[]);
-                let start = self.choose_start(&stream, Some(Duration::ZERO));
-                self.compare_start(&stream, session, &start);
-                self.stats.count_start(&start);
-                Beginning::Inferred(start)
-            }
-            (Step::Announced, MediaKind::Video) => Beginning::Announced,
-            _ => Beginning::No,
         }
     }
 }

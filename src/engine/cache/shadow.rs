@@ -1,7 +1,7 @@
 //! Shadow mode: the ledger describes a simulated disk, on which every command is carried out at
 //! once. The real edge is told nothing, and its own hits and misses are counted for comparison.
 
-use super::{Cache, requests::Beginning};
+use super::{Cache, demand::Beginning};
 use crate::{
     engine::{
         demand::Session,
@@ -88,7 +88,7 @@ impl Cache {
         if let Some((level, _)) = storage.touch(&object) {
             storage.stats.count_hit(level, size);
         } else {
-            storage.admit(object, size);
+            storage.admit(object, Some(size));
             self.simulate_commands();
         }
     }

@@ -238,10 +238,11 @@ impl Cache {
         if let Restart::Crashed { epoch } = restart {
             storage.outrank(epoch - 1);
             storage.begin_epoch();
-            // These fills have probably ended, and their reports were lost in the crash. If they
-            // stayed, they would time out and good objects would be evicted.
-            (snapshot.commands).retain(|command| command.action == Action::Evict);
-            snapshot.fills.retain(|fill| fill.spoiled);
+            // Most fills have probably ended, and their reports were lost in the crash. If they
+            // stayed, they would time out and good objects would be evicted. A prefetch that the
+            // edge had not taken up is sent again, and the edge answers it either way.
+            let pending: HashSet<u64> = snapshot.commands.iter().map(|it| it.sequence).collect();
+            (snapshot.fills).retain(|fill| fill.spoiled || pending.contains(&fill.generation));
         }
         storage.restore_pending(snapshot.commands, snapshot.fills);
         for (held, mark) in snapshot.held {

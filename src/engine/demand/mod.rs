@@ -1,9 +1,12 @@
 //! What viewers ask for: the popularity of each GOP, and where each viewer is.
 
 mod seek_detection;
+mod shared;
 
 pub use seek_detection::{LastRequest, Playhead, Session, Step, Viewer, Viewers};
+pub use shared::Attribution;
 
+use self::shared::SharedRequests;
 use super::{fleet::News, settings::Settings};
 use crate::{
     model::{Part, Time},
@@ -14,6 +17,7 @@ use crate::{
 pub struct DemandTracker {
     pub popularity: Popularity,
     pub viewers: Viewers,
+    pub shared: SharedRequests,
     /// `None` unless the cache is in a fleet.
     pub news: Option<News>,
 }
@@ -23,7 +27,19 @@ impl DemandTracker {
         Self {
             popularity: Popularity::new(settings.half_life),
             viewers: Viewers::new(settings.bounds.viewers),
+            shared: SharedRequests::default(),
             news: None,
+        }
+    }
+
+    /// For a GOP that several titles list. A request with no session counts for the one that owns it.
+    pub fn attribute(&mut self, Session(session): Session, gop: &Part) -> Attribution {
+        let Some(session) = session else {
+            return Attribution::To(gop.clone());
+        };
+        match self.viewers.find_in_playing(session, gop) {
+            Some(own) => Attribution::To(own),
+            None => self.shared.defer(session, gop),
         }
     }
 

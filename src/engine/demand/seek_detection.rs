@@ -1,12 +1,15 @@
 //! Where each viewer is, so that starts can be inferred and nothing is counted twice.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use smallvec::SmallVec;
 
 use crate::{
     collections::{Keyed, LinkedTable, preload},
-    model::{Fingerprint, Part, Time},
+    model::{Fingerprint, Part, Rendition, Time},
 };
 
 const IDLE_LIMIT: Duration = Duration::from_mins(30);
@@ -47,6 +50,8 @@ pub struct Playhead {
     /// A bit for each rendition in which the viewer has been counted.
     pub renditions: u32,
     pub last: Option<LastRequest>,
+    /// What it last played or announced. A checkpoint leaves it out.
+    pub rendition: Weak<Rendition>,
 }
 
 impl Playhead {
@@ -204,6 +209,29 @@ impl Viewers {
         (step, switches)
     }
 
+    /// The same object in the rendition that the viewer is playing, if it comes next there. Anywhere
+    /// else it could as well be the beginning of another title.
+    pub fn find_in_playing(&self, session: Fingerprint, gop: &Part) -> Option<Part> {
+        self.viewers
+            .get(session.0)?
+            .playheads
+            .iter()
+            .find_map(|playhead| {
+                let rendition = playhead.rendition.upgrade().filter(|it| !it.is_retired())?;
+                let mut nearby = match playhead.last {
+                    Some(last) => {
+                        let here = rendition.gop_at(Duration::from_micros(last.position_micros))?;
+                        rendition.window(here.saturating_sub(1), 4)
+                    }
+                    // It has only called Serve so far.
+                    None => rendition.gops(),
+                };
+                let index =
+                    nearby.find(|&index| rendition.fingerprint(index) == gop.fingerprint())?;
+                Some(Part::new(&rendition, index))
+            })
+    }
+
     pub fn leave(&mut self, session: Session) {
         if let Some(session) = session.0 {
             self.viewers.remove(session.0);
@@ -241,12 +269,16 @@ impl Viewers {
                 announces: false,
                 renditions: 0,
                 last: None,
+                rendition: Weak::new(),
             });
             playheads.len() - 1
         });
         // The newest first, so that truncating drops the stalest.
         if index > 0 {
             playheads[..=index].rotate_right(1);
+        }
+        if playheads[0].rendition.as_ptr() != Arc::as_ptr(&gop.rendition) {
+            playheads[0].rendition = Arc::downgrade(&gop.rendition);
         }
         &mut playheads[0]
     }

@@ -35,9 +35,18 @@ pub enum Reason {
 
 impl Transaction<'_> {
     /// Decides whether to store a missed object. If so, room is reserved for it.
-    pub fn admit(&mut self, object: Object, size: Bytes) -> (Verdict, Reason) {
+    pub fn admit(&mut self, object: Object, reported: Option<Bytes>) -> (Verdict, Reason) {
+        let size = self.size_or_guess(&object, reported);
+        if reported
+            .or(object.expected_size())
+            .or(self.typical_size)
+            .is_some()
+        {
+            self.stats.miss_bytes += size;
+        } else {
+            self.stats.blind_misses += 1;
+        }
         let (verdict, reason) = self.reserve(object, size);
-        self.stats.miss_bytes += size;
         if verdict == Verdict::Pass {
             self.stats.passed += 1;
             self.stats.passed_bytes += size;

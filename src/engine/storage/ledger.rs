@@ -258,6 +258,14 @@ impl Ledger {
         Some(held)
     }
 
+    pub fn relink(&mut self, object: Object) {
+        if let Some(slot) = self.held.slot(object.fingerprint().0) {
+            self.unlisted += usize::from(!object.is_listed());
+            let old = std::mem::replace(&mut self.held[slot].object, object);
+            self.unlisted -= usize::from(!old.is_listed());
+        }
+    }
+
     /// Updates a held object's size, and leaves it in its place.
     pub fn confirm(&mut self, object: Fingerprint, size: Option<Bytes>, listing: u32) {
         let Some(slot) = self.held.slot(object.0) else {

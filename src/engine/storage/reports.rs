@@ -25,6 +25,9 @@ impl Transaction<'_> {
             (self.level_for(fingerprint), size)
         });
         self.stats.count_hit(level, size);
+        if object.expected_size().is_none() {
+            self.stats.size_blind_misses(size);
+        }
         size
     }
 
@@ -35,9 +38,17 @@ impl Transaction<'_> {
     }
 
     pub fn filled(&mut self, copy: StoredCopy, fetched: bool) {
-        let fingerprint = copy.object.fingerprint();
+        let (fingerprint, is_ours) = (
+            copy.object.fingerprint(),
+            self.was_drawn_here(copy.generation),
+        );
+        // The edge obeys only an eviction whose number is above the copy's generation.
+        self.outrank(copy.generation);
         let fill = self.storage.fills.get(fingerprint);
         let size = self.size_or_guess(&copy.object, copy.size.or(fill.map(|fill| fill.size)));
+        if copy.object.expected_size().is_none() {
+            self.stats.size_blind_misses(size);
+        }
         if fetched {
             let level = self.level_for(fingerprint);
             match fill.map_or(Purpose::Miss, |fill| fill.purpose) {
@@ -55,7 +66,7 @@ impl Transaction<'_> {
                 self.complete_fill(copy, size);
             }
         } else if let Some(held) = self.ledger.get(fingerprint) {
-            if copy.may_be(held.generation) || !self.was_drawn_here(copy.generation) {
+            if copy.may_be(held.generation) || !is_ours {
                 self.confirm(&copy);
             } else {
                 self.expel(fingerprint);
@@ -63,7 +74,7 @@ impl Transaction<'_> {
         } else if self.outbox.is_evicting(fingerprint) {
             // The edge may have obeyed the earlier command before these bytes arrived.
             self.order_removal(copy.object, size);
-        } else if !self.was_drawn_here(copy.generation) {
+        } else if !is_ours {
             self.adopt(copy.object, size, copy.generation);
         } else if !self.is_backlogged() {
             // Its reservation has timed out, and the video may have been replaced since.

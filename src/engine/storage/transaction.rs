@@ -13,7 +13,7 @@ use crate::{
         settings::Settings,
         stats::{Level, Stats},
     },
-    model::{Bytes, Fingerprint, Object, Rendition, Time},
+    model::{Bytes, Fingerprint, Object, Time},
     policy::{InsertHint, Popularity},
 };
 
@@ -149,10 +149,9 @@ impl Transaction<'_> {
         }
     }
 
-    pub fn expel_rendition(&mut self, rendition: &Rendition) {
-        for part in rendition.parts() {
-            self.expel(rendition.fingerprint(part));
-        }
+    /// Gives a held object its new place in the catalogue.
+    pub fn relink(&mut self, object: Object) {
+        self.storage.ledger.relink(object);
     }
 
     /// Evicts an object even if the ledger does not know of it, since the edge may still hold it.

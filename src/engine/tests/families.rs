@@ -32,7 +32,10 @@ fn place_where_one_rendition_is_started_is_planned_in_the_other_with_its_sound()
 
     scene.restart();
     assert_eq!(planned(&mut scene), expected);
-    scene.cache.retire(scene.now, &video.renditions[0], true);
+    scene.cache.retire(
+        scene.now,
+        &Retired::wholly(&video.renditions[0], Fate::Outdated),
+    );
     assert!(!planned(&mut scene).contains(&"/low/40".into()));
 }
 

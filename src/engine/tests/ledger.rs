@@ -196,14 +196,14 @@ fn unknown_keys_are_bounded_in_number() {
 fn evict_frees_bytes_a_key_or_a_video() {
     let mut scene = Scene::new(Policy::Lru, 1000);
     scene.store(1..=6);
-    let (key, video) = (scene.gop(5), vec![scene.video.clone()]);
+    let (key, video) = (scene.gop(5), scene.whole_video());
     let mut evict = |target| {
         let evicted = scene.cache.evict(scene.now, target);
         (indexes(&evicted.evictions), evicted.freed)
     };
     assert_eq!(evict(Target::Bytes(101)), (vec![1, 2], 200));
     assert_eq!(evict(Target::Object(key)), (vec![5], 100));
-    assert_eq!(evict(Target::Renditions(video)), (vec![3, 4, 6], 300));
+    assert_eq!(evict(video), (vec![3, 4, 6], 300));
     assert_eq!(evict(Target::Bytes(1)), (vec![], 0));
 }
 
@@ -212,7 +212,9 @@ fn replaced_video_is_evicted_and_its_fill_under_way_too() {
     let mut scene = Scene::new(Policy::Lru, 1000);
     scene.store([1]);
     let under_way = scene.miss(2);
-    scene.cache.retire(scene.now, &scene.video, true);
+    scene
+        .cache
+        .retire(scene.now, &Retired::wholly(&scene.video, Fate::Outdated));
     assert_eq!(
         indexes(&scene.filled(2, generation(&under_way), 100)),
         [1, 2]

@@ -25,7 +25,10 @@ use std::{sync::Arc, time::Duration};
 
 use super::{messages::Admission, snapshot::Snapshot, *};
 use crate::{
-    model::{Bytes, Key, Object, Part, Rendition, Speculation, Start, Time, fixtures::rendition},
+    model::{
+        Bytes, Fate, Key, Object, Part, Rendition, Retired, Speculation, Start, Time,
+        fixtures::rendition,
+    },
     policy::Policy,
 };
 
@@ -68,6 +71,15 @@ impl Scene {
 
     fn gop(&self, index: u32) -> Object {
         Object::Listed(Part::new(&self.video, index))
+    }
+
+    fn whole_video(&self) -> Target {
+        Target::Objects(
+            self.video
+                .parts()
+                .map(|part| self.video.fingerprint(part))
+                .collect(),
+        )
     }
 
     fn serve(&mut self, session: &str, gop: u32) -> Start {

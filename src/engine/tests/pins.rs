@@ -115,7 +115,10 @@ fn pin_moves_to_a_new_version_of_its_video() {
     scene.obey();
     let new = Video::new(&video_spec("p", &[100; 3])).unwrap();
     scene.cache.repin(scene.now, &new);
-    scene.cache.retire(scene.now, &old.parts[0].rendition, true);
+    scene.cache.retire(
+        scene.now,
+        &Retired::wholly(&old.parts[0].rendition, Fate::Outdated),
+    );
     let mut fetched = scene.obey();
     scene.wait(Duration::from_secs(5));
     fetched.extend(scene.obey());

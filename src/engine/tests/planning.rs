@@ -139,7 +139,9 @@ fn video_deleted_while_its_plan_was_made_is_not_prefetched() {
     let mut scene = scene_with(|_| {});
     scene.cache.set_watched(scene.now, true);
     let job = PlanJob::to_apply(&mut scene.cache, scene.now).unwrap();
-    scene.cache.retire(scene.now, &scene.video, true);
+    scene
+        .cache
+        .retire(scene.now, &Retired::wholly(&scene.video, Fate::Outdated));
     job.run().apply(&mut scene.cache, scene.now);
     assert!(obey(&mut scene).is_empty());
 }
@@ -154,7 +156,9 @@ fn live_video_stays_in_l1_and_survives_its_next_playlist() {
     scene.store(0..2);
     assert_eq!(scene.replan().objects, 0);
 
-    scene.cache.retire(scene.now, &scene.video, false);
+    scene
+        .cache
+        .retire(scene.now, &Retired::wholly(&scene.video, Fate::Behind));
     assert_eq!(Arc::strong_count(&scene.video), 1);
     spec.renditions[0].gops.remove(0);
     scene.video = first_rendition(&spec);

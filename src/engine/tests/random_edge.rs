@@ -260,7 +260,9 @@ impl World {
             }
             Step::Free { bytes } => self.evict(Target::Bytes(bytes)),
             Step::Purge { object } => self.evict(Target::Object(self.object(object))),
-            Step::Replace { video } => self.cache.retire(now, &self.videos[video], true),
+            Step::Replace { video } => self
+                .cache
+                .retire(now, &Retired::wholly(&self.videos[video], Fate::Outdated)),
             Step::Resize { capacity } => self.reconfigure(|it| it.capacity = capacity),
             Step::Shadow(is_on) => self.reconfigure(|it| it.shadow = is_on),
             Step::ChangePolicy(policy) => self.reconfigure(|it| it.policy = policy),

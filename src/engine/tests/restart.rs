@@ -2,7 +2,7 @@ use super::*;
 use crate::engine::snapshot::Restart;
 
 #[test]
-fn crash_orders_nothing_until_the_edge_has_said_what_it_holds() {
+fn crash_keeps_pending_commands_and_orders_no_new_one_until_the_edge_has_said_what_it_holds() {
     let mut scene = Scene::new(Policy::Deca, 1000);
     scene.store([5, 6]);
     scene.serve("", 0);
@@ -17,9 +17,9 @@ fn crash_orders_nothing_until_the_edge_has_said_what_it_holds() {
     );
     scene.cache.set_watched(scene.now, true);
     scene.replan();
-    scene.wait(scene.cache.settings().fill_timeout);
     assert_eq!(scene.cache.mark().epoch, 9000);
-    assert_eq!(indexes(&scene.cache.take_commands()), indexes(&stale));
+    let pending = [indexes(&prefetches), indexes(&stale)].concat();
+    assert_eq!(indexes(&scene.cache.take_commands()), pending);
 
     // Before the crash, the edge did one prefetch, and was told to store GOP 5 again.
     let disk = [(0, prefetches[0].sequence), (5, 8000), (6, 0)];
@@ -31,7 +31,8 @@ fn crash_orders_nothing_until_the_edge_has_said_what_it_holds() {
             .evictions
             .is_empty()
     );
-    assert_eq!(indexes(&scene.cache.take_commands()), [1]);
+    // The other prefetch is still pending, so it is not ordered a second time.
+    assert!(scene.cache.take_commands().is_empty());
     assert_eq!(
         (scene.held_in(Level::L2), scene.held_in(Level::L1)),
         (vec![0], vec![5, 6])

@@ -413,8 +413,7 @@ fn booking_moves_to_the_origin_when_its_peer_loses_the_video_or_goes() {
         assert_ne!(b.cache.bookings()[0].source, Hop::ORIGIN);
 
         if peer_stays {
-            a.cache
-                .evict(a.now, Target::Renditions(vec![a.video.clone()]));
+            a.cache.evict(a.now, a.whole_video());
         } else {
             drop(a);
         }

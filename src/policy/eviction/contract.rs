@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::{
     collections::{Paging, Slot},
-    model::{Bytes, Fingerprint, Object, Part, Time},
+    model::{Bytes, Fingerprint, Object, Part, Rendition, Time},
     policy::{PolicySettings, Popularity},
 };
 
@@ -76,6 +76,9 @@ pub trait Learner {
 
     /// Says whether the edge fetches the GOPs of a window side by side.
     fn observe_speculation(&mut self, _is_side_by_side: bool) {}
+    /// A rendition has been replaced by one with some of the same GOPs.
+    fn hand_over(&mut self, _old: &Rendition, _new: &Rendition) {}
+
     /// Forgets, for one page of its table, the renditions that `popularity` has forgotten.
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Paging;
 }

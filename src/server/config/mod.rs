@@ -51,6 +51,9 @@ pub struct ReplicaConfig {
     pub advertise: Option<String>,
     #[serde(deserialize_with = "cache::interval")]
     pub lease: Duration,
+    /// After this long, a client is asked to make its next calls on a new connection.
+    #[serde(deserialize_with = "cache::interval")]
+    pub max_connection_age: Duration,
     /// The authority that signed the other replicas' certificates.
     pub ca: Option<PathBuf>,
 }
@@ -60,6 +63,7 @@ impl Default for ReplicaConfig {
         Self {
             advertise: None,
             lease: Duration::from_secs(5),
+            max_connection_age: Duration::from_mins(5),
             ca: None,
         }
     }

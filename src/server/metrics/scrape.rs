@@ -116,7 +116,7 @@ fn ownership(page: &Page<'_>, replica: &Replica, owned: usize) {
     );
     page.gauge(
         "lease_held",
-        "1 while this replica may decide.",
+        "1 while this replica holds its lease.",
         replica.holds_lease().into(),
     );
     let changes = [
@@ -131,6 +131,11 @@ fn ownership(page: &Page<'_>, replica: &Replica, owned: usize) {
         "Caches that came or went.",
         "change",
         changes,
+    );
+    page.counter(
+        "store_rollbacks_total",
+        "How often a bucket in NATS was found to have lost acknowledged writes.",
+        tally.rollbacks.load(Relaxed),
     );
     page.counter(
         "forwarded_total",

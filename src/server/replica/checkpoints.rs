@@ -81,6 +81,7 @@ impl Replica {
                 leases.swap_ownership(&old, &old.value).await?;
                 old = leases.ownership(&handle.name).await?;
             }
+            ensure!(old.value.term >= ownership.term, "NATS has lost the lease");
             if !is_ours(&old.value) {
                 handle.close(Closure::Moved);
                 return Ok(());

@@ -9,54 +9,22 @@ use std::{
 
 use anyhow::{Context, anyhow, ensure};
 
-use super::Replica;
+use super::{
+    Replica,
+    directory::{Directory, Listing},
+};
 use crate::{
     engine::Overrides,
     failure_log::FailureLog,
     server::state::{cache_handle::Closure, recovery::ConfigChanges},
     store::{
         Kind, NewerFormat, Record,
-        nats::{Filed, Revised, TOMBSTONE_AGE},
+        nats::{Cursor, Filed, RolledBack, TOMBSTONE_AGE},
     },
 };
 
 /// A replica that writes tells the others at once. This poll covers a lost notice.
 const INTERVAL: Duration = Duration::from_secs(1);
-
-/// All caches of the deployment, wherever they are.
-#[derive(Default)]
-pub struct Directory {
-    pub caches: BTreeMap<String, Listing>,
-    pub configured: BTreeMap<String, Overrides>,
-    revision: u64,
-    followed_at: Option<Instant>,
-}
-
-#[derive(Clone)]
-pub struct Listing {
-    pub overrides: Overrides,
-    pub incarnation: u64,
-}
-
-impl Directory {
-    /// The name by which a cache is placed on a replica. Caches of one group share memory, so they
-    /// go by the group's name.
-    pub fn unit<'a>(&'a self, cache: &'a str) -> &'a str {
-        let listing = self.caches.get(cache);
-        listing
-            .and_then(|listing| listing.overrides.group.as_deref())
-            .unwrap_or(cache)
-    }
-
-    /// The record that stores a cache's settings. An existing cache keeps its incarnation.
-    pub fn file(&self, name: &str, overrides: &Overrides) -> Filed {
-        let known = self.caches.get(name).map(|listing| listing.incarnation);
-        Filed::new(
-            Record::settings(Kind::Cache, name, overrides),
-            known.unwrap_or_else(|| fastrand::u64(1..)),
-        )
-    }
-}
 
 #[derive(Debug, thiserror::Error)]
 #[error("NATS was out of reach for so long that deletions may have been missed; start again")]
@@ -69,9 +37,10 @@ impl Replica {
         configured: &BTreeMap<String, Overrides>,
     ) -> anyhow::Result<()> {
         let records = &self.store.records;
-        let is_empty = self.follow().await? == 0;
-        if is_empty {
+        if self.follow().await? == 0 {
             records.write(Record::meta(false, 0).into(), 0).await?;
+            // Another replica's write may have won, and still be on its way to the other servers.
+            ensure!(records.exist().await?, "NATS did not take the first record");
         }
         ensure!(records.exist().await?, "a restore to it has not finished");
 
@@ -103,7 +72,12 @@ impl Replica {
                 Err(error) if error.is::<TooFarBehind>() || error.is::<NewerFormat>() => {
                     return error;
                 }
-                followed => failures.note(&followed.map(drop)),
+                followed => {
+                    if followed.is_err() {
+                        _ = self.store.make_missing_buckets().await;
+                    }
+                    failures.note(&followed.map(drop));
+                }
             }
         }
     }
@@ -116,29 +90,40 @@ impl Replica {
             TooFarBehind
         );
         loop {
-            let seen = self.directory.read().revision;
-            let (changes, are_last) = self.store.records.after(seen).await?;
+            let (seen, reading) = {
+                let directory = self.directory.read();
+                (directory.cursor, directory.readings)
+            };
+            let (changes, are_last) = match self.store.records.after(seen).await {
+                Err(error) if error.is::<RolledBack>() => {
+                    self.recover_records(seen).await?;
+                    continue;
+                }
+                read => read?,
+            };
             if !changes.is_empty() {
                 let replica = Arc::clone(self);
                 let apply = move |_: &mut _| {
                     changes
                         .into_iter()
-                        .try_for_each(|change| replica.apply(change))
+                        .try_for_each(|(cursor, filed)| replica.apply(reading, cursor, filed))
                 };
                 self.node.writer.run_own(apply).await??;
             }
-            if are_last {
-                let mut directory = self.directory.write();
+            let mut directory = self.directory.write();
+            if are_last && directory.readings == reading {
                 directory.followed_at = Some(Instant::now());
-                return Ok(directory.revision);
+                return Ok(directory.cursor.revision);
             }
         }
     }
 
     /// Runs on the writer's executor. Several callers may have fetched the same change, so it may
-    /// come twice.
-    fn apply(&self, Revised { revision, value }: Revised<Filed>) -> anyhow::Result<()> {
-        if revision <= self.directory.read().revision {
+    /// come twice, or from before the store was read afresh.
+    fn apply(&self, reading: u64, cursor: Cursor, value: Filed) -> anyhow::Result<()> {
+        let is_new =
+            |it: &Directory| it.readings == reading && cursor.revision > it.cursor.revision;
+        if !is_new(&self.directory.read()) {
             return Ok(());
         }
         let record = &value.record;
@@ -150,7 +135,10 @@ impl Replica {
             Kind::Checkpoint => Err(anyhow!("it is in the wrong bucket")),
         };
         applied.with_context(|| format!("{:?} {:?}", record.kind(), record.name))?;
-        self.directory.write().revision = revision;
+        let mut directory = self.directory.write();
+        if is_new(&directory) {
+            directory.note_applied(cursor, value);
+        }
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use futures_util::{
 use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status, Streaming};
 
-use super::{PeerRequest, Replica};
+use super::{PeerRequest, Replica, outage::isolated};
 use crate::{
     backoff::Backoff,
     client::{self, Connection, Pipeline},
@@ -21,7 +21,10 @@ use crate::{
         rpc::{parse, views},
         status::{Reply, between_owners, no_such_cache},
     },
-    wire::pb::{self, decide_request::Call, decide_response::Answer},
+    wire::{
+        RETRY_HEADER,
+        pb::{self, decide_request::Call, decide_response::Answer},
+    },
 };
 
 /// Answers on a stream keep their order, so later ones wait for a forwarded request. This bounds
@@ -85,6 +88,7 @@ fn explain(url: &str, status: Status) -> Status {
             "cache: its owner is {url}: {}",
             client::Error::from(status)
         )),
+        None if status.metadata().contains_key(RETRY_HEADER) => status,
         None => Status::new(status.code(), status.message()),
     }
 }
@@ -136,6 +140,7 @@ impl Replica {
         else {
             return Err(match self.holds_lease() {
                 true => between_owners(),
+                false if self.is_isolated() => isolated(),
                 false => Status::unavailable(
                     "cache: this replica cannot renew its lease in NATS, so it decides nothing",
                 ),
@@ -155,7 +160,13 @@ impl Replica {
 
     pub fn locate(&self, caller: &Caller, name: &str) -> Result<pb::LocateResponse, Status> {
         let (name, mut located) = (self.check_name(caller, name)?, self.overview());
-        if let Some((owner, term)) = self.roster.read().owner(name) {
+        // An isolated replica knows who the others are, but not who owns what by now.
+        if let Some((owner, term)) = self
+            .roster
+            .read()
+            .owner(name)
+            .filter(|_| !self.is_isolated())
+        {
             (located.owner_url, located.term) = (owner.session.url.clone(), term);
         }
         Ok(located)
@@ -166,6 +177,7 @@ impl Replica {
         caller.check_cache(name)?;
         match self.directory.read().caches.contains_key(name) {
             true => Ok(name),
+            false if self.is_isolated() => Err(isolated()),
             false => Err(no_such_cache(name)),
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! A replica trusts its session for nine tenths of a lease from when it *sent* a renewal. Others
 //! end it a whole lease after they *saw* that renewal, and only if no later one has come. So no
-//! two clocks are compared, and a cache never has two owners that decide.
+//! two clocks are compared, and a cache never has two owners that hold its lease.
 
 use std::{
     sync::{
@@ -12,11 +12,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{bail, ensure};
+use anyhow::{Context, ensure};
 use parking_lot::Mutex;
 
 use super::Replica;
-use crate::{server::state::ownership::Fence, store::nats::Session};
+use crate::{
+    server::state::ownership::Fence,
+    store::nats::{RolledBack, Session},
+};
 
 pub struct Membership {
     pub url: String,
@@ -25,8 +28,19 @@ pub struct Membership {
     fence: Mutex<Option<Arc<Fence>>>,
     /// The first and the latest renewal of the current unbroken run of renewals.
     steady: Mutex<Option<(Instant, Instant)>>,
-    /// Whether the session was ended for good. Locked while the session's key is written.
-    has_left: tokio::sync::Mutex<bool>,
+    /// Locked while the session's key is written.
+    key: tokio::sync::Mutex<SessionKey>,
+    /// When the renewal that is under way began, or else the first of those that have failed.
+    trying_since: Mutex<Option<Instant>>,
+    pub is_isolated: AtomicBool,
+}
+
+#[derive(Default)]
+struct SessionKey {
+    /// The revision of this replica's last write to it.
+    written: u64,
+    /// The session was ended for good.
+    has_left: bool,
 }
 
 impl Membership {
@@ -37,7 +51,9 @@ impl Membership {
             is_leaving: AtomicBool::new(false),
             fence: Mutex::default(),
             steady: Mutex::default(),
-            has_left: tokio::sync::Mutex::default(),
+            key: tokio::sync::Mutex::default(),
+            trying_since: Mutex::default(),
+            is_isolated: AtomicBool::new(false),
         }
     }
 
@@ -54,7 +70,18 @@ impl Membership {
         self.is_leaving.store(true, Relaxed);
     }
 
+    /// Whether its renewals are succeeding.
+    pub fn is_steady(&self) -> bool {
+        self.steady_since().is_some()
+    }
+
+    /// Whether it has been trying in vain for a while.
+    pub fn has_failed_to_renew(&self) -> bool {
+        (self.trying_since.lock()).is_some_and(|since| since.elapsed() >= self.lease / 5)
+    }
+
     fn note_renewal(&self) {
+        *self.trying_since.lock() = None;
         let now = Instant::now();
         let since = self.steady_since().unwrap_or(now);
         *self.steady.lock() = Some((since, now));
@@ -72,16 +99,20 @@ impl Replica {
     /// Extends the session, or begins one.
     pub(super) async fn renew(&self) -> anyhow::Result<()> {
         let Membership { url, lease, .. } = &self.membership;
-        let has_left = self.membership.has_left.lock().await;
-        if *has_left {
+        let mut key = self.membership.key.lock().await;
+        if key.has_left {
             return Ok(());
         }
+        (self.membership.trying_since.lock()).get_or_insert_with(Instant::now);
         let stored = self.store.leases.session(url).await?;
+        // Whoever ends a session writes after its last renewal. An earlier value is one that NATS has
+        // fallen back to, and the session is simply written again.
+        let is_fallen_back = stored.revision < key.written;
         let ended = self
             .membership
             .fence
             .lock()
-            .take_if(|fence| fence.session != stored.value.id);
+            .take_if(|fence| fence.session != stored.value.id && !is_fallen_back);
         if let Some(fence) = ended {
             fence.shut();
             tracing::warn!(
@@ -111,17 +142,15 @@ impl Replica {
             id: fence.session,
             lease_ms: lease.as_millis() as u64,
             is_leaving: self.membership.is_leaving(),
+            load: self.loads.lock().total(),
         };
         let sent_at = Instant::now();
-        if self
+        let written = self
             .store
             .leases
             .swap_session(stored.revision, &session)
-            .await?
-            .is_none()
-        {
-            bail!("another replica wrote to it at the same moment");
-        }
+            .await?;
+        key.written = written.context("another replica wrote to it at the same moment")?;
         let was_open = fence.is_open();
         fence.open_until(sent_at + lease.mul_f64(0.9));
         self.membership.note_renewal();
@@ -133,8 +162,8 @@ impl Replica {
     }
 
     pub(super) async fn end_session(&self) -> anyhow::Result<()> {
-        let mut has_left = self.membership.has_left.lock().await;
-        *has_left = true;
+        let mut key = self.membership.key.lock().await;
+        key.has_left = true;
         let Some(fence) = self.membership.fence() else {
             return Ok(());
         };
@@ -174,10 +203,21 @@ impl Replica {
     /// Brings the roster up to date.
     pub(super) async fn observe(&self) -> anyhow::Result<()> {
         loop {
-            let seen = self.roster.read().revision;
-            let (changes, are_last) = self.store.leases.after(seen).await?;
-            for change in changes {
-                if self.roster.write().note(change) {
+            let seen = self.roster.read().cursor;
+            let (changes, are_last) = match self.store.leases.after(seen).await {
+                Err(error) if error.is::<RolledBack>() => {
+                    self.recover_leases(seen);
+                    continue;
+                }
+                read => read?,
+            };
+            let mut roster = self.roster.write();
+            // The roster may have been read afresh while these were on their way.
+            if roster.cursor.revision < seen.revision {
+                continue;
+            }
+            for (cursor, change) in changes {
+                if roster.note(cursor, change) {
                     self.has_work.notify_one();
                 }
             }

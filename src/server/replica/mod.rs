@@ -5,12 +5,16 @@
 
 mod checkpoints;
 mod dialer;
+mod directory;
 mod fleets;
 mod follower;
 mod forward;
+mod loads;
 mod membership;
+mod outage;
 mod peer_rpc;
 mod rebalancer;
+mod rollback;
 mod roster;
 mod writes;
 
@@ -25,24 +29,31 @@ pub(super) use forward::forward;
 pub use forward::{Owner, Relay};
 use parking_lot::{Mutex, RwLock};
 use tokio::{sync::Notify, task::JoinSet, time::Instant};
+use tonic_health::server::HealthReporter;
 
 use self::{
-    dialer::Dialer, follower::Directory, membership::Membership, peer_rpc::PeerRequest,
-    roster::Roster,
+    dialer::Dialer, directory::Directory, loads::Loads, membership::Membership,
+    peer_rpc::PeerRequest, roster::Roster,
 };
 use super::{
     Config,
     state::{node::Node, write_state::StoreHealth},
 };
 use crate::{
+    backoff::Backoff,
     failure_log::FailureLog,
     model::Map,
-    store::nats::{Address, Deployment},
+    store::{
+        NewerFormat,
+        nats::{Address, Cursor, Deployment},
+    },
     wire::pb,
 };
 
 /// How long a stopping replica tries to hand its caches over.
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long a starting replica goes on trying after its first failure to read the store.
+const LOAD_PATIENCE: Duration = Duration::from_secs(30);
 const SWEEP_INTERVAL: Duration = Duration::from_hours(1);
 /// The polling interval while waiting for another task's result.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
@@ -60,6 +71,9 @@ pub struct Replica {
     moving: tokio::sync::Mutex<()>,
     /// When each cache's checkpoint was first found damaged.
     damaged_since: Mutex<Map<String, Instant>>,
+    /// Held while lost records are written again. It has the cursor of the last loss.
+    recovering: tokio::sync::Mutex<Cursor>,
+    loads: Mutex<Loads>,
     pub tally: Tally,
 }
 
@@ -71,6 +85,7 @@ pub struct Tally {
     pub handed_over: AtomicU64,
     pub lost: AtomicU64,
     pub forwarded: AtomicU64,
+    pub rollbacks: AtomicU64,
 }
 
 impl Replica {
@@ -103,13 +118,12 @@ impl Replica {
             has_work: Notify::new(),
             moving: tokio::sync::Mutex::default(),
             damaged_since: Mutex::default(),
+            recovering: tokio::sync::Mutex::default(),
+            loads: Mutex::default(),
             tally: Tally::default(),
         });
-        let loading = async {
-            replica.load(&config.caches).await?;
-            replica.observe().await
-        };
-        loading
+        replica
+            .load_patiently(config)
             .await
             .with_context(|| format!("cannot load {store}"))?;
         let (videos, caches) = (
@@ -125,8 +139,31 @@ impl Replica {
         Ok(replica)
     }
 
+    /// New buckets have no leader for a moment, and other replicas may be filling them.
+    async fn load_patiently(self: &Arc<Self>, config: &Config) -> anyhow::Result<()> {
+        let (mut backoff, mut deadline) = (
+            Backoff::new(Duration::from_millis(50), Duration::from_secs(1)),
+            None,
+        );
+        loop {
+            let Err(error) = self.load(&config.caches).await.and(self.observe().await) else {
+                return Ok(());
+            };
+            if error.is::<NewerFormat>()
+                || Instant::now() > *deadline.get_or_insert(Instant::now() + LOAD_PATIENCE)
+            {
+                return Err(error);
+            }
+            backoff.pause().await;
+        }
+    }
+
     /// Returns only if the replica cannot continue.
-    pub async fn run(self: &Arc<Self>, checkpoint_interval: Duration) -> anyhow::Error {
+    pub async fn run(
+        self: &Arc<Self>,
+        checkpoint_interval: Duration,
+        health: HealthReporter,
+    ) -> anyhow::Error {
         let lease = self.membership.lease;
         // A task of its own, so that no other work can make a renewal late.
         let (mut renewing, replica) = (JoinSet::new(), Arc::clone(self));
@@ -138,9 +175,12 @@ impl Replica {
             error = self.hear_fleets() => error,
             error = self.keep_following() => error,
             never = repeat("watch the other replicas", lease / 25, || self.watch_members()) => match never {},
+            never = repeat("ask the other replicas", lease / 25, || self.ride_out_outage()) => match never {},
+            never = self.testify(health) => match never {},
+            never = repeat("balance the load", lease * 3, || self.balance()) => match never {},
             never = self.keep(lease / 5) => match never {},
             never = repeat("save the caches", checkpoint_interval, || self.checkpoint_all()) => match never {},
-            never = repeat("sweep the store", SWEEP_INTERVAL, || self.store.sweep()) => match never {},
+            never = repeat("sweep the store", SWEEP_INTERVAL, || self.sweep()) => match never {},
         }
     }
 
@@ -167,6 +207,11 @@ impl Replica {
                 self.node.cache_count()
             )
         })
+    }
+
+    async fn sweep(&self) -> anyhow::Result<()> {
+        self.directory.write().forget_old_deletions();
+        self.store.sweep().await
     }
 
     pub fn cache_count(&self) -> usize {

@@ -35,6 +35,8 @@ enum Move {
     /// This replica's session has ended, so another replica has resumed the cache from its last
     /// checkpoint.
     Abandon(Arc<CacheHandle>),
+    /// The store does not show the term under which the cache is hosted.
+    Reassert(Arc<CacheHandle>),
     /// Removes the lease and checkpoint of a deleted cache.
     RemoveLease(String),
 }
@@ -74,8 +76,22 @@ impl Replica {
 
         let (directory, roster) = (self.directory.read(), self.roster.read());
         let belongs_here = |cache: &str| {
-            !self.membership.is_leaving() && roster.place(directory.unit(cache)) == session
+            !self.membership.is_leaving() && roster.place(cache, directory.unit(cache)) == session
         };
+        let is_disputed = |handle: &&Arc<CacheHandle>| {
+            let stored = roster.ownerships.get(&*handle.name).map(|it| it.term);
+            !handle.closed.is_cancelled() && stored != handle.ownership.as_ref().map(|it| it.term)
+        };
+        let disputes: Vec<_> = handle
+            .iter()
+            .filter(is_disputed)
+            .cloned()
+            .map(Move::Reassert)
+            .collect();
+        // A cache whose lease was lost only looks unowned.
+        if !disputes.is_empty() || roster.is_recovering(self.membership.lease) {
+            return disputes;
+        }
         let is_hosted = |cache: &str| {
             handle
                 .binary_search_by(|handle| (*handle.name).cmp(cache))
@@ -110,6 +126,7 @@ impl Replica {
         match one {
             Move::Claim(cache) => self.claim(cache).await?,
             Move::HandOver(handle) => self.hand_over(handle).await?,
+            Move::Reassert(handle) => self.reassert(&handle).await?,
             Move::RemoveLease(cache) => self.remove_lease(&cache).await?,
             Move::Abandon(handle) => {
                 self.tally.lost.fetch_add(1, Relaxed);
@@ -244,6 +261,7 @@ impl Replica {
         if !self.membership.is_leaving() {
             self.checkpoint(&handle, false).await?;
         }
+        self.reassert(&handle).await?;
         handle.close(Closure::Moved);
         self.checkpoint(&handle, true).await?;
         self.tally.handed_over.fetch_add(1, Relaxed);

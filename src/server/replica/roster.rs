@@ -1,20 +1,26 @@
 //! This replica's view of which replicas are alive and which owns each cache. It also works out
 //! which should own it, by rendezvous hashing.
 
-use std::{collections::BTreeMap, sync::OnceLock, time::Instant};
+use std::{
+    collections::BTreeMap,
+    sync::OnceLock,
+    time::{Duration, Instant},
+};
 
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     client::Connection,
     model::Fingerprint,
-    store::nats::{LeaseChange, OwnerRecord, Revised, Session},
+    store::nats::{Cursor, LeaseChange, OwnerRecord, Session},
     wire::pb,
 };
 
 #[derive(Default)]
 pub struct Roster {
-    pub revision: u64,
+    pub cursor: Cursor,
+    /// When NATS was last found to have lost leases.
+    rolled_back_at: Option<Instant>,
     /// By URL.
     members: BTreeMap<String, Member>,
     pub ownerships: BTreeMap<String, OwnerRecord>,
@@ -32,12 +38,12 @@ pub struct Member {
 
 impl Roster {
     /// Applies a change. Returns whether a cache may have to move because of it.
-    pub fn note(&mut self, change: Revised<LeaseChange>) -> bool {
-        if change.revision <= self.revision {
+    pub fn note(&mut self, cursor: Cursor, change: LeaseChange) -> bool {
+        if cursor.revision <= self.cursor.revision {
             return false;
         }
-        self.revision = change.revision;
-        match change.value {
+        self.cursor = cursor;
+        match change {
             LeaseChange::Session(session) => self.note_session(session),
             LeaseChange::OwnerRecord(ownership) if ownership.incarnation == 0 => {
                 self.ownerships.remove(&ownership.cache);
@@ -51,13 +57,29 @@ impl Roster {
         }
     }
 
+    /// Makes ready to read all leases again. The members stay, so that calls to them go on.
+    pub fn roll_back(&mut self) {
+        (self.cursor, self.rolled_back_at) = (Cursor::default(), Some(Instant::now()));
+        self.ownerships.clear();
+        // This is the revision of a key that is not there, at which a dead member can be ended.
+        self.members
+            .values_mut()
+            .for_each(|member| member.revision = 0);
+    }
+
+    /// Whether the owners may still be writing their lost leases again.
+    pub fn is_recovering(&self, lease: Duration) -> bool {
+        self.rolled_back_at.is_some_and(|at| at.elapsed() < lease)
+    }
+
     fn note_session(&mut self, session: Session) -> bool {
-        let (revision, heard_at) = (self.revision, Instant::now());
+        let (revision, heard_at) = (self.cursor.revision, Instant::now());
         if let Some(member) = self.members.get_mut(&session.url)
             && member.session.id == session.id
         {
             (member.revision, member.heard_at) = (revision, heard_at);
-            return std::mem::replace(&mut member.session, session) != member.session;
+            return std::mem::replace(&mut member.session, session).is_leaving
+                != member.session.is_leaving;
         }
         self.members
             .remove(&session.url)
@@ -82,13 +104,29 @@ impl Roster {
         (member.session.id == ownership.owner_session).then_some((member, ownership.term))
     }
 
-    /// The session that should own a cache or a group. With rendezvous hashing all replicas agree
-    /// without talking, and a replica that joins or leaves moves only its own share.
-    pub fn place(&self, unit: &str) -> Option<u64> {
+    /// The session that should own a cache, whose `unit` is its group or itself. With rendezvous
+    /// hashing all replicas agree without talking, and a replica that joins or leaves moves only its
+    /// own share. A cache that was moved for its load stays where it was put.
+    pub fn place(&self, cache: &str, unit: &str) -> Option<u64> {
+        let placed_at = self
+            .ownerships
+            .get(cache)
+            .filter(|_| cache == unit)
+            .map(|it| &it.placed_at);
+        let rank = |session: &&Session| {
+            (
+                Some(&session.url) == placed_at,
+                Fingerprint::of(&[session.url.as_bytes(), unit.as_bytes()]),
+            )
+        };
         self.sessions()
             .filter(|session| !session.is_leaving)
-            .max_by_key(|session| Fingerprint::of(&[session.url.as_bytes(), unit.as_bytes()]))
+            .max_by_key(rank)
             .map(|session| session.id)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        self.members.values()
     }
 
     pub fn sessions(&self) -> impl Iterator<Item = &Session> {
@@ -139,13 +177,16 @@ mod tests {
     }
 
     fn note(roster: &mut Roster, session: Session) -> bool {
-        let (revision, value) = (roster.revision + 1, LeaseChange::Session(session));
-        roster.note(Revised { revision, value })
+        let cursor = Cursor {
+            revision: roster.cursor.revision + 1,
+            written_at: None,
+        };
+        roster.note(cursor, LeaseChange::Session(session))
     }
 
     fn places(roster: &Roster) -> Vec<u64> {
         (0..1000)
-            .map(|cache| roster.place(&format!("edge-{cache}")).unwrap())
+            .map(|cache| roster.place("", &format!("edge-{cache}")).unwrap())
             .collect()
     }
 

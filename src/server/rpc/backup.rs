@@ -13,7 +13,10 @@ use tonic::Status;
 
 use super::api::Api;
 use crate::{
-    server::state::{node::Node, write_state::Writer},
+    server::{
+        state::{node::Node, write_state::Writer},
+        status::overloaded,
+    },
     store::{self, Record},
     wire::pb,
 };
@@ -27,7 +30,7 @@ type Chunk = Result<pb::BackupResponse, Status>;
 pub async fn stream(
     Api { node, replica }: &Api,
 ) -> Result<impl Stream<Item = Chunk> + use<>, Status> {
-    let busy = |_| Status::resource_exhausted("another backup is under way");
+    let busy = |_| overloaded("another backup is under way");
     let permit = Arc::clone(&node.backups)
         .try_acquire_owned()
         .map_err(busy)?;

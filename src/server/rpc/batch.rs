@@ -59,7 +59,7 @@ pub fn read_all(
     let catalog = node.catalog.read();
     let read = |addressed: Result<_, Status>| {
         let (handle, now, call) = addressed?;
-        let request = CacheRequest::parse(&catalog, call)?;
+        let request = CacheRequest::parse(node, &catalog, call)?;
         Ok(ParsedRequest {
             handle,
             now,
@@ -109,14 +109,14 @@ fn cache_and_time(call: &Call) -> (&str, Option<f64>) {
 }
 
 impl CacheRequest {
-    fn parse(catalog: &Catalog, call: Call) -> Result<Self, Refusal> {
+    fn parse(node: &Node, catalog: &Catalog, call: Call) -> Result<Self, Refusal> {
         Ok(match call {
             Call::Serve(call) => Self::Serve(parse::seek(catalog, &call)?),
             Call::Admit(call) => Self::Admit(parse::miss(catalog, call)?),
             Call::Evict(call) => Self::Evict(parse::target(catalog, call.target)?),
             Call::Report(call) => Self::Report {
                 batch_id: call.batch_id,
-                events: parse::events(catalog, call.events)?,
+                events: parse::events(catalog, call.events, node.clock.highest_generation())?,
             },
         })
     }

@@ -6,6 +6,7 @@ use super::{
     api::Api,
     paging::{page, page_size},
     parse::{self, Refusal},
+    video_page,
 };
 use crate::{
     model::{Video, VideoSpec},
@@ -60,14 +61,21 @@ impl pb::catalog_service_server::CatalogService for Api {
         &self,
         request: Request<pb::GetVideoRequest>,
     ) -> Reply<pb::GetVideoResponse> {
-        let video = parse::video(&self.node.catalog.read(), &request.get_ref().video)?.clone();
-        let video = Some(
-            self.node
-                .reader
-                .run(move |()| video.to_spec().into())
-                .await?,
-        );
-        Ok(Response::new(pb::GetVideoResponse { video }))
+        let request = request.into_inner();
+        if let Some(replica) = &self.replica {
+            let is_known = self.node.catalog.read().video(&request.video).is_some();
+            replica.check_catalog(is_known).await?;
+        }
+        let video = parse::video(&self.node.catalog.read(), &request.video)?.clone();
+        let read = move |(): &mut ()| {
+            let (page, next_page_token) =
+                video_page::of(&video, request.page_gops, &request.page_token)?;
+            Ok(Response::new(pb::GetVideoResponse {
+                video: Some(page.into()),
+                next_page_token,
+            }))
+        };
+        self.node.reader.run(read).await?
     }
 
     async fn list_videos(
@@ -75,6 +83,9 @@ impl pb::catalog_service_server::CatalogService for Api {
         request: Request<pb::ListVideosRequest>,
     ) -> Reply<pb::ListVideosResponse> {
         let request = request.into_inner();
+        if let Some(replica) = &self.replica {
+            replica.check_catalog(true).await?;
+        }
         let (videos, next_page_token) = page(
             self.node
                 .catalog

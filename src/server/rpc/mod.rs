@@ -16,4 +16,5 @@ mod purge;
 mod scope;
 mod streams;
 mod sync;
+mod video_page;
 pub mod views;

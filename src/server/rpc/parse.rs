@@ -230,7 +230,9 @@ pub fn target(catalog: &Catalog, target: Option<pb::evict_request::Target>) -> R
     match target.ok_or_else(|| Refusal::required("target"))? {
         FreeBytes(0) => Err(Invalid::new("free_bytes", "must be above 0").into()),
         FreeBytes(bytes) => Ok(Target::Bytes(bytes)),
-        Video(id) => Ok(Target::Renditions(video(catalog, &id)?.renditions.clone())),
+        Video(id) => Ok(Target::Objects(
+            catalog.own_objects(video(catalog, &id)?, None),
+        )),
         Object(name) => Ok(Target::Object(object(catalog, Some(name))?)),
         VideoOf(name) => {
             let mut object = object(catalog, Some(name))?;
@@ -239,26 +241,32 @@ pub fn target(catalog: &Catalog, target: Option<pb::evict_request::Target>) -> R
                 .part()
                 .and_then(|part| catalog.video(&part.rendition.video));
             Ok(match video {
-                Some(video) => Target::Renditions(video.renditions.clone()),
+                Some(video) => {
+                    Target::Objects(catalog.own_objects(video, Some(object.fingerprint())))
+                }
                 None => Target::Object(object),
             })
         }
     }
 }
 
-pub fn events(catalog: &Catalog, events: Vec<pb::Event>) -> Result<Vec<Event>> {
+/// `highest` is the highest generation that a fill may have.
+pub fn events(catalog: &Catalog, events: Vec<pb::Event>, highest: u64) -> Result<Vec<Event>> {
     let mut parsed = Vec::with_capacity(events.len().min(wire::BATCH_ITEMS));
-    batch("events", events, |one| event(catalog, one, &mut parsed))?;
+    batch("events", events, |one| {
+        event(catalog, one, highest, &mut parsed)
+    })?;
     Ok(parsed)
 }
 
 /// Appends what the event is to the engine. A fill that was timed is two events there.
-fn event(catalog: &Catalog, event: pb::Event, parsed: &mut Vec<Event>) -> Result<()> {
+fn event(catalog: &Catalog, event: pb::Event, highest: u64, parsed: &mut Vec<Event>) -> Result<()> {
     use pb::event::Kind;
     let (field, event) = match event.kind.ok_or_else(|| Refusal::required("kind"))? {
         Kind::Hit(hit) => ("hit", access(catalog, hit).map(Event::Hit)),
         Kind::Filled(fill) => {
-            let (fill, timing) = filled(catalog, fill).map_err(|it| it.within("filled"))?;
+            let (fill, timing) =
+                filled(catalog, fill, highest).map_err(|it| it.within("filled"))?;
             parsed.extend([fill].into_iter().chain(timing));
             return Ok(());
         }
@@ -290,7 +298,8 @@ fn hinted(catalog: &Catalog, hint: pb::Hinted) -> Result<Event> {
     }))
 }
 
-fn filled(catalog: &Catalog, filled: pb::Filled) -> Result<(Event, Option<Event>)> {
+fn filled(catalog: &Catalog, filled: pb::Filled, highest: u64) -> Result<(Event, Option<Event>)> {
+    at_most("generation", filled.generation, highest)?;
     let known =
         |field, value| seconds(field, value).map(|time| Some(time).filter(|time| !time.is_zero()));
     let (duration, first_byte) = (

@@ -14,7 +14,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use crate::server::{auth::Caller, limits, state::node::Node};
+use crate::server::{auth::Caller, limits, state::node::Node, status::overloaded};
 
 /// The right to keep a stream open. It ends when the server stops or the token is withdrawn.
 pub struct StreamPermit {
@@ -26,8 +26,7 @@ pub struct StreamPermit {
 
 impl StreamPermit {
     pub fn new(node: &Node, caller: &Caller) -> Result<Self, Status> {
-        let full =
-            |_| Status::resource_exhausted(format!("{} streams are open already", limits::STREAMS));
+        let full = |_| overloaded(format!("{} streams are open already", limits::STREAMS));
         Ok(Self {
             _place: Arc::clone(&node.streams)
                 .try_acquire_owned()

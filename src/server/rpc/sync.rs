@@ -21,7 +21,7 @@ use crate::{
             cache_handle::{CacheHandle, Watcher},
             node::Node,
         },
-        status::Reply,
+        status::{Reply, overloaded},
     },
     wire::{self, pb},
 };
@@ -52,6 +52,7 @@ impl Watch {
                 () = self.watcher.has_news.notified() => {}
                 () = self.watcher.replaced.cancelled() => {}
                 () = self.handle.closed.cancelled() => {}
+                () = tokio::time::sleep(FENCE_POLL), if self.handle.ownership.is_some() => {}
             }
         }
     }
@@ -67,13 +68,12 @@ impl Drop for Watch {
     }
 }
 
+/// A fence closes by the clock alone, so a Watch has to look at it.
+const FENCE_POLL: Duration = Duration::from_millis(500);
 /// How long an edge may take over one message of its inventory.
 const PART_TIMEOUT: Duration = Duration::from_mins(5);
 /// The memory that one listed object takes, not counting a key that is outside the catalogue.
 const OBJECT_BYTES: usize = 100;
-/// Generations start from the time in microseconds. One from an earlier ledger with a wrong clock
-/// is at most this far ahead.
-const CLOCK_ERROR_MICROS: u64 = 20 * 365 * 86_400_000_000;
 const OBJECTS_PER_PAGE: usize = 1000;
 
 fn reserve(node: &Node, bytes: usize) -> Result<OwnedSemaphorePermit, Status> {
@@ -82,7 +82,7 @@ fn reserve(node: &Node, bytes: usize) -> Result<OwnedSemaphorePermit, Status> {
         .try_acquire_many_owned(kib)
         .map_err(|_| {
             let gib = limits::INVENTORY_KIB >> 20;
-            Status::resource_exhausted(format!(
+            overloaded(format!(
                 "objects: the inventories under way take over {gib} GiB"
             ))
         })
@@ -244,7 +244,7 @@ impl pb::sync_service_server::SyncService for Api {
         let mut inventory = Inventory::default();
         let highest = handle
             .read(Cache::next_number)
-            .max(self.node.clock.new_epoch() + CLOCK_ERROR_MICROS);
+            .max(self.node.clock.highest_generation());
         loop {
             inventory.add(&self.node, part.objects, highest)?;
             if part.complete {
@@ -254,7 +254,10 @@ impl pb::sync_service_server::SyncService for Api {
         }
 
         let clock = self.node.clock;
-        let adopt = move |(): &mut ()| {
+        let turn = Arc::clone(&handle.reconciling).lock_owned().await;
+        let place = Arc::clone(&self.node.reconciles).acquire_owned().await;
+        let adopt = move || {
+            let _held_to_the_end = (turn, place);
             let Inventory {
                 copies,
                 memory: _memory,
@@ -270,6 +273,7 @@ impl pb::sync_service_server::SyncService for Api {
                 ledger: Some(ledger),
             }))
         };
-        self.node.reader.run(adopt).await?
+        let adopted = tokio::task::spawn_blocking(adopt).await;
+        adopted.map_err(|error| Status::internal(error.to_string()))?
     }
 }

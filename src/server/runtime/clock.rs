@@ -6,6 +6,10 @@ use serde::Deserialize;
 
 use crate::model::{Invalid, Time, seconds};
 
+/// Generations start from the time in microseconds. One from an earlier ledger with a wrong clock
+/// is at most this far ahead.
+const CLOCK_ERROR_MICROS: u64 = 20 * 365 * 86_400_000_000;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum ClockSource {
@@ -64,6 +68,11 @@ impl Clock {
     /// uses a million numbers a second for long.
     pub fn new_epoch(&self) -> u64 {
         self.wall().0.max(1) as u64
+    }
+
+    /// Above this, a generation cannot be from any ledger.
+    pub fn highest_generation(&self) -> u64 {
+        self.new_epoch() + CLOCK_ERROR_MICROS
     }
 
     fn wall(&self) -> Time {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use tonic::Status;
 
-use crate::server::limits;
+use crate::server::{limits, status::overloaded};
 
 pub struct SerialExecutor<T> {
     state: Arc<Mutex<T>>,
@@ -31,9 +31,7 @@ impl<T: Send + 'static> SerialExecutor<T> {
 
     /// Takes a place in the queue, for a call that runs several pieces of work.
     pub fn place(&self) -> Result<SemaphorePermit<'_>, Status> {
-        let busy = |_| {
-            Status::resource_exhausted(format!("{} such calls wait already", limits::QUEUED_CALLS))
-        };
+        let busy = |_| overloaded(format!("{} such calls wait already", limits::QUEUED_CALLS));
         self.queue.try_acquire().map_err(busy)
     }
 
@@ -64,6 +62,7 @@ mod tests {
         assert!(waiting.iter_mut().all(|call| call.now_or_never().is_none()));
         let refusal = executor.run(|_| ()).now_or_never().unwrap().unwrap_err();
         assert_eq!(refusal.code(), tonic::Code::ResourceExhausted);
+        assert!(crate::Error::from(refusal).is_transient());
 
         drop(held);
         join_all(waiting).await;

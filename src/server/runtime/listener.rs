@@ -23,6 +23,8 @@ use tonic::transport::server::Connected;
 
 use crate::server::limits;
 
+/// Detects a dead edge, whose Watch would otherwise keep being sent prefetches.
+pub const KEEPALIVE: Duration = Duration::from_secs(20);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The length of HTTP/2's preface. Once that has arrived, keepalive pings detect a dead connection.
 const PREFACE_BYTES: usize = 24;

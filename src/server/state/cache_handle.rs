@@ -20,6 +20,8 @@ pub struct CacheHandle {
     pub histograms: CacheHistograms,
     /// Set while a timed round waits for the planner, so that the timer asks only once.
     pub round_is_queued: AtomicBool,
+    /// Held while an inventory is applied, since two at once would undo each other.
+    pub reconciling: Arc<tokio::sync::Mutex<()>>,
     /// `None` on a server with no replicas.
     pub ownership: Option<Ownership>,
     /// Cancelled once the cache answers no more here: it was deleted, or is for another replica.
@@ -58,6 +60,7 @@ impl CacheHandle {
             name,
             histograms,
             round_is_queued: AtomicBool::new(false),
+            reconciling: Arc::default(),
             ownership,
             closed: CancellationToken::new(),
             state: Mutex::new(State {
@@ -122,7 +125,7 @@ impl CacheHandle {
     fn is_within_lease(&self) -> bool {
         self.ownership
             .as_ref()
-            .is_none_or(|ownership| ownership.fence.is_open())
+            .is_none_or(|ownership| ownership.fence.may_decide())
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Cache) -> T) -> T {

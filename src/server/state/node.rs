@@ -16,8 +16,9 @@ use super::{
     write_state::{StoreHealth, Writer},
 };
 use crate::{
+    collections::PAGE_ROWS,
     engine::{Cache, Group, Overrides},
-    model::{Catalog, CatalogFull, Change, Rendition, Video},
+    model::{Catalog, CatalogFull, Change, Retirement, Video},
     server::status::{between_owners, no_such_cache},
     server::{
         Config,
@@ -42,6 +43,8 @@ pub struct Node {
     pub planner: SerialExecutor<()>,
     /// For the other calls that take too long for a request thread.
     pub reader: SerialExecutor<()>,
+    /// Lets several caches reconcile at once, as all those of a replica that has failed do.
+    pub reconciles: Arc<Semaphore>,
     /// What each fleet knows. Only the exchange between caches uses it, and no request waits for it.
     pub fleets: SerialExecutor<Fleets>,
     pub streams: Arc<Semaphore>,
@@ -67,6 +70,7 @@ impl Node {
             writer: SerialExecutor::new(writer),
             planner: SerialExecutor::new(()),
             reader: SerialExecutor::new(()),
+            reconciles: Arc::new(Semaphore::new(limits::RECONCILES_AT_ONCE)),
             fleets: SerialExecutor::new(Fleets::default()),
             streams: Arc::new(Semaphore::new(limits::STREAMS)),
             inventory_memory: Arc::new(Semaphore::new(limits::INVENTORY_KIB)),
@@ -185,7 +189,7 @@ impl Node {
     pub fn list_video(&self, video: Video) -> Result<(), CatalogFull> {
         let id = Arc::clone(&video.id);
         let change = self.catalog.write().put(video)?;
-        if let Change::Replaced { retired } = change {
+        if let Change::Replaced(retirement) = change {
             // The pins move first, so that no old object is fetched again after its eviction.
             let listed = self.catalog.read().video(&id).cloned();
             if let Some(video) = listed {
@@ -193,9 +197,7 @@ impl Node {
                     handle.with(|cache| cache.repin(self.clock.now(), &video));
                 }
             }
-            // A live playlist changes all the time, but its segments do not, so they are not
-            // evicted.
-            self.retire(&retired, |rendition| !rendition.live);
+            self.retire(&retirement);
         }
         Ok(())
     }
@@ -203,19 +205,21 @@ impl Node {
     /// Only the writer calls this.
     pub fn unlist_video(&self, id: &str) {
         let removed = self.catalog.write().remove(id);
-        if let Some(video) = removed {
+        if let Some(retirement) = removed {
             for handle in self.caches() {
                 handle.with(|cache| cache.unpin(self.clock.now(), id));
             }
-            self.retire(&video.renditions, |_| true);
+            self.retire(&retirement);
         }
     }
 
-    fn retire(&self, renditions: &[Arc<Rendition>], is_outdated: fn(&Rendition) -> bool) {
+    fn retire(&self, retirement: &Retirement) {
         for handle in self.caches() {
-            for rendition in renditions {
-                let now = self.clock.now();
-                handle.with(|cache| cache.retire(now, rendition, is_outdated(rendition)));
+            for retired in &retirement.renditions {
+                handle.with(|cache| cache.retire(self.clock.now(), retired));
+            }
+            for objects in retirement.trail.chunks(PAGE_ROWS) {
+                handle.with(|cache| cache.expel(self.clock.now(), objects));
             }
         }
     }

@@ -14,6 +14,8 @@ pub struct Fence {
     pub session: u64,
     began: Instant,
     open_for_micros: AtomicU64,
+    /// While NATS is out of every replica's reach, nobody can end a session, and decisions go on.
+    excused_for_micros: AtomicU64,
 }
 
 impl Fence {
@@ -22,21 +24,44 @@ impl Fence {
             session,
             began: Instant::now(),
             open_for_micros: AtomicU64::new(0),
+            excused_for_micros: AtomicU64::new(0),
         }
     }
 
     pub fn is_open(&self) -> bool {
-        self.began.elapsed().as_micros() < self.open_for_micros.load(Relaxed).into()
+        self.is_within(&self.open_for_micros)
+    }
+
+    pub fn may_decide(&self) -> bool {
+        self.is_open() || self.is_excused()
+    }
+
+    pub fn is_excused(&self) -> bool {
+        self.is_within(&self.excused_for_micros)
     }
 
     pub fn open_until(&self, deadline: Instant) {
-        let open_for = deadline.saturating_duration_since(self.began);
-        self.open_for_micros
-            .store(open_for.as_micros() as u64, Relaxed);
+        self.set(&self.open_for_micros, deadline);
+    }
+
+    pub fn excuse_until(&self, deadline: Instant) {
+        self.set(&self.excused_for_micros, deadline);
     }
 
     pub fn shut(&self) {
-        self.open_for_micros.store(0, Relaxed);
+        self.open_until(self.began);
+        self.excuse_until(self.began);
+    }
+
+    fn is_within(&self, micros: &AtomicU64) -> bool {
+        self.began.elapsed().as_micros() < micros.load(Relaxed).into()
+    }
+
+    fn set(&self, micros: &AtomicU64, deadline: Instant) {
+        micros.store(
+            deadline.saturating_duration_since(self.began).as_micros() as u64,
+            Relaxed,
+        );
     }
 }
 

@@ -3,7 +3,10 @@
 //! The catalogue may be newer than the checkpoint. Demand for a rendition that has left it is
 //! dropped, and its objects are marked to be evicted.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use anyhow::{Context, ensure};
 use foldhash::HashSet;
@@ -337,6 +340,7 @@ impl Decoder<'_> {
             track: Fingerprint(playhead.track),
             announces: playhead.announces,
             renditions: playhead.renditions,
+            rendition: Weak::new(),
             last: playhead.last.map(|last| LastRequest {
                 at: self.time(last.age),
                 object: Fingerprint(last.object),

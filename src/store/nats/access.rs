@@ -9,9 +9,12 @@ use std::{
 
 use anyhow::{Context, ensure};
 use async_nats::{Client, ConnectOptions, ServerAddr};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
-use crate::text;
+use crate::{
+    model::{Bytes, units},
+    text,
+};
 
 const NAME_BYTES: usize = 32;
 /// Two unanswered pings move the connection to another server, well within a lease.
@@ -96,6 +99,14 @@ pub struct Access {
     pub key: Option<PathBuf>,
     /// How many NATS servers keep each new bucket.
     pub copies: Option<usize>,
+    /// The most that new buckets may hold together.
+    #[serde(deserialize_with = "size")]
+    pub max_bytes: Option<Bytes>,
+}
+
+fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Bytes>, D::Error> {
+    let size = units::parse_bytes(&String::deserialize(from)?);
+    size.map(Some).map_err(serde::de::Error::custom)
 }
 
 impl Access {
@@ -116,6 +127,10 @@ impl Access {
         ensure!(
             self.copies.is_none_or(|copies| (1..=5).contains(&copies)),
             "nats.copies: must be 1 to 5"
+        );
+        ensure!(
+            self.max_bytes.is_none_or(|bytes| bytes >= 1 << 20),
+            "nats.max_bytes: must be at least 1MiB"
         );
         ensure!(
             self.cert.is_some() == self.key.is_some(),

@@ -16,7 +16,7 @@ use foldhash::HashSet;
 use futures_util::TryStreamExt;
 use tokio::{io::AsyncReadExt, time::timeout};
 
-use super::bucket::{REQUEST_TIMEOUT, found};
+use super::bucket::{Provision, REQUEST_TIMEOUT, found};
 use crate::model::Fingerprint;
 
 /// A transfer slower than this has stalled.
@@ -45,12 +45,17 @@ pub struct Pointer {
 pub struct Damaged(String);
 
 impl Blobs {
-    pub async fn open(context: &Context, bucket: String, copies: usize) -> anyhow::Result<Self> {
+    pub async fn open(
+        context: &Context,
+        bucket: String,
+        provision: Provision,
+    ) -> anyhow::Result<Self> {
         let stream_name = format!("OBJ_{bucket}");
         if context.get_stream(&stream_name).await.is_err() {
             let config = object_store::Config {
                 bucket: bucket.clone(),
-                num_replicas: copies,
+                num_replicas: provision.copies,
+                max_bytes: provision.max_bytes,
                 ..Default::default()
             };
             context.create_object_store(config).await?;

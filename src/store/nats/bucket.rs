@@ -38,6 +38,28 @@ pub struct Revised<T> {
     pub value: T,
 }
 
+/// How far a reader has got in a bucket.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Cursor {
+    pub revision: u64,
+    /// A bucket that has lost its latest writes uses their revisions again. The time tells the two
+    /// writes apart.
+    pub written_at: Option<SystemTime>,
+}
+
+/// The bucket no longer has a write that was read from it.
+#[derive(Debug, thiserror::Error)]
+#[error("NATS has lost writes that it had acknowledged")]
+pub struct RolledBack;
+
+/// What a new bucket is made with.
+#[derive(Debug, Clone, Copy)]
+pub struct Provision {
+    pub copies: usize,
+    /// 0 for no limit.
+    pub max_bytes: i64,
+}
+
 pub struct Bucket {
     client: Client,
     store: kv::Store,
@@ -49,15 +71,29 @@ pub struct Entry {
     pub key: String,
     pub revision: u64,
     pub value: Bytes,
-    written_at: SystemTime,
+    pub written_at: SystemTime,
+}
+
+impl Entry {
+    pub fn cursor(&self) -> Cursor {
+        Cursor {
+            revision: self.revision,
+            written_at: Some(self.written_at),
+        }
+    }
 }
 
 impl Bucket {
-    pub async fn open(context: &Context, name: String, copies: usize) -> anyhow::Result<Self> {
+    pub async fn open(
+        context: &Context,
+        name: String,
+        provision: Provision,
+    ) -> anyhow::Result<Self> {
         let config = kv::Config {
             bucket: name.clone(),
             history: 1,
-            num_replicas: copies,
+            num_replicas: provision.copies,
+            max_bytes: provision.max_bytes,
             ..Default::default()
         };
         let store = match context.get_key_value(name).await {
@@ -73,18 +109,22 @@ impl Bucket {
 
     /// A key that was never written has revision 0 and no bytes.
     pub async fn get(&self, key: &str) -> anyhow::Result<Revised<Bytes>> {
-        check_connection(&self.client)?;
-        let subject = format!("{}{key}", self.store.prefix);
-        let found = self.entry(
-            self.store
-                .stream
-                .get_last_raw_message_by_subject(&subject)
-                .await,
-        )?;
+        let found = self.last_of(key).await?;
         Ok(found.map_or_else(Revised::default, |entry| Revised {
             revision: entry.revision,
             value: entry.value,
         }))
+    }
+
+    pub async fn last_of(&self, key: &str) -> anyhow::Result<Option<Entry>> {
+        check_connection(&self.client)?;
+        let subject = format!("{}{key}", self.store.prefix);
+        self.entry(
+            self.store
+                .stream
+                .get_last_raw_message_by_subject(&subject)
+                .await,
+        )
     }
 
     /// Returns the new revision, or `None` if the key is no longer at `revision`. After an error
@@ -103,9 +143,29 @@ impl Bucket {
         }
     }
 
-    /// A batch of the entries after `revision`, oldest first. The flag is true if the batch reaches
-    /// the end of the bucket.
-    pub async fn after(&self, mut revision: u64) -> anyhow::Result<(Vec<Entry>, bool)> {
+    /// A batch of the entries after the cursor, oldest first. The flag is true if the batch reaches
+    /// the end of the bucket. Fails with [`RolledBack`] if the cursor's own write is lost.
+    pub async fn after(&self, cursor: Cursor) -> anyhow::Result<(Vec<Entry>, bool)> {
+        let ((), batch) = tokio::try_join!(self.check(cursor), self.read_after(cursor.revision))?;
+        Ok(batch)
+    }
+
+    async fn check(&self, cursor: Cursor) -> anyhow::Result<()> {
+        let Some(written_at) = cursor.written_at else {
+            return Ok(());
+        };
+        let is_kept = match self.first_from(cursor.revision).await? {
+            Some(entry) if entry.revision == cursor.revision => entry.written_at == written_at,
+            // A later write to its key has replaced it.
+            Some(_) => true,
+            // It may have been a deletion marker that was swept.
+            None => self.store.stream.get_info().await?.state.last_sequence >= cursor.revision,
+        };
+        ensure!(is_kept, RolledBack);
+        Ok(())
+    }
+
+    async fn read_after(&self, mut revision: u64) -> anyhow::Result<(Vec<Entry>, bool)> {
         let mut entries = Vec::new();
         while (entries.len() as u64) < WINDOW {
             // One at first, since most often there is nothing new.
@@ -196,8 +256,6 @@ pub fn found(
     }
 }
 
-/// A NATS cluster reports a conflict with another code while the winning write is still being
-/// replicated.
 /// The NATS client would keep a request until it had a connection again, and send it then.
 pub fn check_connection(client: &Client) -> anyhow::Result<()> {
     ensure!(
@@ -207,6 +265,8 @@ pub fn check_connection(client: &Client) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// A NATS cluster reports a conflict with another code while the winning write is still being
+/// replicated.
 fn is_conflict(error: &UpdateError) -> bool {
     let mut causes = iter::successors(error.source(), |&cause| cause.source());
     let code = causes.find_map(|cause| cause.downcast_ref().map(jetstream::Error::error_code));

@@ -10,7 +10,7 @@ use prost::Message;
 use super::{
     Revised,
     blobs::{Blobs, Pointer},
-    bucket::{Bucket, token},
+    bucket::{Bucket, Cursor, token},
 };
 
 pub struct Leases {
@@ -32,6 +32,9 @@ pub struct Session {
     /// It hands its caches over, and takes none.
     #[prost(bool, tag = "4")]
     pub is_leaving: bool,
+    /// The requests a second of its caches. Unset until it has been measured.
+    #[prost(uint64, optional, tag = "5")]
+    pub load: Option<u64>,
 }
 
 /// A cache's lease. A checkpoint is committed by a compare-and-swap on this record, which a former
@@ -59,6 +62,9 @@ pub struct OwnerRecord {
     /// The term in which the checkpoint was written.
     #[prost(uint64, tag = "8")]
     checkpoint_term: u64,
+    /// The replica that it was moved to for its load. Empty if the hash of its name places it.
+    #[prost(string, tag = "9")]
+    pub placed_at: String,
 }
 
 pub enum LeaseChange {
@@ -106,9 +112,12 @@ impl Leases {
         Self { bucket, blobs }
     }
 
-    /// The next changes after `revision`, and whether they are the last.
-    pub async fn after(&self, revision: u64) -> anyhow::Result<(Vec<Revised<LeaseChange>>, bool)> {
-        let (entries, are_last) = self.bucket.after(revision).await?;
+    /// The next changes after the cursor, and whether they are the last.
+    pub async fn after(
+        &self,
+        cursor: Cursor,
+    ) -> anyhow::Result<(Vec<(Cursor, LeaseChange)>, bool)> {
+        let (entries, are_last) = self.bucket.after(cursor).await?;
         let mut changes = Vec::new();
         for entry in entries {
             let (value, is_tombstone) = if entry.key.starts_with("replica.") {
@@ -123,10 +132,7 @@ impl Leases {
             if is_tombstone {
                 self.bucket.note_tombstone(&entry);
             }
-            changes.push(Revised {
-                revision: entry.revision,
-                value,
-            });
+            changes.push((entry.cursor(), value));
         }
         Ok((changes, are_last))
     }

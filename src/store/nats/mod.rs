@@ -6,6 +6,7 @@ mod access;
 mod blobs;
 mod bucket;
 mod leases;
+mod provision;
 mod records;
 mod restore;
 mod sweep;
@@ -15,10 +16,10 @@ mod tests;
 use std::time::Duration;
 
 pub use access::{Access, Address};
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use async_nats::{Client, jetstream};
 pub use blobs::Damaged;
-pub use bucket::{Revised, token};
+pub use bucket::{Cursor, Revised, RolledBack, token};
 pub use leases::{LeaseChange, Leases, OwnerRecord, Session};
 pub use records::{Filed, Records};
 pub use restore::restore;
@@ -41,40 +42,56 @@ pub struct Deployment {
     pub records: Records,
     pub leases: Leases,
     blobs: Blobs,
+    access: Access,
 }
 
 impl Deployment {
     /// Connects, and makes the buckets that are missing.
     pub async fn open(address: &Address, access: &Access) -> anyhow::Result<Self> {
         let client = access.connect(address).await?;
-        let info = client.server_info();
-        ensure!(info.jetstream, "{address} does not have JetStream enabled");
-        let copies = access
-            .copies
-            .unwrap_or(if info.cluster.is_some() { 3 } else { 1 });
         let deadline = Instant::now() + OPEN_TIMEOUT;
         let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_millis(500));
         loop {
-            match Self::open_buckets(&client, &address.name, copies).await {
+            match Self::open_buckets(&client, &address.name, access).await {
                 Err(_) if Instant::now() < deadline => backoff.pause().await,
                 opened => {
-                    return opened.with_context(|| format!("cannot open the buckets of {address}"));
+                    // A server without JetStream passes requests on to those of its cluster that have it.
+                    let has_jetstream = client.server_info().jetstream;
+                    let hint = if has_jetstream {
+                        ""
+                    } else {
+                        ", which may not have JetStream enabled"
+                    };
+                    return opened
+                        .with_context(|| format!("cannot open the buckets of {address}{hint}"));
                 }
             }
         }
     }
 
-    async fn open_buckets(client: &Client, name: &str, copies: usize) -> anyhow::Result<Self> {
+    /// Makes the buckets again, if NATS has come back without them.
+    pub async fn make_missing_buckets(&self) -> anyhow::Result<()> {
+        check_connection(&self.client)?;
+        Self::open_buckets(&self.client, &self.name, &self.access)
+            .await
+            .map(drop)
+    }
+
+    async fn open_buckets(client: &Client, name: &str, access: &Access) -> anyhow::Result<Self> {
         let mut context = jetstream::new(client.clone());
         context.set_timeout(REQUEST_TIMEOUT);
-        let blobs = Blobs::open(&context, format!("{name}_blobs"), copies).await?;
-        let bucket = async |part| Bucket::open(&context, format!("{name}_{part}"), copies).await;
+        let [for_blobs, for_records, for_leases] = provision::for_buckets(&context, access).await?;
+        let blobs = Blobs::open(&context, format!("{name}_blobs"), for_blobs).await?;
+        let bucket = async |part, provision| {
+            Bucket::open(&context, format!("{name}_{part}"), provision).await
+        };
         Ok(Self {
             name: name.into(),
             client: client.clone(),
-            records: Records::new(bucket("records").await?, blobs.clone()),
-            leases: Leases::new(bucket("leases").await?, blobs.clone()),
+            records: Records::new(bucket("records", for_records).await?, blobs.clone()),
+            leases: Leases::new(bucket("leases", for_leases).await?, blobs.clone()),
             blobs,
+            access: access.clone(),
         })
     }
 

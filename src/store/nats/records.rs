@@ -1,14 +1,13 @@
 //! The catalogue and the settings, one record to a key.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Context;
 use prost::Message;
 
 use super::{
-    Revised,
     blobs::{Blobs, Damaged, Pointer},
-    bucket::{Bucket, token},
+    bucket::{Bucket, Cursor, Entry, token},
 };
 use crate::store::{Kind, Record};
 
@@ -34,6 +33,10 @@ pub struct Filed {
     /// Where the record's value is, if it is large.
     #[prost(message, optional, tag = "3")]
     blob: Option<Pointer>,
+    /// When NATS first took this write, in microseconds since 1970. It is stored only when a replica
+    /// puts back a write that NATS has lost. On reading, it is always filled in.
+    #[prost(uint64, tag = "4")]
+    pub first_written: u64,
 }
 
 impl Filed {
@@ -42,7 +45,17 @@ impl Filed {
             record,
             incarnation,
             blob: None,
+            first_written: 0,
         }
+    }
+
+    fn of(entry: &Entry) -> anyhow::Result<Self> {
+        let decoded = Self::decode(entry.value.clone());
+        let mut filed = decoded.with_context(|| format!("the key {} is damaged", entry.key))?;
+        if filed.first_written == 0 {
+            filed.first_written = entry.written_at.duration_since(UNIX_EPOCH)?.as_micros() as u64;
+        }
+        Ok(filed)
     }
 }
 
@@ -57,14 +70,13 @@ impl Records {
         Self { bucket, blobs }
     }
 
-    /// A batch of the records after `revision`, with deletions. The flag is true if the batch
+    /// A batch of the records after the cursor, with deletions. The flag is true if the batch
     /// reaches the end of the bucket.
-    pub async fn after(&self, revision: u64) -> anyhow::Result<(Vec<Revised<Filed>>, bool)> {
-        let (entries, are_last) = self.bucket.after(revision).await?;
+    pub async fn after(&self, cursor: Cursor) -> anyhow::Result<(Vec<(Cursor, Filed)>, bool)> {
+        let (entries, are_last) = self.bucket.after(cursor).await?;
         let mut records = Vec::new();
         for entry in entries {
-            let decoded = Filed::decode(entry.value.clone());
-            let mut filed = decoded.with_context(|| format!("the key {} is damaged", entry.key))?;
+            let mut filed = Filed::of(&entry)?;
             let is_large = filed.blob.is_some();
             if let Some(blob) = filed.blob.take() {
                 let fetched = self.blobs.get(&blob).await;
@@ -83,10 +95,7 @@ impl Records {
             } else if filed.record.value.is_none() {
                 self.bucket.note_tombstone(&entry);
             }
-            records.push(Revised {
-                revision: entry.revision,
-                value: filed,
-            });
+            records.push((entry.cursor(), filed));
             if is_large {
                 return Ok((records, false));
             }
@@ -135,6 +144,39 @@ impl Records {
             self.blobs.remove(&blob.name).await;
         }
         Ok(is_written)
+    }
+
+    /// Puts back a write that NATS has lost, unless it has that or a later one of the record. Says
+    /// whether it did. `filed` is only called if there is something to write.
+    pub async fn repair(
+        &self,
+        kind: Kind,
+        name: &str,
+        first_written: u64,
+        filed: impl Fn() -> Filed,
+    ) -> anyhow::Result<bool> {
+        let key = key(&Record::deleted(kind, name));
+        loop {
+            let stored = self.bucket.last_of(&key).await?;
+            if (stored.as_ref().map(Filed::of).transpose()?)
+                .is_some_and(|it| it.first_written >= first_written)
+            {
+                return Ok(false);
+            }
+            let seen = stored.map_or(0, |entry| entry.revision);
+            if self
+                .write(
+                    Filed {
+                        first_written,
+                        ..filed()
+                    },
+                    seen,
+                )
+                .await?
+            {
+                return Ok(true);
+            }
+        }
     }
 
     /// Whether a server has started on this store, or a restore to it has finished.

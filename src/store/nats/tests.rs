@@ -12,6 +12,7 @@ use tokio::{
     process::{Child, Command},
 };
 
+use super::bucket::Cursor;
 use super::{Access, Damaged, Deployment, OwnerRecord, Session};
 use crate::store::{Kind, Record};
 
@@ -77,13 +78,13 @@ impl Rig {
 
     /// The name of each record, and the size of its value.
     async fn follow(&self) -> Vec<(String, Option<usize>)> {
-        let (mut all, mut seen) = (Vec::new(), 0);
+        let (mut all, mut seen) = (Vec::new(), Cursor::default());
         loop {
             let (records, are_last) = self.store.records.after(seen).await.unwrap();
-            for filed in records {
-                let record = filed.value.record;
+            for (cursor, filed) in records {
+                let record = filed.record;
                 all.push((record.name, record.value.map(|value| value.len())));
-                seen = filed.revision;
+                seen = cursor;
             }
             if are_last {
                 return all;
@@ -157,7 +158,7 @@ async fn marks_of_deletions_go_after_a_week() {
         .swap_session(0, &Session::ended("http://a"))
         .await
         .unwrap();
-    leases.after(0).await.unwrap();
+    leases.after(Cursor::default()).await.unwrap();
     rig.follow().await;
     rig.write(small("back")).await;
 

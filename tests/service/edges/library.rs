@@ -74,7 +74,10 @@ impl Library {
                 assert_eq!(rig.viewer.get(manifest, &[]).status, 200);
                 rig.server
                     .catalog()
-                    .get_video(pb::GetVideoRequest { video: id.clone() })
+                    .get_video(pb::GetVideoRequest {
+                        video: id.clone(),
+                        ..Default::default()
+                    })
                     .await
                     .ok()?
                     .into_inner()

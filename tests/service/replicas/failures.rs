@@ -249,19 +249,7 @@ async fn no_acknowledged_write_is_lost_with_one_nats_server_or_all() {
         (!fleet.replicas.iter().any(holds_lease)).then_some(())
     })
     .await;
-    let asked: Vec<_> = edges.iter().map(BusyEdge::asked).collect();
-    eventually("every edge goes on serving", async || {
-        let mut counts = edges.iter().zip(&asked);
-        counts
-            .all(|(edge, &before)| edge.asked() > before)
-            .then_some(())
-    })
-    .await;
-    let undecided = edges[0].client.admit(&cuepoint::Key::new("/a/0"), "").await;
-    assert_has(
-        &undecided.error.unwrap().to_string(),
-        "cannot renew its lease in NATS",
-    );
+    all_answer_after(&edges, Instant::now()).await;
     let metrics = fleet.replicas[0].metrics();
     assert_eq!(
         ["nats_connected", "lease_held"].map(|name| metrics.sum(name, &[])),

@@ -8,7 +8,13 @@ use cuepoint::{Batch, Client, Command, Error, Event, HeldObject, Key, Verdict};
 pub struct ModelEdge {
     /// The generation of each object held.
     pub disk: BTreeMap<Key, u64>,
+    pub misses: usize,
+    pub answered_misses: usize,
     events: Vec<Event>,
+    /// A batch that got no answer, and is sent again first.
+    unanswered: Option<Batch>,
+    /// That of the ledger with which it last reconciled.
+    epoch: Option<u64>,
 }
 
 impl ModelEdge {
@@ -17,6 +23,8 @@ impl ModelEdge {
             self.events.push(Event::hit(key, 100, ""));
         } else {
             let admission = client.admit(&key, "").await;
+            self.misses += 1;
+            self.answered_misses += usize::from(admission.error.is_none());
             self.evict(admission.evictions);
             let generation = match admission.verdict {
                 Verdict::Store { generation, .. } => Some(generation),
@@ -42,11 +50,31 @@ impl ModelEdge {
     }
 
     async fn report(&mut self, client: &Client) -> Result<(), Error> {
-        while !self.events.is_empty() {
-            let batch = Batch::new(mem::take(&mut self.events));
-            self.evict(client.report(&batch).await?);
+        while self.unanswered.is_some() || !self.events.is_empty() {
+            let batch =
+                (self.unanswered).get_or_insert_with(|| Batch::new(mem::take(&mut self.events)));
+            let evictions = client.report(batch).await?;
+            self.unanswered = None;
+            self.evict(evictions);
         }
         Ok(())
+    }
+
+    /// Reconciles only if the ledger's epoch has changed, as an edge is told to.
+    pub async fn follow_epoch(&mut self, client: &Client) -> Result<(), Error> {
+        let epoch = client.epoch();
+        if epoch != self.epoch {
+            self.reconcile(client).await?;
+            self.epoch = epoch;
+        }
+        Ok(())
+    }
+
+    /// Lets the service speak although the edge has nothing new to say.
+    pub async fn idle(&mut self, client: &Client) -> Result<(), Error> {
+        self.unanswered.get_or_insert_with(|| Batch::new([]));
+        self.report(client).await?;
+        self.follow_epoch(client).await
     }
 
     fn evict(&mut self, evictions: Vec<Command>) {

@@ -1,6 +1,7 @@
 //! Three replicas on three NATS servers, with thirty caches and an edge for each.
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -10,12 +11,14 @@ use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::{ModelEdge, Nats, Server, eventually, video};
+use super::{Link, ModelEdge, Nats, Server, eventually, video};
 use crate::pb;
 
 pub struct Fleet {
     pub replicas: Vec<Server>,
     pub nats: Nats,
+    /// Each replica's links to NATS, by its address, if the fleet has them.
+    links: Option<BTreeMap<String, Vec<Link>>>,
 }
 
 impl Fleet {
@@ -26,9 +29,24 @@ impl Fleet {
     }
 
     pub async fn start() -> Self {
+        Self::start_with(None).await
+    }
+
+    /// A replica of this fleet can be cut from NATS.
+    pub async fn with_links() -> Self {
+        Self::start_with(Some(BTreeMap::new())).await
+    }
+
+    pub fn set_linked(&self, replica: usize, is_linked: bool) {
+        let links = &self.links.as_ref().unwrap()[&self.replicas[replica].address];
+        links.iter().for_each(|link| link.set_open(is_linked));
+    }
+
+    async fn start_with(links: Option<BTreeMap<String, Vec<Link>>>) -> Self {
         let mut fleet = Self {
             replicas: Vec::new(),
             nats: Nats::cluster(),
+            links,
         };
         for _ in 0..3 {
             fleet.add_replica("127.0.0.1:0");
@@ -42,10 +60,11 @@ impl Fleet {
 
     pub fn add_replica(&mut self, listen: &str) {
         let interval = Self::CHECKPOINT_INTERVAL.as_secs();
-        let mut config = format!(
-            "store = {:?}\ncheckpoint_interval = '{interval}s'\n",
-            self.nats.url()
-        );
+        let (links, url) = match self.links {
+            Some(_) => self.nats.links(),
+            None => (Vec::new(), self.nats.url()),
+        };
+        let mut config = format!("store = {url:?}\ncheckpoint_interval = '{interval}s'\n");
         for (name, policy) in Self::caches().zip(["lru", "deca", "balanced"].iter().cycle()) {
             // Nothing fades, so starts can be counted.
             config += &format!(
@@ -54,7 +73,11 @@ impl Fleet {
         }
         let folder = Arc::new(tempfile::tempdir().unwrap());
         std::fs::write(folder.path().join("cuepoint.toml"), config).unwrap();
-        self.replicas.push(Server::start_in(folder, listen));
+        let replica = Server::start_in(folder, listen);
+        if let Some(all) = &mut self.links {
+            all.insert(replica.address.clone(), links);
+        }
+        self.replicas.push(replica);
     }
 
     /// Waits until all replicas own some caches, and have agreed on the owners for a second.
@@ -105,37 +128,26 @@ impl Fleet {
             .collect()
     }
 
-    /// Stops the edges. Each reconciles, and its ledger must then be its disk.
-    pub async fn check_ledgers(&self, edges: &mut [BusyEdge]) {
+    /// Stops the edges. Each ledger must then come to equal its edge's disk, with no reconcile but
+    /// those that a new epoch calls for.
+    pub async fn check_ledgers(&self, edges: &mut [BusyEdge]) -> Vec<ModelEdge> {
         edges.iter().for_each(|edge| edge.stop.cancel());
+        let mut models = Vec::new();
         for edge in edges {
             let mut model = (&mut edge.task).await.unwrap();
-            eventually("a reconcile", async || {
-                model.reconcile(&edge.client).await.ok()
-            })
+            eventually(
+                &format!("the ledger of {} is its disk", edge.cache),
+                async || {
+                    model.idle(&edge.client).await.ok()?;
+                    let ledger = self.replicas[0].held(&edge.cache).await?;
+                    let disk = model.disk.keys().map(Key::path);
+                    (!ledger.is_empty() && ledger.iter().eq(disk)).then_some(())
+                },
+            )
             .await;
-            let request = pb::ListHeldRequest {
-                cache: edge.cache.clone(),
-            };
-            let mut pages = self.replicas[0]
-                .sync()
-                .list_held(request)
-                .await
-                .unwrap()
-                .into_inner();
-            let mut ledger = Vec::new();
-            while let Some(page) = pages.message().await.unwrap() {
-                ledger.extend(page.objects.into_iter().map(|held| held.object));
-            }
-            let on_disk = |key: &Key| ledger.contains(&super::named(key.path()));
-            assert!(
-                !ledger.is_empty()
-                    && ledger.len() == model.disk.len()
-                    && model.disk.keys().all(on_disk),
-                "{}",
-                edge.cache
-            );
+            models.push(model);
         }
+        models
     }
 
     /// How many of its edge's starts a cache knows of.
@@ -170,8 +182,7 @@ impl BusyEdge {
         let (starts, stop) = (Arc::<Mutex<Vec<_>>>::default(), CancellationToken::new());
         let (asker, recorded, stopped) = (client.clone(), Arc::clone(&starts), stop.clone());
         let task = tokio::spawn(async move {
-            let (mut edge, mut random, mut epoch) =
-                (ModelEdge::default(), fastrand::Rng::with_seed(1), None);
+            let (mut edge, mut random) = (ModelEdge::default(), fastrand::Rng::with_seed(1));
             while !stopped.is_cancelled() {
                 let (asked_at, viewer) = (Instant::now(), random.u64(..).to_string());
                 let start = asker
@@ -184,9 +195,7 @@ impl BusyEdge {
                     _ = edge
                         .request(&asker, Key::new(format!("/a/{}", random.u32(..40))))
                         .await;
-                    if asker.epoch() != epoch && edge.reconcile(&asker).await.is_ok() {
-                        epoch = asker.epoch();
-                    }
+                    _ = edge.follow_epoch(&asker).await;
                 };
                 // A real edge reports beside its requests, and does not wait as this one would.
                 _ = tokio::time::timeout(Duration::from_millis(500), serving).await;

@@ -1,6 +1,6 @@
 //! Short ways to write requests and read replies.
 
-use std::fmt::Debug;
+use std::{fmt::Debug, time::Duration};
 
 use tonic::{Code, Status, Streaming};
 
@@ -102,7 +102,8 @@ pub async fn next_commands(
 ) -> Vec<pb::Command> {
     let mut commands = Vec::new();
     while commands.len() < count {
-        commands.extend(watch.message().await.unwrap().unwrap().commands);
+        let reply = tokio::time::timeout(Duration::from_mins(1), watch.message()).await;
+        commands.extend(reply.expect("no command came").unwrap().unwrap().commands);
     }
     commands
 }

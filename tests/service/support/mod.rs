@@ -1,6 +1,7 @@
 mod authority;
 mod edge;
 mod fleet;
+mod link;
 mod messages;
 mod nats;
 mod origin;
@@ -13,6 +14,7 @@ mod viewer;
 pub use authority::Authority;
 pub use edge::ModelEdge;
 pub use fleet::{BusyEdge, Fleet};
+pub use link::Link;
 pub use messages::*;
 pub use nats::Nats;
 pub use origin::{Origin, numbered_files, part_of};

@@ -4,7 +4,7 @@ use std::{fs, path::Path};
 
 use tempfile::TempDir;
 
-use super::{Daemon, Run, free_addresses, tool};
+use super::{Daemon, Link, Run, free_addresses, tool};
 
 pub struct Nats {
     nodes: Vec<Option<Daemon>>,
@@ -18,12 +18,25 @@ impl Nats {
     }
 
     pub fn cluster() -> Self {
-        let addresses = free_addresses::<6>();
-        let (clients, peers) = addresses.split_at(3);
-        let routes: Vec<String> = peers.iter().map(|peer| format!("nats://{peer}")).collect();
+        Self::cluster_of(&free_addresses::<6>())
+    }
+
+    /// A cluster with a fourth server that has no JetStream. Returns that server's URL too.
+    pub fn cluster_with_a_plain_server() -> (Self, String) {
+        let mut nats = Self::cluster_of(&free_addresses::<8>());
+        let url = format!("nats://{}", nats.addresses.pop().unwrap());
+        (nats, url)
+    }
+
+    fn cluster_of(addresses: &[String]) -> Self {
+        let (clients, peers) = addresses.split_at(addresses.len() / 2);
+        let routes: Vec<String> = peers[..3]
+            .iter()
+            .map(|peer| format!("nats://{peer}"))
+            .collect();
         let config = |node: usize| {
             format!(
-                "cluster {{ name: test, listen: {:?}, routes: {routes:?} }}",
+                "cluster {{ name: test, no_advertise: true, listen: {:?}, routes: {routes:?} }}",
                 peers[node]
             )
         };
@@ -47,7 +60,8 @@ impl Nats {
         for (node, address) in addresses.iter().enumerate() {
             let config = format!(
                 "server_name: n{node}\nlisten: {address:?}\n\
-                 jetstream {{ store_dir: data{node}, sync_interval: always }}\n{}",
+                 jetstream {{ enabled: {}, store_dir: data{node}, sync_interval: always }}\n{}",
+                node < 3,
                 config(node)
             );
             fs::write(nats.folder.path().join(format!("{node}.conf")), config).unwrap();
@@ -80,6 +94,25 @@ impl Nats {
             .current_dir(self.folder.path())
             .succeeds();
         self.revive(0);
+    }
+
+    /// Replaces the first server's data with an archive, or with nothing.
+    pub async fn fall_back_to(&mut self, archive: Option<&Path>) {
+        self.kill(0);
+        fs::remove_dir_all(self.folder.path().join("data0")).unwrap();
+        if let Some(archive) = archive {
+            let mut tar = tool("tar", ["--extract", "--gzip", "--file"]);
+            tar.arg(archive).current_dir(self.folder.path()).succeeds();
+        }
+        self.revive(0);
+    }
+
+    /// A link to each server, and the store's URL through them.
+    pub fn links(&self) -> (Vec<Link>, String) {
+        let links: Vec<_> = self.addresses.iter().map(|it| Link::to(it)).collect();
+        let addresses = Vec::from_iter(links.iter().map(|link| &*link.address));
+        let url = format!("nats://{}", addresses.join(","));
+        (links, url)
     }
 
     pub fn url(&self) -> String {

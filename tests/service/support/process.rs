@@ -173,3 +173,8 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
 pub fn assert_has(text: &str, part: &str) {
     assert!(text.contains(part), "no {part:?} in:\n{text}");
 }
+
+/// A test's size, which the environment can raise for a long run.
+pub fn size_from_env(name: &str, usual: u64) -> u64 {
+    env::var(name).map_or(usual, |size| size.parse().unwrap())
+}

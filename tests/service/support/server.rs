@@ -1,6 +1,7 @@
 //! A `cuepoint serve` process on free loopback ports.
 
 use std::{
+    collections::BTreeSet,
     env, fs,
     ops::{Deref, DerefMut},
     process::Command,
@@ -11,6 +12,9 @@ use std::{
 
 use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 
 use super::{Daemon, cuepoint, video};
 use crate::pb::{
@@ -172,7 +176,10 @@ impl Server {
     pub async fn get(&self, id: &str) -> pb::Video {
         let reply = self
             .catalog()
-            .get_video(pb::GetVideoRequest { video: id.into() })
+            .get_video(pb::GetVideoRequest {
+                video: id.into(),
+                ..Default::default()
+            })
             .await;
         reply.unwrap().into_inner().video.unwrap()
     }
@@ -185,6 +192,36 @@ impl Server {
             })
             .await;
         reply.unwrap().into_inner()
+    }
+
+    /// The paths in a cache's ledger. `None` if the call fails.
+    pub async fn held(&self, cache: &str) -> Option<BTreeSet<String>> {
+        let request = pb::ListHeldRequest {
+            cache: cache.into(),
+        };
+        let (mut pages, mut paths) = (
+            self.sync().list_held(request).await.ok()?.into_inner(),
+            BTreeSet::new(),
+        );
+        while let Some(page) = pages.message().await.ok()? {
+            paths.extend(
+                page.objects
+                    .into_iter()
+                    .filter_map(|held| match held.object?.name? {
+                        pb::object_ref::Name::Key(key) => Some(key.path),
+                        pb::object_ref::Name::Gop(_) => None,
+                    }),
+            );
+        }
+        Some(paths)
+    }
+
+    pub async fn is_serving(&self, service: &str) -> bool {
+        let request = HealthCheckRequest {
+            service: service.into(),
+        };
+        let reply = HealthClient::new(self.channel()).check(request).await;
+        reply.is_ok_and(|reply| reply.get_ref().status() == ServingStatus::Serving)
     }
 
     pub async fn watch(&self) -> tonic::Streaming<pb::WatchResponse> {

@@ -25,7 +25,7 @@ use super::contract::{
 use super::state_codec;
 use crate::{
     collections::{Keyed, Paging, Queue, Slot, Table, grown_to, preload},
-    model::{Bytes, Fingerprint, Object, Part, Time},
+    model::{Bytes, Fingerprint, Object, Part, Rendition, Time},
     policy::{
         PolicySettings, Popularity,
         arrivals::{Arrivals, DecayedArrivals},
@@ -261,6 +261,23 @@ impl Learner for Balanced {
 
     fn observe_speculation(&mut self, is_side_by_side: bool) {
         self.is_side_by_side = is_side_by_side;
+    }
+
+    fn hand_over(&mut self, old: &Rendition, new: &Rendition) {
+        let Some(slot) = self.audiences.slot(old.content.0) else {
+            return;
+        };
+        // A family that the old rendition led may live on, and so keeps its arrivals too.
+        let audience = &mut self.audiences[slot];
+        let (recent_arrivals, playheads) = (
+            audience.recent_arrivals,
+            std::mem::take(&mut audience.playheads),
+        );
+        self.audiences.put(Audience {
+            content: new.content,
+            recent_arrivals,
+            playheads,
+        });
     }
 
     fn forget_faded(&mut self, popularity: &Popularity, page: usize) -> Paging {
