@@ -7,6 +7,8 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
 
 FROM debian:bookworm-slim
 COPY --from=build /installed/bin/cuepoint /usr/local/bin/cuepoint
+# For NATS over TLS, with a certificate from a public authority.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 RUN install --directory --owner 65532 --group 65532 /var/lib/cuepoint
 USER 65532:65532
 EXPOSE 7470 9470

@@ -17,6 +17,8 @@ nats:
   url: ""
   # How many NATS servers keep the data. 0 is three on a cluster, and otherwise one.
   copies: 0
+  # The most that new buckets may hold, as 10GiB. Empty is no limit, unless the account requires one.
+  max_bytes: ""
   # A failover takes about this long.
   lease: 5s
   user: ""

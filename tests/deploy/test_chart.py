@@ -56,12 +56,16 @@ def test_rendered_pod_answers_its_probes_and_passes_its_hook(values, tmp_path, s
     spawn(*server.command, env=server.env)
 
     (tmp_path / "health.proto").write_text(
-        'syntax = "proto3"; package grpc.health.v1; message In {} message Out { int32 status = 1; }'
+        'syntax = "proto3"; package grpc.health.v1; message In { string service = 1; }'
+        "message Out { int32 status = 1; }"
         "service Health { rpc Check(In) returns (Out); }"
     )
     for probe in ["startupProbe", "readinessProbe", "livenessProbe"]:
         address = f"127.0.0.1:{server.spec[probe]['grpc']['port']}"
-        check = f"grpcurl -plaintext -proto health.proto {address} grpc.health.v1.Health/Check"
+        service = server.spec[probe]["grpc"].get("service", "")
+        assert (service == "liveness") == (probe == "livenessProbe")
+        client = f'grpcurl -plaintext -proto health.proto -d {{"service":"{service}"}}'
+        check = f"{client} {address} grpc.health.v1.Health/Check"
         answer = eventually(lambda check=check: run(*check.split(), cwd=tmp_path))
         assert json.loads(answer) == {"status": 1}
 
@@ -137,6 +141,10 @@ def test_schema_has_the_settings_and_policies_that_the_binary_has():
     assert offered({"CUEPOINT_CACHES__A__X": "1"}, "one of ") == set(settings)
     policies = offered({"CUEPOINT_CACHES__A__POLICY": "x"}, "there are: ")
     assert policies == set(settings["policy"]["enum"])
+
+
+def test_chart_has_no_links_which_a_plain_copy_would_lose():
+    assert [path for path in CHART.rglob("*") if path.is_symlink()] == []
 
 
 def test_packaged_chart_carries_the_dashboards_and_rules_of_the_checkout(tmp_path):

@@ -20,7 +20,7 @@ replica.lease = {{ toJson .Values.nats.lease }}
 {{- if and .Values.tls.existingSecret .Values.tls.privateCa }}
 replica.ca = "/etc/cuepoint/tls/ca.crt"
 {{- end }}
-{{- range $key, $value := pick .Values.nats "copies" "user" }}
+{{- range $key, $value := pick .Values.nats "copies" "max_bytes" "user" }}
 {{- if $value }}
 nats.{{ $key }} = {{ toJson $value }}
 {{- end }}

@@ -60,8 +60,9 @@ spec:
             grpc: {port: {{ .Values.ports.health }}}
             periodSeconds: 5
             timeoutSeconds: 3
+          # A replica that is cut off from NATS is unready, and a restart would not help it.
           livenessProbe:
-            grpc: {port: {{ .Values.ports.health }}}
+            grpc: {port: {{ .Values.ports.health }}, service: liveness}
             timeoutSeconds: 5
             failureThreshold: 6
           resources: {{- toYaml .Values.resources | nindent 12 }}

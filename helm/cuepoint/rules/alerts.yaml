@@ -118,6 +118,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot renew its lease in NATS."
           runbook: docs/alerts.md#cuepointleaselost
+      - alert: CuepointStoreRolledBack
+        expr: increase(cuepoint_store_rollbacks_total[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} found that NATS had lost acknowledged writes."
+          runbook: docs/alerts.md#cuepointstorerolledback
       - alert: CuepointOwnershipFlapping
         expr: sum(increase(cuepoint_ownership_changes_total{change="failed_over"}[5m])) > 0
         for: 20m

@@ -163,6 +163,16 @@ tests:
         eval_time: 35m
         exp_samples: [{value: 1}]
       - {expr: *CuepointLeaseLost, eval_time: 60m, exp_samples: []}
+  - name: CuepointStoreRolledBack
+    interval: 1m
+    input_series:
+      - series: 'cuepoint_store_rollbacks_total'
+        values: 0x29 1x69
+    promql_expr_test:
+      - expr: &CuepointStoreRolledBack count(ALERTS{alertname="CuepointStoreRolledBack",alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{value: 1}]
+      - {expr: *CuepointStoreRolledBack, eval_time: 60m, exp_samples: []}
   - name: CuepointOwnershipFlapping
     interval: 1m
     input_series:
