@@ -126,7 +126,7 @@ pub struct Offer {
 #[derive(Debug, Clone)]
 pub enum Target {
     Bytes(Bytes),
-    /// Those that the ledger has.
+    /// Evicts these objects, if they are held or being filled.
     Objects(Vec<Fingerprint>),
     Object(Object),
 }
@@ -218,5 +218,5 @@ pub fn digest_of_batch(batch_id: u64, events: &[Event]) -> u64 {
     // The digest goes into checkpoints, so it must not depend on a library's choice of hash.
     let mix =
         |sum: u64, word: u64| (sum.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    events.iter().flat_map(of_event).fold(batch_id, mix)
+    events.iter().flat_map(of_event).fold(mix(batch_id, 1), mix)
 }

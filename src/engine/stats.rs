@@ -56,9 +56,9 @@ pub struct Stats {
     pub hits: ByLevel,
     pub hit_bytes: ByLevel,
     pub miss_bytes: Bytes,
-    /// Fetched for a viewer, by the level that it was stored in.
     /// Misses of unknown size that came before any size was known. `miss_bytes` does not have them yet.
     pub blind_misses: u64,
+    /// Fetched for a viewer, by the level that it was stored in.
     pub filled_bytes: ByLevel,
     pub passed_bytes: Bytes,
     pub prefetched_bytes: ByLevel,

@@ -174,15 +174,7 @@ impl Catalog {
             // The sidecar gives an event no version until it has become a recording.
             let gets_first_version = old.live && !video.live && old.version.is_empty();
             let is_same_encoding = old.version == video.version || gets_first_version;
-            Change::Replaced(self.retire(
-                &old.id,
-                retired,
-                if is_same_encoding {
-                    &video.renditions
-                } else {
-                    &[]
-                },
-            ))
+            Change::Replaced(self.retire(&old.id, retired, &video.renditions, is_same_encoding))
         });
         self.videos.insert(Arc::clone(&video.id), video);
         Ok(change)
@@ -191,32 +183,34 @@ impl Catalog {
     pub fn remove(&mut self, id: &str) -> Option<Retirement> {
         let video = self.videos.remove(id)?;
         video.renditions.iter().for_each(|r| self.unlist(r));
-        Some(self.retire(&video.id, video.renditions, &[]))
+        Some(self.retire(&video.id, video.renditions, &[], false))
     }
 
-    /// `successors` are empty if none of the video's old bytes are good any more.
+    /// `successors` are the video's renditions now. Unless they are of the same encoding, they keep
+    /// none of its old objects in a cache.
     fn retire(
         &mut self,
         video: &Arc<str>,
         old: Vec<Arc<Rendition>>,
         successors: &[Arc<Rendition>],
+        is_same_encoding: bool,
     ) -> Retirement {
         let owners = &self.owners;
         let retire = |old: Arc<Rendition>| {
             // A manifest for the same segments, such as HLS beside DASH, is no reason to keep bytes
             // that a new version has replaced.
             let is_replaced = |key| owners.listers(key).any(|it| it.rendition.video == *video);
-            let is_other = |key, it: &Part| {
-                it.rendition.video != *video && !(is_replaced(key) && it.rendition.is_twin_of(&old))
+            let is_outdated = |key, it: &Part| {
+                it.rendition.video != *video && is_replaced(key) && it.rendition.is_twin_of(&old)
             };
-            Retired::new(Arc::clone(&old), successors, |key| {
-                owners.listers(key).find(|it| is_other(key, it))
+            Retired::new(Arc::clone(&old), successors, is_same_encoding, |key| {
+                owners.listers(key).filter(move |it| !is_outdated(key, it))
             })
         };
         let renditions: Vec<Retired> = old.into_iter().map(retire).collect();
         self.trails
             .extend(video, renditions.iter().flat_map(Retired::behind));
-        let mut trail = if successors.is_empty() {
+        let mut trail = if successors.is_empty() || !is_same_encoding {
             self.trails.take(video)
         } else {
             Vec::new()
@@ -225,8 +219,8 @@ impl Catalog {
         Retirement { renditions, trail }
     }
 
-    /// The objects of a video that no other lists. If it is known by one of its objects, which has
-    /// changed, the other videos with that object are as outdated, and protect nothing.
+    /// The objects of a video that no other lists. `changed` is an object whose bytes have changed.
+    /// The other videos that list it are outdated too, so they keep nothing in the cache.
     pub fn own_objects(&self, video: &Video, changed: Option<Fingerprint>) -> Vec<Fingerprint> {
         let alike = changed.into_iter().flat_map(|key| self.owners.listers(key));
         let mut outdated: Set<Arc<str>> = alike.map(|it| Arc::clone(&it.rendition.video)).collect();

@@ -273,15 +273,13 @@ impl Rendition {
         self.family.unwrap_or(self.content)
     }
 
-    /// Whether both are manifests of one stream, such as HLS and DASH of the same segments. Titles
-    /// that share an advert differ in the middle or at the end.
+    /// Whether both are manifests of one stream, such as HLS and DASH of the same segments. Nine GOPs
+    /// are compared, since titles may share an advert at the start, in the middle and at the end.
     pub(super) fn is_twin_of(&self, other: &Self) -> bool {
-        let samples = [self.gop_count / 2, self.gop_count.saturating_sub(1)];
+        let mut samples = (0..=8).map(|eighth| self.gop_count.saturating_sub(1) * eighth / 8);
         self.gop_count == other.gop_count
             && self.gop_count > 0
-            && samples
-                .iter()
-                .all(|&gop| self.fingerprint(gop) == other.fingerprint(gop))
+            && samples.all(|gop| self.fingerprint(gop) == other.fingerprint(gop))
     }
 
     /// Whether it has left the catalogue. A request that named it may still be under way.

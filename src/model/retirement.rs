@@ -45,12 +45,12 @@ impl Retired {
         }
     }
 
-    /// `renditions` are those of the video now, and empty if its bytes are new or it was removed.
-    /// `elsewhere` finds a key in another video.
-    pub(super) fn new(
+    /// `renditions` are those of the video now. `listers` finds a key in the catalogue.
+    pub(super) fn new<L: Iterator<Item = Part>>(
         old: Arc<Rendition>,
         renditions: &[Arc<Rendition>],
-        elsewhere: impl Fn(Fingerprint) -> Option<Part>,
+        is_same_encoding: bool,
+        listers: impl Fn(Fingerprint) -> L,
     ) -> Self {
         let successor = renditions.iter().find(|new| new.id == old.id).cloned();
         let mut parts = Map::default();
@@ -67,22 +67,42 @@ impl Retired {
                 .get(&old.fingerprint(part))
                 .is_some_and(|new| differs(&old, part, new))
         };
+        let has_changed_gop = old.gops().any(has_changed);
         // Ranges of two versions of a file must never be served together.
         let has_new_file = old
             .parts()
             .any(|part| has_changed(part) && old.key(part).range.is_some());
-        let fate = |part: u32| match parts.get(&old.fingerprint(part)) {
-            Some(_) if has_new_file || has_changed(part) => Fate::Outdated,
-            Some(new) => Fate::Listed(new.clone()),
-            None => match elsewhere(old.fingerprint(part)) {
-                Some(other) => Fate::Listed(other),
-                None if old.live && !renditions.is_empty() => Fate::Behind,
-                None => Fate::Outdated,
-            },
+        // With estimated sizes, a new bit rate is the only sign of a new encoding. A rendition that
+        // has only grown may have a new peak.
+        let has_new_rate = successor.as_ref().is_some_and(|new| {
+            let has_only_grown = new.gop_count() > old.gop_count() && !has_changed_gop;
+            !old.live && new.bandwidth_bps != old.bandwidth_bps && !has_only_grown
+        });
+        let is_in_doubt = |part: u32, new: &Part| match new.rendition.size(new.index) {
+            // An init object describes the encoding, and often keeps its size when that changes.
+            _ if part >= old.gop_count() => has_new_rate || has_changed_gop,
+            Size::Exact(_) => false,
+            Size::Estimated(_) | Size::Measured(_) => has_new_rate,
+        };
+        let fate = |part: u32| {
+            let key = old.fingerprint(part);
+            let in_other_title = || listers(key).find(|it| it.rendition.video != old.video);
+            match parts.get(&key) {
+                Some(_) if has_new_file || has_changed(part) => Fate::Outdated,
+                Some(new) if is_same_encoding && !is_in_doubt(part, new) => {
+                    Fate::Listed(new.clone())
+                }
+                None if is_same_encoding => match listers(key).next() {
+                    Some(other) => Fate::Listed(other),
+                    None if old.live => Fate::Behind,
+                    None => Fate::Outdated,
+                },
+                _ => in_other_title().map_or(Fate::Outdated, Fate::Listed),
+            }
         };
         Self {
             fates: old.parts().map(fate).collect(),
-            successor,
+            successor: successor.filter(|_| is_same_encoding),
             rendition: old,
         }
     }
@@ -112,7 +132,7 @@ impl Retired {
 
 /// Whether the same key now stands for other bytes.
 fn differs(old: &Rendition, part: u32, new: &Part) -> bool {
-    // A live packager may correct a segment's duration or its stream's bit rate afterwards.
+    // A live packager may correct a segment's duration afterwards.
     let is_retimed = !old.live
         && part < old.gop_count()
         && new.is_gop()
@@ -121,7 +141,7 @@ fn differs(old: &Rendition, part: u32, new: &Part) -> bool {
         (Size::Exact(before) | Size::Measured(before), Size::Exact(now)) => {
             is_retimed || before != now
         }
-        _ => is_retimed || !old.live && old.bandwidth_bps != new.rendition.bandwidth_bps,
+        _ => is_retimed,
     }
 }
 

@@ -163,3 +163,86 @@ async fn live_videos_segments_go_with_its_version_even_behind_the_window() {
     delete(&server, "a").await;
     assert_eq!(held(&server).await, "");
 }
+
+#[tokio::test]
+async fn titles_of_one_length_with_adverts_at_the_same_places_are_two_titles() {
+    let server = Server::start(ROOMY);
+    let videos = ["x", "y"].map(|id| with_advert(id, [5, 9]));
+    for video in &videos {
+        server.put(video.clone()).await;
+    }
+    play(&server, "viewer", &videos[1]).await;
+    assert_eq!(demand(&server, "x").await, [0.0, 0.0]);
+    assert_eq!(demand(&server, "y").await, [1.0, 10.0]);
+}
+
+#[tokio::test]
+async fn put_evicts_exactly_the_objects_whose_bytes_may_have_changed() {
+    type Edit = fn(&mut pb::Video);
+    fn estimate(video: &mut pb::Video, bandwidth_bps: u64) {
+        let rendition = &mut video.renditions[0];
+        rendition.bandwidth_bps = bandwidth_bps;
+        for gop in &mut rendition.gops {
+            gop.size_estimated = true;
+        }
+    }
+    let cases: [(Edit, Edit, &str); 5] = [
+        (
+            |_| {},
+            |new| {
+                new.version = "2".into();
+                new.renditions[0].gops[0].size_bytes = 200;
+            },
+            "/a/1",
+        ),
+        (
+            |_| {},
+            |new| new.renditions[0].gops[2].size_bytes = 200,
+            "/a/0 /a/1",
+        ),
+        (
+            |old| estimate(old, 1000),
+            |new| estimate(new, 3000),
+            "/a/0 /a/1",
+        ),
+        (
+            |old| estimate(old, 1000),
+            |new| {
+                new.renditions[0].gops = video("a", 4).renditions.remove(0).gops;
+                estimate(new, 1200);
+            },
+            "/a/0 /a/1 /a/2 /a/init",
+        ),
+        (
+            |old| {
+                let id = "other".into();
+                old.renditions.push(pb::Rendition {
+                    id,
+                    ..old.renditions[0].clone()
+                });
+            },
+            |new| new.renditions[0].gops.truncate(2),
+            "/a/0 /a/1 /a/2 /a/init",
+        ),
+    ];
+    for (case, (prepare, edit, expected)) in cases.into_iter().enumerate() {
+        let (server, mut film) = (Server::start(ROOMY), video("a", 3));
+        film.renditions[0].inits.push(pb::InitObject {
+            key: key("/a/init"),
+            size_bytes: 100,
+            ..Default::default()
+        });
+        prepare(&mut film);
+        server.put(film.clone()).await;
+        let clip = pb::Video {
+            id: "clip".into(),
+            ..video("a", 2)
+        };
+        server.put(clip).await;
+        let hits = ["/a/init", "/a/0", "/a/1", "/a/2"].map(hit);
+        server.decisions().report(report(hits)).await.unwrap();
+        edit(&mut film);
+        server.put(film).await;
+        assert_eq!(held(&server).await, expected, "case {case}");
+    }
+}

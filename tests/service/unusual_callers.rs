@@ -7,6 +7,11 @@ use crate::{pb, support::*};
 #[tokio::test]
 async fn reused_batch_id_counts_unless_it_is_a_retry() {
     let server = Server::with_video().await;
+    let empty = pb::ReportRequest {
+        batch_id: 1,
+        ..report([])
+    };
+    server.decisions().report(empty).await.unwrap();
     let send = async |path| {
         let batch = pb::ReportRequest {
             batch_id: 1,
@@ -62,6 +67,37 @@ async fn copy_with_a_generation_ahead_of_the_ledger_can_be_evicted() {
         Code::InvalidArgument,
         "events[0].filled.generation",
     );
+}
+
+#[tokio::test]
+async fn ledger_that_has_got_far_ahead_of_the_clock_takes_its_own_generations() {
+    let mut server = Server::start(&format!("data_dir = 'data'\n{}", Server::SMALL));
+    let now = server
+        .decisions()
+        .admit(miss("/now"))
+        .await
+        .unwrap()
+        .get_ref()
+        .generation;
+    let twenty_years = 20 * 365 * 86_400_000_000;
+    let fill = filled("/ahead", now + twenty_years - 60_000_000, 100);
+    server.decisions().report(report([fill])).await.unwrap();
+    for signal in ["TERM", "KILL"] {
+        server.restart(signal).await;
+    }
+    let own = server
+        .decisions()
+        .admit(miss("/own"))
+        .await
+        .unwrap()
+        .get_ref()
+        .generation;
+    assert!(own > now + twenty_years + 60_000_000);
+    server
+        .decisions()
+        .report(report([filled("/own", own, 100)]))
+        .await
+        .unwrap();
 }
 
 #[tokio::test]

@@ -105,9 +105,10 @@ impl Replica {
         }
         (self.membership.trying_since.lock()).get_or_insert_with(Instant::now);
         let stored = self.store.leases.session(url).await?;
-        // Whoever ends a session writes after its last renewal. An earlier value is one that NATS has
-        // fallen back to, and the session is simply written again.
-        let is_fallen_back = stored.revision < key.written;
+        // If NATS has lost the last renewal, the session is simply written again. But the marker of an
+        // ended session counts at any revision, since it may have been written after the loss.
+        let is_ended = stored.revision > 0 && stored.value.id == 0;
+        let is_fallen_back = stored.revision < key.written && !is_ended;
         let ended = self
             .membership
             .fence

@@ -52,14 +52,18 @@ pub fn read_all(
         };
         let handle = Arc::clone(last.insert(handle));
         let now = node.clock.of_request(time_s)?.unwrap_or(now);
-        Ok((handle, now, call))
+        let highest_generation = match call {
+            Call::Report(_) => node.highest_generation(&handle),
+            _ => 0,
+        };
+        Ok((handle, now, call, highest_generation))
     };
     let addressed: Vec<Result<_, Status>> = calls.into_iter().map(address).collect();
 
     let catalog = node.catalog.read();
     let read = |addressed: Result<_, Status>| {
-        let (handle, now, call) = addressed?;
-        let request = CacheRequest::parse(node, &catalog, call)?;
+        let (handle, now, call, highest_generation) = addressed?;
+        let request = CacheRequest::parse(&catalog, call, highest_generation)?;
         Ok(ParsedRequest {
             handle,
             now,
@@ -109,14 +113,14 @@ fn cache_and_time(call: &Call) -> (&str, Option<f64>) {
 }
 
 impl CacheRequest {
-    fn parse(node: &Node, catalog: &Catalog, call: Call) -> Result<Self, Refusal> {
+    fn parse(catalog: &Catalog, call: Call, highest_generation: u64) -> Result<Self, Refusal> {
         Ok(match call {
             Call::Serve(call) => Self::Serve(parse::seek(catalog, &call)?),
             Call::Admit(call) => Self::Admit(parse::miss(catalog, call)?),
             Call::Evict(call) => Self::Evict(parse::target(catalog, call.target)?),
             Call::Report(call) => Self::Report {
                 batch_id: call.batch_id,
-                events: parse::events(catalog, call.events, node.clock.highest_generation())?,
+                events: parse::events(catalog, call.events, highest_generation)?,
             },
         })
     }

@@ -242,9 +242,7 @@ impl pb::sync_service_server::SyncService for Api {
         let listing = handle.with(|cache| cache.begin_listing());
 
         let mut inventory = Inventory::default();
-        let highest = handle
-            .read(Cache::next_number)
-            .max(self.node.clock.highest_generation());
+        let highest = self.node.highest_generation(&handle);
         loop {
             inventory.add(&self.node, part.objects, highest)?;
             if part.complete {

@@ -116,6 +116,11 @@ impl Node {
             .collect()
     }
 
+    /// The highest generation that an edge may report for a copy.
+    pub fn highest_generation(&self, cache: &CacheHandle) -> u64 {
+        (cache.read(Cache::next_number)).max(self.clock.highest_generation())
+    }
+
     pub fn cache_count(&self) -> usize {
         self.caches.read().len()
     }

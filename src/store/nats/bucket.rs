@@ -28,6 +28,8 @@ use parking_lot::Mutex;
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// The most entries that are asked for at once.
 const WINDOW: u64 = 64;
+/// A new leader's clock may be this far behind the old one's.
+const CLOCK_SKEW: Duration = Duration::from_millis(500);
 /// Deletion markers beyond this number are left for a replica that starts later to remove.
 const NOTED_TOMBSTONES: usize = 1 << 18;
 
@@ -156,13 +158,29 @@ impl Bucket {
         };
         let is_kept = match self.first_from(cursor.revision).await? {
             Some(entry) if entry.revision == cursor.revision => entry.written_at == written_at,
-            // A later write to its key has replaced it.
-            Some(_) => true,
+            // A later write to its key has replaced it, or has replaced what took its revision.
+            Some(_) => !self.has_newer_before(cursor.revision, written_at).await?,
             // It may have been a deletion marker that was swept.
             None => self.store.stream.get_info().await?.state.last_sequence >= cursor.revision,
         };
         ensure!(is_kept, RolledBack);
         Ok(())
+    }
+
+    /// Whether an entry before `revision` was written after `time`, which only a bucket that has used
+    /// its revisions again can have. Times rise with revisions, so this searches for the last such entry.
+    async fn has_newer_before(&self, revision: u64, time: SystemTime) -> anyhow::Result<bool> {
+        let mut unseen = 1..revision;
+        while !unseen.is_empty() {
+            let middle = unseen.start.midpoint(unseen.end);
+            match self.first_from(middle).await? {
+                Some(entry) if entry.revision >= revision => unseen.end = middle,
+                Some(entry) if entry.written_at > time + CLOCK_SKEW => return Ok(true),
+                Some(entry) => unseen.start = entry.revision + 1,
+                None => unseen.end = middle,
+            }
+        }
+        Ok(false)
     }
 
     async fn read_after(&self, mut revision: u64) -> anyhow::Result<(Vec<Entry>, bool)> {

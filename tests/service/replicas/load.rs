@@ -111,7 +111,7 @@ async fn edges_reconcile_side_by_side_after_a_failover() {
     let (doomed, stop) = (Server::start(&config), CancellationToken::new());
     doomed.wait_for_all_caches();
     let clients = Vec::from_iter(caches.iter().map(|cache| {
-        let client = Client::builder(&doomed.url()).cache(cache);
+        let client = Client::builder(doomed.url()).cache(cache);
         client.deadline(Duration::from_secs(2)).build().unwrap()
     }));
     let mut edges = Vec::new();

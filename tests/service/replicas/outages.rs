@@ -215,6 +215,37 @@ async fn replicas_put_back_what_nats_has_lost() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs nats-server"]
+async fn replica_that_slept_through_a_loss_finds_it_although_the_revisions_are_used_again() {
+    let mut nats = Nats::single("", &[]);
+    let [awake, asleep] = [replica(&nats.url()), replica(&nats.url())];
+    let archive = tempfile::NamedTempFile::new().unwrap();
+    let put = async |video: pb::Video| {
+        let request = pb::PutVideoRequest { video: Some(video) };
+        eventually("a put", async || {
+            awake.catalog().put_video(request.clone()).await.ok()
+        })
+        .await;
+    };
+    nats.tar("--create", archive.path()).await;
+    for gops in 1..6 {
+        put(video("growing", gops)).await;
+    }
+    asleep.signal("STOP");
+    sleep(Duration::from_secs(1)).await;
+    nats.fall_back_to(Some(archive.path())).await;
+    put(video("new", 1)).await;
+    for gops in 6..12 {
+        put(video("growing", gops)).await;
+    }
+    asleep.signal("CONT");
+    eventually("the put is applied", async || {
+        get(&asleep, "new").await.ok()
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nats-server"]
 async fn replicas_that_start_together_on_a_new_store_all_come_up() {
     let nats = Nats::cluster();
     for round in 0..size_from_env("START_ROUNDS", 4) {
