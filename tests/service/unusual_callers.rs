@@ -260,3 +260,31 @@ async fn misses_before_any_size_is_known_count_as_the_size_that_their_fills_show
         "50.0% hit, 50.0% of bytes",
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn small_reconcile_does_not_queue_behind_a_large_one() {
+    let server =
+        Server::start("[caches.large]\ncapacity = '1GB'\n[caches.small]\ncapacity = '1GB'");
+    let reconcile = |cache: &str, parts: usize, objects: usize| {
+        let part = |part| pb::ReconcileRequest {
+            cache: cache.into(),
+            objects: Vec::from_iter((0..objects).map(|it| pb::HeldObject {
+                object: named(&format!("/{part}/{it}")),
+                size_bytes: 100,
+                ..Default::default()
+            })),
+            complete: part + 1 == parts,
+            ..Default::default()
+        };
+        let (mut sync, parts) = (server.sync(), Vec::from_iter((0..parts).map(part)));
+        tokio::spawn(async move { sync.reconcile(tokio_stream::iter(parts)).await.unwrap() })
+    };
+    let adopted = async || server.stats("large").await.occupancy.unwrap().objects;
+    let large = reconcile("large", 10, 10_000);
+    while adopted().await == 0 {
+        tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+    }
+    reconcile("small", 1, 1).await.unwrap();
+    assert!(adopted().await < 100_000);
+    large.await.unwrap();
+}

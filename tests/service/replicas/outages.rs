@@ -230,6 +230,10 @@ async fn replica_that_slept_through_a_loss_finds_it_although_the_revisions_are_u
     for gops in 1..6 {
         put(video("growing", gops)).await;
     }
+    eventually("both have read it all", async || {
+        (get(&asleep, "growing").await == Ok(video("growing", 5))).then_some(())
+    })
+    .await;
     asleep.signal("STOP");
     sleep(Duration::from_secs(1)).await;
     nats.fall_back_to(Some(archive.path())).await;
