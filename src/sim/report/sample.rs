@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// The work that each replay of a sweep may take, in requests.
-const BUDGET: f64 = 450_000.0;
+const BUDGET: f64 = 300_000.0;
 /// Planning for one GOP each hour costs about this much of a request.
 const PLANNING: f64 = 0.02;
 /// With fewer videos than this, a sample says too little.

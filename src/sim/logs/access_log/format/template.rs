@@ -139,7 +139,7 @@ impl Variable {
         if self.closing.is_empty() {
             // The user may have left out the fields that follow a number.
             let is_number = self.is(Field::Size) || self.is(Field::Status);
-            let end = text.find(|c: char| is_number && !c.is_ascii_digit() && c != '-');
+            let end = text.find([' ', '\t']).filter(|_| is_number);
             return Some(end.unwrap_or(text.len()));
         }
         let mut ends = text.match_indices(&self.closing).map(|(at, _)| at);
