@@ -451,3 +451,13 @@ fn periods_share_an_indexed_file_and_a_file_of_subtitles() {
     assert_eq!(Vec::from_iter(offsets), [100, 200, 300]);
     assert_eq!(gops(&video.renditions[1]), ["/s.vtt 9s"]);
 }
+
+#[test]
+fn duration_that_would_overflow_is_refused() {
+    let text = mpd("mediaPresentationDuration='PT1H307445734561825861M'", "");
+    let error = import(&[("/v/a.mpd", text.as_bytes())]).unwrap_err();
+    assert!(
+        error.contains("the duration PT1H307445734561825861M is too long"),
+        "{error}"
+    );
+}

@@ -7,10 +7,11 @@ mod segments;
 mod template;
 mod timeline;
 
-use std::{mem, time::Duration};
+use std::{mem, sync::LazyLock, time::Duration};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use dash_mpd_core::{AdaptationSet, BaseURL, MPD, Period, Representation};
+use regex::Regex;
 use url::Url;
 
 use self::segments::Place;
@@ -22,6 +23,7 @@ use crate::model::{Map, MediaKind, limits};
 
 pub fn read(importer: &Importer<'_>, url: &Url, text: &str) -> anyhow::Result<Presentation> {
     ensure!(text.contains("MPD"), "this XML has no MPD element");
+    check_durations(text)?;
     let mpd = dash_mpd_core::parse(text.trim_start()).map_err(|error| anyhow!("{error}"))?;
     let mut presentation = Presentation::default();
     presentation.live = mpd.mpdtype.as_deref().map(str::trim) == Some("dynamic");
@@ -47,6 +49,18 @@ pub fn read(importer: &Importer<'_>, url: &Url, text: &str) -> anyhow::Result<Pr
         "the manifest has no Representation, so no media"
     );
     Ok(presentation)
+}
+
+/// The parser multiplies a duration's numbers without checking for overflow.
+fn check_durations(text: &str) -> anyhow::Result<()> {
+    static HUGE: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r#"["'>]\s*([-+]?P(?:[0-9]*[A-Z])*0*[1-9][0-9]{11,}(?:[.,][0-9]+)?[YMWDHS])"#)
+            .expect("the pattern is valid")
+    });
+    match HUGE.captures(text) {
+        Some(found) => bail!("the duration {} is too long", &found[1]),
+        None => Ok(()),
+    }
 }
 
 /// When a period plays. A live one may have no end.
