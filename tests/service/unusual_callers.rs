@@ -274,7 +274,6 @@ async fn small_reconcile_does_not_queue_behind_a_large_one() {
                 ..Default::default()
             })),
             complete: part + 1 == parts,
-            ..Default::default()
         };
         let (mut sync, parts) = (server.sync(), Vec::from_iter((0..parts).map(part)));
         tokio::spawn(async move { sync.reconcile(tokio_stream::iter(parts)).await.unwrap() })
