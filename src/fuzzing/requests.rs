@@ -69,13 +69,11 @@ pub fn run(mut input: &[u8]) -> bool {
                 .expect("the request is sound");
             let Ok(response) = routes.call(request).await;
             let status = tonic::Status::from_header_map(response.headers());
-            // A panic on a blocking thread comes back as this.
-            assert!(
-                !status
-                    .as_ref()
-                    .is_some_and(|status| status.message().contains("panicked")),
-                "{status:?}"
-            );
+            // A panic on a blocking thread comes back as this. Other errors may quote the input.
+            let is_panic = |status: &tonic::Status| {
+                status.message().starts_with("task ") && status.message().contains("panicked")
+            };
+            assert!(!status.as_ref().is_some_and(is_panic), "{status:?}");
             all_succeeded &= status.is_none();
 
             let body = axum::body::Body::new(response.into_body()).into_data_stream();
