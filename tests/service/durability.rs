@@ -211,6 +211,31 @@ async fn backup_of_a_running_server_is_restored_whole() {
     assert!(epoch(&restored).await > epoch(&source).await);
 }
 
+#[tokio::test]
+async fn restored_backup_sends_its_pending_prefetches_again() {
+    let (source, mut target) = (Server::with_video().await, Server::start(DURABLE));
+    let mut watch = source.watch().await;
+    source.decisions().serve(seek("a", 0.0)).await.unwrap();
+    source
+        .admin()
+        .replan(pb::ReplanRequest::default())
+        .await
+        .unwrap();
+    let pending = next_commands(&mut watch, 2).await;
+    let file = source.folder.path().join("backup");
+    source.cli(&["backup", file.to_str().unwrap()]).succeeds();
+
+    target.stop("TERM").await;
+    let mut restore = cuepoint();
+    restore
+        .arg("restore")
+        .arg(&file)
+        .args(["--force", "--data-dir"]);
+    restore.arg(target.folder.path().join("data")).succeeds();
+    let restored = Server::start_in(Arc::clone(&target.folder), "127.0.0.1:0");
+    assert_eq!(next_commands(&mut restored.watch().await, 2).await, pending);
+}
+
 /// Each release's files must open in every later one. `NEW_FIXTURE=DIR` writes the present format's.
 #[tokio::test]
 async fn fixtures_of_every_format_open_whole() {

@@ -14,7 +14,8 @@ use crate::{
 };
 
 /// These are about the embedded store's own files.
-const EMBEDDED_ONLY: [&str; 3] = [
+const EMBEDDED_ONLY: [&str; 4] = [
+    "restored_backup_sends_its_pending_prefetches_again",
     "folder_in_use_or_damaged_is_refused",
     "backup_of_a_running_server_is_restored_whole",
     "fixtures_of_every_format_open_whole",
