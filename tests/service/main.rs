@@ -13,6 +13,7 @@ mod durability;
 mod edges;
 mod fleets;
 mod import;
+mod kills;
 mod limits;
 mod logs;
 mod metrics;
