@@ -107,9 +107,9 @@ impl Bearer {
         let mut header: Option<MetadataValue<Ascii>> = header.map_err(|_| {
             Error::invalid("the token must be one line of ASCII, with nothing else")
         })?;
-        header
-            .iter_mut()
-            .for_each(|header| header.set_sensitive(true));
+        if let Some(header) = &mut header {
+            header.set_sensitive(true);
+        }
         Ok(Self {
             header,
             is_forwarded: false,
@@ -194,9 +194,9 @@ impl Connection {
     pub fn forwarding(&self, authorization: Option<&http::HeaderValue>) -> Self {
         let mut header =
             authorization.and_then(|header| MetadataValue::try_from(header.as_bytes()).ok());
-        header
-            .iter_mut()
-            .for_each(|header| header.set_sensitive(true));
+        if let Some(header) = &mut header {
+            header.set_sensitive(true);
+        }
         Self {
             endpoint: Arc::clone(&self.endpoint),
             channel: self.channel.clone(),

@@ -31,7 +31,9 @@ impl Cache {
     /// Evicts those of the objects that are held or being filled.
     pub fn expel(&mut self, now: Time, objects: &[Fingerprint]) {
         self.advance(now);
-        objects.iter().for_each(|&object| self.expel_one(object));
+        for &object in objects {
+            self.expel_one(object);
+        }
         self.finish();
     }
 

@@ -127,9 +127,9 @@ where
         match self.layer.admit(&request) {
             Ok(caller) => {
                 let mut authorization = request.headers_mut().remove(AUTHORIZATION);
-                authorization
-                    .iter_mut()
-                    .for_each(|header| header.set_sensitive(true));
+                if let Some(header) = &mut authorization {
+                    header.set_sensitive(true);
+                }
                 if let Some(mut caller) = caller {
                     caller.authorization = authorization;
                     caller.is_forwarded = request.headers().contains_key(FORWARDED_HEADER);

@@ -89,10 +89,9 @@ impl Replica {
             self.has_work.notify_one();
             // The checkpoints may be lost with them. This makes each cache count as unsaved.
             drop(roster);
-            self.node
-                .caches()
-                .iter()
-                .for_each(|handle| handle.with(Cache::mark_changed));
+            for handle in self.node.caches() {
+                handle.with(Cache::mark_changed);
+            }
         }
     }
 

@@ -62,9 +62,9 @@ impl Roster {
         (self.cursor, self.rolled_back_at) = (Cursor::default(), Some(Instant::now()));
         self.ownerships.clear();
         // This is the revision of a key that is not there, at which a dead member can be ended.
-        self.members
-            .values_mut()
-            .for_each(|member| member.revision = 0);
+        for member in self.members.values_mut() {
+            member.revision = 0;
+        }
     }
 
     /// Whether the owners may still be writing their lost leases again.

@@ -326,7 +326,9 @@ fn fill_gaps(known: &[(u64, f64, Bytes)], longest: f64, duration: Duration) -> V
         } else {
             1.0
         };
-        (0..missing as u64).for_each(|_| push(None, (distance - 1.0) / missing, mean));
+        for _ in 0..missing as u64 {
+            push(None, (distance - 1.0) / missing, mean);
+        }
     }
     segments
 }
