@@ -1,7 +1,8 @@
 //! Cuts a line into cells, and finds the one with the request.
 
-use std::ops::Range;
+use std::{ops::Range, sync::LazyLock};
 
+use regex::bytes::Regex;
 use smallvec::SmallVec;
 
 use super::fields::is_method;
@@ -19,6 +20,12 @@ pub struct Cells<'a> {
 impl<'a> Cells<'a> {
     /// `None` if the line has no request.
     pub fn split(line: &'a str, separator: u8) -> Option<Self> {
+        let is_json = separator == b',' && line.starts_with('{');
+        let line = if is_json {
+            line.trim_end_matches('}')
+        } else {
+            line
+        };
         let (mut spans, mut at) = (SmallVec::new(), 0);
         while at < line.len() {
             if line.as_bytes()[at] == b' ' {
@@ -81,22 +88,35 @@ impl<'a> Cells<'a> {
     }
 }
 
+/// Skips a label such as `status=`, `status: ` or `"status":`.
+fn after_labels(line: &[u8], start: usize, separator: u8) -> usize {
+    let rest = &line[start..];
+    // The keys of JSON count as labels, so that an object with unknown keys can be read by its values.
+    if separator == b',' {
+        static KEYS: LazyLock<Regex> = LazyLock::new(|| {
+            Regex::new(r#"(?-u)^(?:\{? *"[^"]*" *: *)+"#).expect("the pattern is valid")
+        });
+        if let Some(keys) = KEYS.find(rest) {
+            return start + keys.end();
+        }
+    }
+    let is_in_label = |it: &&u8| it.is_ascii_alphabetic() || b"_-.".contains(it);
+    let (label, after) = rest.split_at(rest.iter().take_while(is_in_label).count());
+    let sign = match after {
+        _ if label.is_empty() => return start,
+        [b'=', ..] => 1,
+        [b':', b' ', ..] if separator != b' ' => 2,
+        // A scheme and a host with its port have a colon too.
+        [b':', b'/', b'/', ..] => return start,
+        [b':', ..] if separator == b'\t' && !label.contains(&b'.') => 1,
+        _ => return start,
+    };
+    start + label.len() + sign
+}
+
 /// The cell that begins at `start`, and where the separator after it is.
 fn cell_at(line: &[u8], start: usize, separator: u8) -> (Range<usize>, usize) {
-    let label = line[start..]
-        .iter()
-        .take_while(|it| it.is_ascii_alphabetic() || **it == b'_');
-    let start = match (label.count(), separator) {
-        (0, _) => start,
-        (length, _) if line.get(start + length) == Some(&b'=') => start + length + 1,
-        (length, b'\t')
-            if line.get(start + length) == Some(&b':')
-                && !line[start + length..].starts_with(b"://") =>
-        {
-            start + length + 1
-        }
-        _ => start,
-    };
+    let start = after_labels(line, start, separator);
     let next = |wanted: u8, from: usize, is_escaped: &dyn Fn(usize) -> bool| {
         let places = memchr::memchr_iter(wanted, line.get(from..)?);
         places.map(|at| from + at).find(|&at| !is_escaped(at))
@@ -108,11 +128,25 @@ fn cell_at(line: &[u8], start: usize, separator: u8) -> (Range<usize>, usize) {
         _ => None,
     };
     // A list, such as that of X-Forwarded-For, has a space after each comma.
-    let is_in_list =
-        |at: usize| separator == b' ' && closing.is_none() && at > 0 && line[at - 1] == b',';
+    let is_in_list = |at: usize| {
+        let next_word = || line[at + 1..].split(|&it| it == b' ').next();
+        separator == b' '
+            && closing.is_none()
+            && line[..at].ends_with(b",")
+            && !next_word().is_some_and(|word| word.ends_with(b":"))
+    };
     let end = next(separator, closing.unwrap_or(start), &is_in_list).unwrap_or(line.len());
-    (
-        closing.map_or(start..end, |closing| start + 1..closing),
-        end,
-    )
+    let comma = usize::from(line[start..end].ends_with(b","));
+    let span = closing.map_or(start..end - comma, |closing| start + 1..closing);
+    (without_word(line, span), end)
+}
+
+/// Takes the number out of Squid's `TCP_HIT/200` and Nginx Proxy Manager's `[Length 500]`.
+fn without_word(line: &[u8], span: Range<usize>) -> Range<usize> {
+    let word = match &line[span.clone()] {
+        [b'T', b'C', b'P', b'_', .., b'/', _, _, _] => span.len() - 3,
+        cell if cell.starts_with(b"Length ") => "Length ".len(),
+        _ => 0,
+    };
+    span.start + word..span.end
 }

@@ -1,10 +1,11 @@
 //! Lines whose columns come in any order. What each column is, is learned from its values.
 
-use std::{cmp::Reverse, net::IpAddr, ops::Range};
+use std::{cmp::Reverse, ops::Range};
 
 use super::{
+    address::{Candidate, address},
     cells::{Cells, Column},
-    fields::{Field, Fields, address, byte_range, is_method, status},
+    fields::{Field, Fields, byte_range, is_method, status},
     time,
 };
 use crate::{
@@ -130,7 +131,7 @@ impl<'a> Sample<'a> {
             places.find(|&(column, cells)| {
                 let is_time = |row: &Cells<'_>| {
                     let text = row.joined(column, cells);
-                    text.contains(':') == is_date && time::parse(text).is_some()
+                    time::is_date(text) == is_date && time::parse(text).is_some()
                 };
                 self.0.iter().take(8).any(is_time) && self.most_rows(is_time)
             })
@@ -220,47 +221,23 @@ impl<'a> Sample<'a> {
         let is_origin = |column| {
             column > 0 && self.holds(column, |text| text.parse::<std::net::SocketAddr>().is_ok())
         };
-        let beats = |column: Column, rival: Column| {
-            self.variety(column, rival) > self.variety(rival, column)
+        let of_peer = self.candidate(peer);
+        let could_be_viewer = |(column, own): &(Column, Candidate)| {
+            *column != peer
+                && (!of_peer.is_more_varied_than(own) || own.is_steadier_than(&of_peer))
+                && (!is_origin(*column) || own.has_public_address())
         };
-        // A CDN in front has more addresses than a small site has viewers.
-        let is_steadier = |column: Column| {
-            self.plays(column) * 4 < self.values(column).count().min(self.plays(peer) * 2)
-        };
-        columns.retain(|&column| column != peer && (!beats(peer, column) || is_steadier(column)));
-        columns.retain(|&column| !is_origin(column) || self.variety(column, peer).0 > 0);
-        let viewer = columns
-            .into_iter()
-            .reduce(|best, next| if beats(next, best) { next } else { best });
-        (Some(peer), viewer)
+        let viewer = (columns.into_iter().map(|it| (it, self.candidate(it))))
+            .filter(could_be_viewer)
+            .reduce(|best, next| match next.1.is_more_varied_than(&best.1) {
+                true => next,
+                false => best,
+            });
+        (Some(peer), viewer.map(|(column, _)| column))
     }
 
-    /// How many public addresses a column has, and how many in all, in the rows where `other` has an
-    /// address too. Viewers are many, and proxies, edges and origins few.
-    fn variety(&self, column: Column, other: Column) -> (usize, usize) {
-        let rows = self
-            .0
-            .iter()
-            .filter(|row| address(row.get(other)).is_some());
-        let addresses: Set<IpAddr> = rows.filter_map(|row| address(row.get(column))).collect();
-        let is_public = |ip: &&IpAddr| match ip {
-            IpAddr::V4(ip) => !ip.is_private() && !ip.is_loopback(),
-            IpAddr::V6(ip) => !ip.is_unique_local() && !ip.is_loopback(),
-        };
-        (addresses.iter().filter(is_public).count(), addresses.len())
-    }
-
-    /// Into how many runs of rising segment numbers the requests fall, if this column is the viewer.
-    fn plays(&self, column: Column) -> usize {
-        let mut last = Map::default();
-        let requests = self.0.iter().filter_map(|row| {
-            let (series, number) = split_at_last_number(row.get(0))?;
-            Some(((address(row.get(column))?, series), number))
-        });
-        let begins_a_play = |&(viewer, number): &(_, u64)| {
-            (last.insert(viewer, number)).is_none_or(|before| before >= number)
-        };
-        requests.filter(begins_a_play).count().max(1)
+    fn candidate(&self, column: Column) -> Candidate {
+        Candidate::new(self.0.iter().map(|row| (row.get(column), row.get(0))))
     }
 
     /// It comes before the path. `HIT` and `MISS` look alike, and are not it.
@@ -315,12 +292,4 @@ impl<'a> Sample<'a> {
             });
         (self.columns().into_iter().find(is_agent)).or(is_combined.then_some(size + 2))
     }
-}
-
-/// What stands before the last number of a request's path, and that number.
-fn split_at_last_number(request: &str) -> Option<(&str, u64)> {
-    let path = request.split('?').next()?.split(" HTTP/").next()?;
-    let name = (path.rsplit_once('.')?.0).trim_end_matches(|c: char| !c.is_ascii_digit());
-    let before = name.trim_end_matches(|c: char| c.is_ascii_digit());
-    Some((before, name[before.len()..].parse().ok()?))
 }

@@ -4,7 +4,7 @@ use std::{borrow::Cow, net::IpAddr};
 
 use percent_encoding::percent_decode_str;
 
-use super::time;
+use super::{address::address, time};
 use crate::{
     cmcd::Cmcd,
     model::{Bytes, Fingerprint, Time, limits},
@@ -43,6 +43,15 @@ impl Field {
         (Self::Target, "$request"),
         (Self::Size, "$body_bytes_sent"),
     ];
+
+    /// Some logs have a duration under the name "time", or `HIT` under "status".
+    fn is_something_else(self, value: &str) -> bool {
+        match self {
+            Self::Time => value.len() < 10 && value.parse::<f64>().is_ok(),
+            Self::Status => value.bytes().all(|byte| byte.is_ascii_uppercase()),
+            _ => false,
+        }
+    }
 }
 
 /// Each value is kept with the rank of the name that it came under.
@@ -55,6 +64,9 @@ impl<'a> Fields<'a> {
         let rank = match (&*value, field) {
             ("" | "-", Field::Size) => usize::MAX,
             ("" | "-", _) => return,
+            (text, _) if field.is_something_else(text) => return,
+            // A path may lack its slash, but so does a request's ID.
+            (text, Field::Target) if !text.contains(['/', '.']) => usize::MAX,
             _ => rank,
         };
         // Some logs have only the method under the name "request".
@@ -85,16 +97,25 @@ impl<'a> Fields<'a> {
         let (path, query) = target
             .split_once('?')
             .unwrap_or((target, self.get(Field::Query).unwrap_or_default()));
-        let mut range = self.range().filter(|_| status != 200);
+        let (path, in_path) = split_off_range(path);
+        let mut range = in_path.or_else(|| self.range().filter(|_| status != 200));
+        let (mut first_byte, mut last_byte) = (None, "");
         let mut url = self.host_and_path(path);
         let mut separator = '?';
         for parameter in query.trim_start_matches('?').split('&') {
             if let Some(in_query) = parameter.strip_prefix("range=").and_then(byte_range) {
                 range = Some(in_query);
+            } else if let Some(first) = parameter.strip_prefix("bytestart=") {
+                first_byte = Some(first);
+            } else if let Some(last) = parameter.strip_prefix("byteend=") {
+                last_byte = last;
             } else if !parameter.is_empty() && !parameter.starts_with("CMCD=") {
                 url.push(std::mem::replace(&mut separator, '&'));
                 url.push_str(parameter);
             }
+        }
+        if let Some(first) = first_byte {
+            range = byte_range(&format!("{first}-{last_byte}"));
         }
         Ok(Entry {
             micros: time.0,
@@ -206,21 +227,13 @@ pub fn status(text: &str) -> Option<u16> {
         .filter(|&code| code == 0 || (100..600).contains(&code))
 }
 
-/// The first address of a list, without its port.
-pub fn address(list: &str) -> Option<IpAddr> {
-    let first = list.split([',', ' ', '%']).next()?;
-    let with_port = || {
-        let (host, port) = first.rsplit_once(':')?;
-        port.parse::<u16>().ok()?;
-        host.trim_matches(['[', ']']).parse().ok()
+/// Some players end the path with the bytes that they want, as in `/film.mp4/range/0-999`.
+fn split_off_range(path: &str) -> (&str, Option<(Bytes, Option<Bytes>)>) {
+    let split = || {
+        let (folder, name) = path.rsplit_once('/')?;
+        Some((folder.strip_suffix("/range")?, Some(byte_range(name)?)))
     };
-    Some(
-        first
-            .parse::<IpAddr>()
-            .ok()
-            .or_else(with_port)?
-            .to_canonical(),
-    )
+    split().unwrap_or((path, None))
 }
 
 /// The offset of a `Range` or `Content-Range`, and its length unless it is open.

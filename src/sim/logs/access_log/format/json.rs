@@ -1,16 +1,22 @@
 //! Lines that are JSON objects. Only the values with known names are kept.
 
-use std::{borrow::Cow, fmt};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
 use super::{
+    address::{Candidate, address},
     fields::{Field, Fields},
     table::{FORMATS, Meaning, Syntax, meaning},
 };
 use crate::model::Map;
 
 const MAX_REMEMBERED_KEYS: usize = 4096;
+const MAX_ADDRESS_KEYS: usize = 16;
 /// An object with one of these names describes the fetch from the origin, and not the viewer's.
 const BEHIND_THE_EDGE: [&str; 3] = ["upstream", "origin", "backend"];
 /// Puts a nested key that is known only by its last part after every key that is known in full.
@@ -24,6 +30,51 @@ pub struct Json {
 }
 
 impl Json {
+    /// Looks for the viewer's address under a key of any name, in case the known keys have a proxy's.
+    pub fn learn(lines: &[String]) -> Self {
+        let mut json = Self::default();
+        let mut rows = Vec::new();
+        for line in lines {
+            let object = line
+                .find('{')
+                .and_then(|at| serde_json::from_str(&line[at..]).ok());
+            if let Some((object, fields)) = object.zip(json.read(line)) {
+                let mut addresses = BTreeMap::new();
+                collect_addresses(&object, String::new(), &mut addresses);
+                rows.push((fields, addresses));
+            }
+        }
+        let candidate = |path: Option<&String>| {
+            Candidate::new(rows.iter().map(|(fields, addresses)| {
+                let value = match path {
+                    Some(path) => addresses.get(path).map(String::as_str),
+                    None => fields.get(Field::Forwarded).or(fields.get(Field::Address)),
+                };
+                (
+                    value.unwrap_or_default(),
+                    fields.get(Field::Target).unwrap_or_default(),
+                )
+            }))
+        };
+        let paths = BTreeSet::from_iter(rows.iter().flat_map(|(_, addresses)| addresses.keys()));
+        let mut best = (None, candidate(None));
+        for path in paths.into_iter().take(MAX_ADDRESS_KEYS) {
+            let next = candidate(Some(path));
+            if next.overrules(&best.1) {
+                best = (Some(path), next);
+            }
+        }
+        if let Some(path) = best.0 {
+            let viewer = Meaning {
+                field: Field::Forwarded,
+                rank: 0,
+                format: FORMATS.len(),
+            };
+            json.meanings.insert(path.clone(), Some(viewer));
+        }
+        json
+    }
+
     pub fn read<'a>(&mut self, line: &'a str) -> Option<Fields<'a>> {
         let (mut fields, (before, object)) = (Fields::default(), line.split_at(line.find('{')?));
         // Caddy's console format has the time first, and the rest as JSON.
@@ -68,9 +119,9 @@ impl Json {
         let by_last_key = || {
             let (outer, last) = self.path.rsplit_once('.')?;
             let outer = outer.to_lowercase();
-            let is_the_viewers = !BEHIND_THE_EDGE.iter().any(|word| outer.contains(word));
             let is_requests_size = last == "bytes" && outer.ends_with("request");
-            let found = meaning(last).filter(|_| is_the_viewers && !is_requests_size)?;
+            let found =
+                meaning(last).filter(|_| !is_behind_the_edge(&outer) && !is_requests_size)?;
             let rank = found.rank + RANKS_PER_LEVEL * outer.matches('.').count();
             Some(Meaning { rank, ..found })
         };
@@ -79,6 +130,42 @@ impl Json {
             self.meanings.insert(self.path.clone(), found);
         }
         found
+    }
+}
+
+fn is_behind_the_edge(path: &str) -> bool {
+    let path = path.to_lowercase();
+    BEHIND_THE_EDGE.iter().any(|word| path.contains(word))
+}
+
+/// Finds the strings that are addresses, by their paths.
+fn collect_addresses(
+    value: &serde_json::Value,
+    path: String,
+    found: &mut BTreeMap<String, String>,
+) {
+    use serde_json::Value::{Array, Object, String as Text};
+    match value {
+        Object(object) => {
+            for (key, inner) in object {
+                collect_addresses(inner, format!("{path}.{key}"), found);
+            }
+        }
+        Array(list) if !list.is_empty() => collect_addresses(&list[0], path, found),
+        Text(text) if address(text).is_some() && !is_behind_the_edge(&path) => {
+            found.insert(path, text.clone());
+        }
+        _ => {}
+    }
+}
+
+/// Unless it is told `escape=json`, nginx writes a quote or a letter outside ASCII as in `\x22`.
+pub fn mend_escapes(line: &str) -> Cow<'_, str> {
+    match memchr::memmem::find(line.as_bytes(), b"\\x") {
+        Some(_) if serde_json::from_str::<IgnoredAny>(line).is_err() => {
+            line.replace("\\x", "\\u00").into()
+        }
+        _ => line.into(),
     }
 }
 

@@ -1,5 +1,6 @@
 //! Finds out how a file's lines are written, and reads the request in each.
 
+mod address;
 mod cells;
 mod columns;
 mod envelope;
@@ -34,6 +35,7 @@ const ENOUGH_MEDIA_LINES: usize = 50;
 const MAX_FORMATS_IN_A_FILE: usize = 4;
 /// Bounds the time spent on a file that is no log.
 const MAX_DETECTIONS: usize = 30;
+const MAX_PREFIX_WORDS: usize = 8;
 
 enum Parser {
     Json(Json),
@@ -47,8 +49,8 @@ struct Dialect {
     parser: Parser,
     /// Each line is a string in a JSON object.
     is_wrapped: bool,
-    /// Each line has the time of its collection first.
-    is_stamped: bool,
+    /// How many words a collector has put before each line, besides the prefixes that are known.
+    prefix_words: usize,
     last_time: (String, Time),
     lines_read: u64,
     has_status: bool,
@@ -58,13 +60,13 @@ impl Dialect {
     fn read(&mut self, line: &str) -> Result<Entry, Skip> {
         let line = open(line, self.is_wrapped).ok_or(Skip::Unreadable)?;
         let line = envelope::strip_prefixes(line.trim_end_matches(['\r', '\n']));
-        let line = if self.is_stamped {
-            envelope::strip_time(line)
-        } else {
-            line
-        };
+        let line = envelope::skip_words(line, self.prefix_words);
+        let mended;
         let fields: Option<Fields<'_>> = match &mut self.parser {
-            Parser::Json(json) => json.read(line),
+            Parser::Json(json) => {
+                mended = json::mend_escapes(line);
+                json.read(&mended)
+            }
             Parser::Template(template) => template.read(line),
             Parser::Columns(columns) => columns.read(line),
         };
@@ -235,11 +237,11 @@ impl<'a> Reader<'a> {
             } else {
                 format.name
             };
-            let dialect = move |(parser, is_stamped)| Dialect {
+            let dialect = move |(parser, prefix_words)| Dialect {
                 name,
                 parser,
                 is_wrapped,
-                is_stamped,
+                prefix_words,
                 last_time: Default::default(),
                 lines_read: 0,
                 has_status: false,
@@ -248,33 +250,38 @@ impl<'a> Reader<'a> {
         })
     }
 
-    /// Each comes with whether it expects a collector's time before the line.
-    fn parsers(&self, format: &Format, lines: &[String]) -> Vec<(Parser, bool)> {
+    /// Each comes with the number of words that it expects before the line.
+    fn parsers(&self, format: &Format, lines: &[String]) -> Vec<(Parser, usize)> {
         let templates = match (self.given, format.syntax) {
             (Some(given), _) => vec![given.clone()],
-            (_, Syntax::Json) => return vec![(Parser::Json(Json::default()), false)],
+            (_, Syntax::Json) => return vec![(Parser::Json(Json::learn(lines)), 0)],
             (_, Syntax::Columns) => {
-                let learn = |is_stamped: bool| {
-                    let strip = if is_stamped {
-                        envelope::strip_time
-                    } else {
-                        str::trim
-                    };
-                    let lines: Vec<&str> = lines.iter().map(|line| strip(line)).collect();
+                // Columns are counted from the request, so only a collector's time could mislead.
+                let is_stamped = lines.iter().any(|it| envelope::strip_time(it) != it);
+                let learn = |words: usize| {
+                    let lines = lines.iter().map(|line| envelope::skip_words(line, words));
+                    let lines: Vec<&str> = lines.collect();
                     let learned = columns::SEPARATORS
                         .into_iter()
                         .filter_map(move |it| Columns::learn(&lines, it));
-                    learned.map(move |it| (Parser::Columns(it), is_stamped))
+                    learned.map(move |it| (Parser::Columns(it), words))
                 };
-                return [true, false].into_iter().flat_map(learn).collect();
+                return (0..=usize::from(is_stamped))
+                    .rev()
+                    .flat_map(learn)
+                    .collect();
             }
             (_, Syntax::Template(text)) => Vec::from_iter(text.parse()),
             (_, Syntax::W3c) => (self.w3c_names.iter())
                 .flat_map(|names| ['\t', ' '].map(|separator| Template::of_w3c(names, separator)))
                 .collect(),
         };
-        let both =
-            |template: Template| [true, false].map(|it| (Parser::Template(template.clone()), it));
-        templates.into_iter().flat_map(both).collect()
+        // The longest prefix is tried first, since a template's first variable could swallow a part.
+        let with_prefixes = |template: Template| {
+            (0..=MAX_PREFIX_WORDS)
+                .rev()
+                .map(move |words| (Parser::Template(template.clone()), words))
+        };
+        templates.into_iter().flat_map(with_prefixes).collect()
     }
 }

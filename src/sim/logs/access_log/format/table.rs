@@ -35,7 +35,14 @@ pub const FORMATS: &[Format] = &[
                 Address,
                 "request.client_ip request.remote_ip request.remote_addr",
             ),
-            (Forwarded, "request.headers.X-Forwarded-For"),
+            (
+                Forwarded,
+                "request.headers.Cf-Connecting-Ip request.headers.True-Client-Ip",
+            ),
+            (
+                Forwarded,
+                "request.headers.X-Forwarded-For request.headers.X-Real-Ip",
+            ),
             (Method, "request.method"),
             (Host, "request.host"),
             (Target, "request.uri"),
@@ -138,14 +145,18 @@ pub const FORMATS: &[Format] = &[
                 Address,
                 "downstream_remote_address src_ip source_ip ip addr",
             ),
-            (Forwarded, "x_forwarded_for forwarded_for xff real_ip"),
+            (
+                Forwarded,
+                "x_forwarded_for forwarded_for xff real_ip x_real_ip",
+            ),
+            (Forwarded, "forwarded http_forwarded"),
             // Where a log has these beside the peer, they are what the proxy passed on.
             (Forwarded, "client_ip ClientHost client_addr client_address"),
             (Method, "method http_method verb"),
             (Host, "request_host vhost domain authority"),
             (
                 Target,
-                "url request_url url.original uri request_path path req",
+                "url request_url url.original uri request_path path_and_query path req",
             ),
             (Query, "query"),
             (
@@ -190,6 +201,13 @@ pub const FORMATS: &[Format] = &[
         name: "Bunny",
         syntax: Syntax::Template(
             "$cache|$status|$timestamp|$bytes|$zone|$remote_ip|$referer|$url|$edge|$user_agent|$rest",
+        ),
+        names: &[],
+    },
+    Format {
+        name: "Squid",
+        syntax: Syntax::Template(
+            "$msec $elapsed $remote_addr $cache/$status $bytes $method $url $user $peer $type $xff",
         ),
         names: &[],
     },

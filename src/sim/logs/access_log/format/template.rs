@@ -143,6 +143,10 @@ impl Variable {
             return Some(end.unwrap_or(text.len()));
         }
         let mut ends = text.match_indices(&self.closing).map(|(at, _)| at);
+        // Squid's `TCP_HIT/200` is one word. With more, the columns before it have moved.
+        if self.closing == "/" {
+            return ends.next().filter(|&at| !text[..at].contains(' '));
+        }
         if !self.closing.starts_with(' ') {
             return ends.find(|&at| !text[..at].ends_with('\\'));
         }
