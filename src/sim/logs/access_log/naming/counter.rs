@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, ops::Range};
 use chrono::NaiveDateTime;
 
 use super::{
-    Sampled,
+    Sampled, companions,
     url::{Slot, Url, hash},
 };
 use crate::model::{Map, Set};
@@ -42,6 +42,8 @@ pub struct Counter {
     /// Numbers of renditions that stand before the counter with no sign between, as ffmpeg writes
     /// them. Empty if the counter stands alone.
     prefixes: BTreeSet<String>,
+    /// If only some names have such a number, the text before it in each of them.
+    prefixed_stems: Option<BTreeSet<String>>,
 }
 
 impl Counter {
@@ -52,13 +54,16 @@ impl Counter {
             companions: Vec::new(),
             step: 1,
             prefixes: BTreeSet::new(),
+            prefixed_stems: None,
         }
     }
 
     /// The counter's value, and where it stands in the URL.
     pub fn read(&self, url: &Url<'_>) -> Option<(u64, Range<usize>)> {
         let mut run = url.digit_runs(self.slot).nth(self.run)?;
-        run.start += self.prefix_length(&url.text[run.clone()]);
+        if (self.prefixed_stems.as_ref()).is_none_or(|it| it.contains(stem(url, &run))) {
+            run.start += self.prefix_length(&url.text[run.clone()]);
+        }
         let digits = &url.text[run.clone()];
         let as_date = || NaiveDateTime::parse_from_str(digits, "%Y%m%d%H%M%S").ok();
         let number = match (digits.len() == 14 && digits.starts_with("20"))
@@ -95,22 +100,19 @@ impl Counter {
                 .rev()
                 .take(WINDOW)
                 .filter(|it| it.0 == series);
-            recent.find_map(|&(_, from)| Reading::joined_prefix(to, from))
+            let prefix = recent.find_map(|&(_, from)| Reading::joined_prefix(to, from))?;
+            Some((to.stem, prefix))
         };
-        let prefixes: Vec<&str> = readings.iter().enumerate().filter_map(prefix_at).collect();
+        let mut prefixes: Vec<_> = readings.iter().enumerate().filter_map(prefix_at).collect();
         // With a prefix, no number could have a single digit.
-        if prefixes.len()
-            > readings
-                .iter()
-                .filter(|(_, it)| it.digits.len() == 1)
-                .count()
-        {
-            self.prefixes = prefixes
-                .into_iter()
-                .filter(|it| !it.is_empty())
-                .map(String::from)
-                .collect();
+        let single_digits = readings.iter().filter(|(_, it)| it.digits.len() == 1);
+        let bare_stems: Vec<&str> = single_digits.map(|(_, it)| it.stem).collect();
+        if prefixes.len() <= bare_stems.len() {
+            prefixes.retain(|(stem, prefix)| !prefix.is_empty() && !bare_stems.contains(stem));
+            self.prefixed_stems = Some(prefixes.iter().map(|it| it.0.into()).collect());
         }
+        prefixes.retain(|(_, prefix)| !prefix.is_empty());
+        self.prefixes = prefixes.iter().map(|it| it.1.into()).collect();
     }
 
     /// Each step that a viewer took within a series, if this is the counter.
@@ -159,16 +161,26 @@ impl Counter {
             series,
             Reading {
                 number,
+                stem: stem(url, &run),
                 digits: &url.text[run],
             },
         ))
     }
 }
 
+/// The text between the last slash and the digits.
+fn stem<'a>(url: &Url<'a>, digits: &Range<usize>) -> &'a str {
+    url.text[..digits.start]
+        .rsplit('/')
+        .next()
+        .unwrap_or_default()
+}
+
 #[derive(Clone, Copy)]
 struct Reading<'a> {
     number: u64,
     digits: &'a str,
+    stem: &'a str,
 }
 
 impl<'a> Reading<'a> {
@@ -208,7 +220,7 @@ pub fn learn(requests: &[&Sampled<'_>]) -> Order {
         let tried = candidates.into_iter().filter_map(|mut counter| {
             counter.learn_prefixes(requests, &moving);
             let steps = counter.steps(requests, &moving);
-            Some((score(&counter, &steps, followers)?, counter, steps))
+            Some((score(&counter, &steps, followers)?, counter))
         });
         // Of equals the first wins, which is the last number of the name.
         tried.reduce(|best, next| if next.0 > best.0 { next } else { best })
@@ -223,7 +235,13 @@ pub fn learn(requests: &[&Sampled<'_>]) -> Order {
         best_of(candidates)
     };
     match best_of(candidates(requests)).or_else(with_companions) {
-        Some((_, counter, steps)) => Order::Counted(with_step(counter, &steps)),
+        Some((_, mut counter)) => {
+            counter
+                .companions
+                .extend(companions::find(&counter, requests));
+            let steps = counter.steps(requests, &moving);
+            Order::Counted(with_step(counter, &steps))
+        }
         None if moving.iter().any(|slot| slot.is_in_path()) && followers > 1 => Order::Unordered,
         None => Order::Unknown,
     }

@@ -214,7 +214,7 @@ fn is_quality(requests: &[&Named<'_>], slot: Slot) -> bool {
         let words =
             "bitrate|quality|resolution|rendition|variant|itag|track|lang|profile|height|width";
         let pattern = format!(
-            "(?i){words}|^(video|asset|file|title|content|stream|media)(_?id)?$|^(br|res|q)$"
+            "(?i){words}|^(video|asset|file|title|content|stream|media)(_?id)?$|^(br|res|q|id)$"
         );
         Regex::new(&pattern).expect("the pattern is valid")
     });

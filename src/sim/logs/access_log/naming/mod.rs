@@ -1,16 +1,18 @@
 //! Learns how a site names its segments, from how viewers move through the URLs.
 
+mod companions;
 mod counter;
-mod dates;
 mod identity;
+mod notation;
 mod sample;
 mod url;
 
-use std::{borrow::Cow, collections::BTreeMap, ops::Range};
+use std::{borrow::Cow, cmp::Reverse, collections::BTreeMap, ops::Range};
 
 use self::{
     counter::{Counter, Order},
     identity::Named,
+    notation::Notation,
     url::{Shape, Slot, Url},
 };
 pub use self::{
@@ -65,22 +67,22 @@ pub struct Naming {
     sessions_by_outline: Map<u64, Vec<Slot>>,
     parameters: Vec<Slot>,
     hosts_are_aliases: bool,
-    has_dates: bool,
+    notation: Option<Notation>,
 }
 
 impl Naming {
     /// `entries` are by viewer, and then by time.
     pub fn learn(entries: &[Entry]) -> Self {
-        let urls = Vec::from_iter(entries.iter().map(|entry| dates::join(&entry.url)));
+        let mut naming = Self {
+            notation: Notation::find(entries),
+            ..Self::default()
+        };
+        let urls = Vec::from_iter(entries.iter().map(|entry| naming.in_decimal(&entry.url)));
         let sampled = entries.iter().zip(&urls).map(|(entry, url)| Sampled {
             entry,
             url: Url::parse(url),
         });
         let sampled: Vec<_> = sampled.filter(|it| !is_init(it.entry, &it.url)).collect();
-        let mut naming = Self {
-            has_dates: urls.iter().any(|url| matches!(url, Cow::Owned(_))),
-            ..Self::default()
-        };
         naming.learn_counters(&sampled);
 
         let named = sampled.iter().filter_map(|request| {
@@ -104,8 +106,9 @@ impl Naming {
     }
 
     fn learn_counters(&mut self, sampled: &[Sampled<'_>]) {
-        let mut most = 0;
-        for (shape, requests) in group_by(sampled, |request| request.url.shape) {
+        let mut shapes = Vec::from_iter(group_by(sampled, |request| request.url.shape));
+        shapes.sort_by_key(|(_, requests)| Reverse(requests.len()));
+        for (shape, requests) in shapes {
             let large = requests
                 .iter()
                 .filter(|it| it.entry.size >= LEAST_UNKNOWN_BYTES)
@@ -113,15 +116,31 @@ impl Naming {
             if !FileType::of(requests[0].url.extension).is_media() && large * 2 < requests.len() {
                 continue;
             }
-            let order = counter::learn(&requests);
+            let order = match self.counter_of_sibling(shape) {
+                Some(counter) => Order::Counted(counter.clone()),
+                None => counter::learn(&requests),
+            };
             if let Order::Counted(counter) = &order
                 && counter.slot != Slot::Offset
-                && requests.len() > most
             {
-                (most, self.usual_counter) = (requests.len(), Some(counter.clone()));
+                self.usual_counter.get_or_insert_with(|| counter.clone());
             }
             self.by_shape.insert(shape, order);
         }
+    }
+
+    /// A hash that happens to have no letter gives its URL another shape, but the same counter.
+    fn counter_of_sibling(&self, shape: Shape) -> Option<&Counter> {
+        shape.with_one_number_less().find_map(|(word, sibling)| {
+            match self.by_shape.get(&sibling)? {
+                Order::Counted(counter) if counter.companions.contains(&word) => Some(counter),
+                _ => None,
+            }
+        })
+    }
+
+    fn in_decimal<'a>(&self, url: &'a str) -> Cow<'a, str> {
+        self.notation.map_or(url.into(), |it| it.rewrite(url))
     }
 
     pub fn found_sessions(&self) -> bool {
@@ -169,10 +188,7 @@ impl Naming {
     }
 
     pub fn name(&self, entry: &Entry) -> Result<Name, Skip> {
-        let text = match self.has_dates {
-            true => dates::join(&entry.url),
-            false => Cow::from(&entry.url),
-        };
+        let text = self.in_decimal(&entry.url);
         let url = Url::parse(&text);
         if is_init(entry, &url) && !self.is_later_segment(&url) {
             return Err(Skip::Init);

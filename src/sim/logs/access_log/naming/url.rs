@@ -37,6 +37,22 @@ pub struct Shape {
     numbers: u64,
 }
 
+impl Shape {
+    /// For each word that is a number, that word and the shape in which it is none.
+    pub fn with_one_number_less(self) -> impl Iterator<Item = (Slot, Self)> {
+        let words = (0..64).filter(move |word| self.numbers >> word & 1 == 1);
+        words.map(move |word| {
+            (
+                Slot::Word(word),
+                Self {
+                    numbers: self.numbers ^ 1 << word,
+                    ..self
+                },
+            )
+        })
+    }
+}
+
 pub struct Url<'a> {
     pub text: &'a str,
     pub extension: &'a str,

@@ -102,7 +102,7 @@ impl Hit {
 pub type Scheme = fn(&Hit, &str) -> String;
 
 /// Each takes a hit and its title.
-pub const SCHEMES: [Scheme; 16] = [
+pub const SCHEMES: [Scheme; 22] = [
     |hit, title| {
         format!(
             "/vod/{title}/{}/{}.ts",
@@ -208,6 +208,36 @@ pub const SCHEMES: [Scheme; 16] = [
         .time("%Y%m%d%H%M%S");
         format!("/{title}/{}/{time}.ts", hit.rendition)
     },
+    |hit, title| format!("/{title}/{}/seg_{:04x}.m4s", hit.rendition, hit.segment),
+    |hit, title| {
+        let (minute, second) = (hit.segment / 10, hit.segment % 10 * 6);
+        format!("/{title}/{}/00-{minute:02}-{second:02}.ts", hit.rendition)
+    },
+    |hit, title| {
+        format!(
+            "/{title}/{}/{}/{}.ts",
+            hit.rendition,
+            hit.segment / 4,
+            hit.segment
+        )
+    },
+    |hit, title| {
+        format!(
+            "/{title}/{}/{}_{}.ts",
+            hit.rendition,
+            hit.segment,
+            5990 + hit.size() % 20
+        )
+    },
+    |hit, title| {
+        format!(
+            "/{title}/{}/{}.{:06x}.ts",
+            hit.rendition,
+            hit.segment,
+            digest(&[hit.size()]) >> 40
+        )
+    },
+    |hit, title| format!("/{}/{title}{}.ts", hit.rendition, hit.segment),
 ];
 
 /// The whole history of one file for each rendition, in which a viewer plays every segment.

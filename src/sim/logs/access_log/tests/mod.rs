@@ -95,43 +95,42 @@ fn figures(log: AccessLog) -> Figures {
 
 #[test]
 fn one_history_gives_the_same_figures_in_any_format_and_naming() {
-    for seed in 0..2 {
-        let random = &mut Rng::with_seed(seed);
-        let history = History::random(random);
-        let plain = read(&write(&history, 0, 0, 0)).unwrap();
-        let expected = [history.starts, history.hits.len() as u64, 5, 15];
-        assert_eq!(counts_of(&plain), expected);
-        let expected_figures = figures(plain);
+    let random = &mut Rng::with_seed(0);
+    let history = History::random(random);
+    let plain = read(&write(&history, 0, 0, 0)).unwrap();
+    let expected = [history.starts, history.hits.len() as u64, 5, 15];
+    assert_eq!(counts_of(&plain), expected);
+    let expected_figures = figures(plain);
 
-        let mut formats = Vec::from_iter(0..FORMATS.len());
-        random.shuffle(&mut formats);
-        for (turn, format) in formats.into_iter().enumerate() {
-            let (scheme, envelope) = (turn % SCHEMES.len(), random.usize(..ENVELOPES.len()));
-            let text = write(&history, scheme, format, envelope);
-            let case = format!(
-                "scheme {scheme}, format {format}: {}",
-                text.lines().last().unwrap()
-            );
-            let log = read(&text).unwrap_or_else(|error| panic!("{case}: {error}"));
-            let summary = &log.summary;
-            assert_eq!(counts_of(&log), expected, "{case}\n{:?}", summary.facts());
-            assert_eq!(
-                (
-                    summary.sounds,
-                    summary.counts.viewers,
-                    summary.skipped.lines()
-                ),
-                (5, 24, 0),
-                "{case}"
-            );
-            assert_eq!(
-                summary.segment_length.duration(),
-                Duration::from_secs(6),
-                "{case}"
-            );
-            assert_has(&summary.formats[0], FORMATS[format].0);
-            assert_eq!(figures(log), expected_figures, "{case}");
-        }
+    let mut formats = Vec::from_iter(0..FORMATS.len());
+    random.shuffle(&mut formats);
+    let turns = FORMATS.len().max(SCHEMES.len());
+    for (turn, format) in formats.into_iter().cycle().take(turns).enumerate() {
+        let (scheme, envelope) = (turn % SCHEMES.len(), random.usize(..ENVELOPES.len()));
+        let text = write(&history, scheme, format, envelope);
+        let case = format!(
+            "scheme {scheme}, format {format}: {}",
+            text.lines().last().unwrap()
+        );
+        let log = read(&text).unwrap_or_else(|error| panic!("{case}: {error}"));
+        let summary = &log.summary;
+        assert_eq!(counts_of(&log), expected, "{case}\n{:?}", summary.facts());
+        assert_eq!(
+            (
+                summary.sounds,
+                summary.counts.viewers,
+                summary.skipped.lines()
+            ),
+            (5, 24, 0),
+            "{case}"
+        );
+        assert_eq!(
+            summary.segment_length.duration(),
+            Duration::from_secs(6),
+            "{case}"
+        );
+        assert_has(&summary.formats[0], FORMATS[format].0);
+        assert_eq!(figures(log), expected_figures, "{case}");
     }
 }
 

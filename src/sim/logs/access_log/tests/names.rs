@@ -316,6 +316,26 @@ fn date_and_time_in_several_parts_is_one_counter() {
 }
 
 #[test]
+fn byte_range_may_stand_in_the_url() {
+    for url in [
+        "/a.mp4/range/FIRST-LAST",
+        "/a.mp4?bytestart=FIRST&byteend=LAST",
+    ] {
+        let request = |segment: u64| {
+            let [first, end] =
+                [segment, segment + 1].map(|n| (0..n).map(|it| size(0, it)).sum::<u64>());
+            let url = url
+                .replace("FIRST", &first.to_string())
+                .replace("LAST", &(end - 1).to_string());
+            format!("1 {} {url} 200 {}", segment * 4, end - first)
+        };
+        let log = read(&log((0..10).chain(40..50).map(request))).unwrap();
+        assert_eq!(counts_of(&log), [2, 20, 1, 1], "{url}");
+        assert_eq!(log.summary.example, "/a.mp4");
+    }
+}
+
+#[test]
 fn ranges_of_one_file_that_the_log_does_not_give_are_refused() {
     let log = two_titles_each(|_, title, segment, _| {
         vec![format!("/t{title}/v_720.cmfv 206 {}", size(title, segment))]
