@@ -225,7 +225,7 @@ impl Summary {
         warn_if(
             unreadable.lines * 20 > self.lines,
             format!(
-                "{} were not understood; --log-format says how they are written",
+                "{} could not be understood; --log-format says how the log is written",
                 count_of(unreadable.lines, "line")
             ),
         );
