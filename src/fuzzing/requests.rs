@@ -69,7 +69,8 @@ pub fn run(mut input: &[u8]) -> bool {
                 .expect("the request is sound");
             let Ok(response) = routes.call(request).await;
             let status = tonic::Status::from_header_map(response.headers());
-            // A panic on a blocking thread comes back as this. Other errors may quote the input.
+            // Tokio reports a panic on a blocking thread as "task N panicked". The word alone proves
+            // nothing, since an ordinary error may quote it from the fuzzer's input.
             let is_panic = |status: &tonic::Status| {
                 status.message().starts_with("task ") && status.message().contains("panicked")
             };

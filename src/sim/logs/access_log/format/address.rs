@@ -70,7 +70,8 @@ impl Candidate {
         self.plays * 4 < self.count().min(rival.plays * 2)
     }
 
-    /// Whether the evidence is strong enough to overrule a field that is named as the viewer's.
+    /// Whether this is more likely the viewer than `named`, the key that would be taken otherwise.
+    /// A tie goes to `named`, since a key such as `remote_addr` is usually right.
     pub fn overrules(&self, named: &Self) -> bool {
         self.count() > 0
             && (named.count() == 0
@@ -101,7 +102,7 @@ fn is_public(ip: &IpAddr) -> bool {
     }
 }
 
-/// What stands before the last number of a request's path, and that number.
+/// Guesses a request's rendition and segment number: `/a/seg12.ts` gives `/a/seg` and 12.
 fn split_at_last_number(request: &str) -> Option<(&str, u64)> {
     let path = request.split('?').next()?.split(" HTTP/").next()?;
     let name = (path.rsplit_once('.')?.0).trim_end_matches(|c: char| !c.is_ascii_digit());

@@ -17,7 +17,8 @@ struct Wrapper<'a> {
     log: Option<serde_json::Value>,
 }
 
-/// The line inside a JSON wrapper, if this is one. Fluentd puts a time and a tag before the wrapper.
+/// The access log line that a collector has wrapped in a JSON object, or `None` if there is none.
+/// Text before the object is skipped, since Fluentd writes a time and a tag there.
 pub fn unwrap_json(line: &str) -> Option<Cow<'_, str>> {
     let wrapper: Wrapper<'_> = serde_json::from_str(&line[line.find('{')?..]).ok()?;
     match wrapper.log {
@@ -39,7 +40,7 @@ pub fn strip_prefixes(line: &str) -> &str {
             format!("{ISO_TIME} std(?:out|err) [FP] "),
             r"\[pod/[!-~]+\] ".into(),
             r"[A-Za-z][-.\w]*[-_][0-9]+ +\| ".into(),
-            // The file's name and the line's number, which grep puts first.
+            // The `access.log:` or `access.log:7:` that grep puts before each line.
             r"[-./\w]*[._]log(?:[-.][0-9]+)*(?:\.gz)?:(?:[0-9]+:)?".into(),
         ];
         Regex::new(&format!("(?-u)^(?:{})+", prefixes.join("|"))).expect("the pattern is valid")
@@ -49,7 +50,7 @@ pub fn strip_prefixes(line: &str) -> &str {
         .map_or(line, |found| &line[found.end()..])
 }
 
-/// Drops a prefix that is known only by its number of words.
+/// Drops the first `count` words, for a log collector's prefix that `strip_prefixes` does not know.
 pub fn skip_words(line: &str, count: usize) -> &str {
     let mut rest = line;
     for _ in 0..count {

@@ -65,7 +65,8 @@ impl<'a> Fields<'a> {
             ("" | "-", Field::Size) => usize::MAX,
             ("" | "-", _) => return,
             (text, _) if field.is_something_else(text) => return,
-            // A path may lack its slash, but so does a request's ID.
+            // A value with no slash or dot is probably a request ID under the key "request", so any
+            // other key with the URL is preferred.
             (text, Field::Target) if !text.contains(['/', '.']) => usize::MAX,
             _ => rank,
         };

@@ -143,7 +143,8 @@ impl Variable {
             return Some(end.unwrap_or(text.len()));
         }
         let mut ends = text.match_indices(&self.closing).map(|(at, _)| at);
-        // Squid's `TCP_HIT/200` is one word. With more, the columns before it have moved.
+        // The value before a slash, as in Squid's `TCP_HIT/200`, has no space. A space means that
+        // the line has more columns than the template, so the line is rejected.
         if self.closing == "/" {
             return ends.next().filter(|&at| !text[..at].contains(' '));
         }

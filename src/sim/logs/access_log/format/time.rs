@@ -11,7 +11,7 @@ use crate::model::Time;
 
 /// From 2001 to 2100. Outside them, a number is no time.
 const SECONDS: Range<i64> = 1_000_000_000..4_102_444_800;
-/// There is none for `01/02/2026`, which may have the day or the month first.
+/// Dates such as `01/02/2026` are left out on purpose, since the day or the month may come first.
 const LAYOUTS: [&str; 11] = [
     "%d/%b/%Y:%H:%M:%S%.f",
     "%Y-%m-%dT%H:%M:%S%.f",

@@ -1,5 +1,5 @@
-//! Finds the parts of a path that belong to one segment, although they change too seldom, or have
-//! too few values, to be noticed as a hash is. Such are a segment's length, and a folder for each ten.
+//! Finds the parts of a path that the segment's number determines, such as the length in
+//! `12_6006.ts` or the folder in `1/12.ts`. Left in the name, they would split one rendition into many.
 
 use std::collections::BTreeSet;
 
@@ -10,7 +10,7 @@ use super::{
 };
 use crate::model::{Map, Set};
 
-/// No viewer passes through this many renditions.
+/// A slot with fewer values than this could be the steps of a bitrate ladder.
 const LEAST_VALUES: usize = 8;
 const LEAST_EVIDENCE: usize = 5;
 
@@ -26,11 +26,12 @@ pub fn find(counter: &Counter, requests: &[&Sampled<'_>]) -> Vec<Slot> {
     slots.into_iter().collect()
 }
 
-/// A title does not change as a viewer plays on, and a rendition differs between viewers of one segment.
+/// Whether the slot changes during playback, which a title does not, and is the same for every viewer
+/// of a segment, which a rendition is not.
 fn follows_from_number(slot: Slot, counter: &Counter, requests: &[&Sampled<'_>]) -> bool {
     let (mut by_segment, mut by_viewer) = (Map::default(), Map::default());
     let mut values = Map::<u64, Set<&str>>::default();
-    let (mut agreed, mut differed, mut changes_in_play) = (0, 0, 0);
+    let (mut agreed, mut changes_in_play) = (0, 0);
     for Sampled { url, entry } in requests {
         let (Some((number, _)), Some(span)) = (counter.read(url), url.span(slot)) else {
             continue;
@@ -48,13 +49,12 @@ fn follows_from_number(slot: Slot, counter: &Counter, requests: &[&Sampled<'_>])
         values.entry(series).or_default().insert(value);
         match by_segment.insert((series, number), value) {
             Some(before) if before == value => agreed += 1,
-            Some(_) => differed += 1,
+            Some(_) => return false,
             None => {}
         }
         let before = by_viewer.insert((entry.viewer, series), (number, value));
         changes_in_play += usize::from(before.is_some_and(|it| it.0 < number && it.1 != value));
     }
     agreed.min(changes_in_play) >= LEAST_EVIDENCE
-        && differed == 0
         && values.values().any(|it| it.len() >= LEAST_VALUES)
 }

@@ -42,7 +42,7 @@ pub struct Counter {
     /// Numbers of renditions that stand before the counter with no sign between, as ffmpeg writes
     /// them. Empty if the counter stands alone.
     prefixes: BTreeSet<String>,
-    /// If only some names have such a number, the text before it in each of them.
+    /// Where only some names have a prefix, the text before it: the `ep` of `ep12` + `5.ts`.
     prefixed_stems: Option<BTreeSet<String>>,
 }
 
@@ -61,7 +61,9 @@ impl Counter {
     /// The counter's value, and where it stands in the URL.
     pub fn read(&self, url: &Url<'_>) -> Option<(u64, Range<usize>)> {
         let mut run = url.digit_runs(self.slot).nth(self.run)?;
-        if (self.prefixed_stems.as_ref()).is_none_or(|it| it.contains(stem(url, &run))) {
+        let has_prefix = !self.prefixes.is_empty()
+            && (self.prefixed_stems.as_ref()).is_none_or(|it| it.contains(stem(url, &run)));
+        if has_prefix {
             run.start += self.prefix_length(&url.text[run.clone()]);
         }
         let digits = &url.text[run.clone()];

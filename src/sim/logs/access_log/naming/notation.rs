@@ -13,9 +13,9 @@ const LONGEST_SEGMENT_S: u64 = 30;
 pub enum Notation {
     /// The moment at which the segment was cut, as in `2026/12/20/10-00-04.ts`.
     Date,
-    /// The position in the video, as in `00-01-06.ts`.
+    /// Hours, minutes and seconds from the start of the video, as in `00-01-06.ts`.
     Clock,
-    /// The last word of the name, as in `seg_001f.ts`.
+    /// A segment number in hexadecimal at the end of the name, as in `seg_001f.ts`.
     Hexadecimal,
 }
 
@@ -92,7 +92,7 @@ impl Notation {
                 played_on.extend((to > from && to - from <= longest_step).then_some(to));
             }
         }
-        // Picture and sound may be called `a` and `b`, which is always the same step.
+        // Renditions named `a.ts` and `b.ts` also look like a step of one, but always the same step.
         played_on.len() * 2 > telling && played_on.iter().any(|&it| it != played_on[0])
     }
 }

@@ -38,7 +38,8 @@ pub struct Shape {
 }
 
 impl Shape {
-    /// For each word that is a number, that word and the shape in which it is none.
+    /// The shapes that the URL would have if one all-digit word of its name had a letter in it, each
+    /// with the slot of that word.
     pub fn with_one_number_less(self) -> impl Iterator<Item = (Slot, Self)> {
         let words = (0..64).filter(move |word| self.numbers >> word & 1 == 1);
         words.map(move |word| {
